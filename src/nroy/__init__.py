@@ -1,0 +1,1 @@
+"""History matching for whole climate fields."""

@@ -1,0 +1,1 @@
+"""Mathematics on plain arrays. Nothing here reads a file or a configuration."""

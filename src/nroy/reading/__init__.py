@@ -1,0 +1,1 @@
+"""Reading the tables and fields that users bring."""

@@ -1,0 +1,1 @@
+"""One module for each job of the workflow: read files, call the mathematics, write files."""

@@ -1,0 +1,1 @@
+"""The files nroy writes, and reading them back."""
