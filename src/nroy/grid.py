@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 Role = Literal["lat", "lon", "vertical", "time", ""]
+Axes = dict[str, list[str]]  # the role and units of each of the ensemble's coordinates, by name
 
 
 @dataclass(frozen=True)
@@ -42,3 +43,32 @@ class Grid:
         order = [coord.dims.index(dim) for dim in self.dims if dim in coord.dims]
         shape = [size if dim in coord.dims else 1 for dim, size in zip(self.dims, self.shape, strict=True)]
         return np.broadcast_to(coord.values.transpose(order).reshape(shape), self.shape)
+
+    def axis_with_role(self, role: Role) -> Coordinate | None:
+        """That coordinate if it has a dimension to itself, as on a rectilinear grid."""
+        coord = self.coords.get(self.with_role(role) or "")
+        if coord is None or len(coord.dims) != 1:
+            return None
+        rivals = [c for c in self.coords.values() if c.role in ("lat", "lon") and c is not coord]
+        return None if any(coord.dims[0] in rival.dims for rival in rivals) else coord
+
+    def label(self, dim: str) -> str | None:
+        """The name of the coordinate that best tells positions along a dimension apart."""
+        along = [name for name, coord in self.coords.items() if coord.dims == (dim,)]
+        axes = [name for name in along if self.coords[name] is self.axis_with_role(self.coords[name].role)]
+        return next((name for name in axes if self.coords[name].role), dim if dim in along else None)
+
+    def without(self, dims: set[str]) -> "Grid":
+        sizes = {dim: size for dim, size in zip(self.dims, self.shape, strict=True) if dim not in dims}
+        coords = {name: coord for name, coord in self.coords.items() if not set(coord.dims) & dims}
+        return Grid(tuple(sizes), tuple(sizes.values()), coords)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What another file needs to be read like the ensemble."""
+
+    grid: Grid
+    mask: np.ndarray  # cells in use, in the grid's shape
+    units: str  # before any transform
+    axes: Axes

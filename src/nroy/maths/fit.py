@@ -1,0 +1,58 @@
+"""A field's basis and emulators, and the same again for each fold of a cross-validation."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from nroy.maths.basis import Basis, BasisSettings, candidate_basis
+from nroy.maths.gp import Emulators
+from nroy.maths.span import Span
+
+FOLDS = 8
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A fit that has not seen the runs `held`."""
+
+    held: np.ndarray
+    basis: Basis
+    emulators: Emulators
+
+
+@dataclass(frozen=True)
+class Fit:
+    basis: Basis
+    emulators: Emulators
+    folds: list[Fold]
+
+
+def fewest_runs(parameters: int, linear: bool) -> int:
+    """Enough that every fold leaves its emulators some degrees of freedom."""
+    needed = 5 + parameters * linear
+    return next(n for n in range(needed, 2 * needed) if n - -(-n // FOLDS) >= needed)
+
+
+def fit_field(
+    x: np.ndarray,
+    span: Span,
+    basis: Basis,
+    settings: BasisSettings,
+    linear: bool = False,
+    joint: bool = False,
+    seed: int = 0,
+    mapper: Callable[..., Iterable[Emulators]] = map,
+) -> Fit:
+    """Fit `basis`, and refit basis and emulators in each fold. `mapper` may run the fits in parallel."""
+    from nroy.maths.gp_fit import fit_emulators
+
+    held = np.array_split(np.random.default_rng(seed).permutation(len(x)), min(FOLDS, len(x)))
+    spans = [span.without(rows) for rows in held]
+    varied = [k for k, part in enumerate(spans) if np.abs(part.runs).max() > 1e-6 * np.abs(span.runs).max()]
+    held, spans = [held[k] for k in varied], [spans[k] for k in varied]
+    bases = [candidate_basis(part, settings, basis.method) for part in spans]
+    inputs = [x] + [np.delete(x, rows, axis=0) for rows in held]
+    outputs = [each.coefficients(part) for each, part in zip([basis, *bases], [span, *spans], strict=True)]
+    main, *others = mapper(fit_emulators, inputs, outputs, [linear] * len(inputs), [joint] * len(inputs))
+    return Fit(basis, main, [Fold(*fold) for fold in zip(held, bases, others, strict=True)])

@@ -1,0 +1,104 @@
+"""Ranges, designs and points, from tables."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nroy.errors import NroyError, listing
+from nroy.maths.space import Space
+from nroy.reading.tables import Table, read_table
+
+RUN_NAMES = ("run", "run_id", "runid", "member", "member_id", "realization", "ens", "ensemble", "number", "id")
+_SLACK = 1e-6  # of a range: what rounding in a table may put outside it
+
+
+@dataclass(frozen=True)
+class Design:
+    ids: list[str]
+    values: np.ndarray  # (runs, d) in users' units
+
+
+def run_key(run: object) -> str:
+    """The form in which ids are compared: 007, 7 and 7.0 are one run."""
+    text = (run.decode(errors="replace") if isinstance(run, bytes) else str(run)).strip()
+    number = re.fullmatch(r"0*(\d+?)(?:[.,]0+)?", text)
+    return number[1] if number else text
+
+
+def repeated(items: Iterable[str]) -> list[str]:
+    return [item for item, count in Counter(items).items() if count > 1]
+
+
+def read_ranges(path: str | Path) -> dict[str, dict[str, Any]]:
+    """The table in the form that ranges have inline."""
+    names, lower, upper = ("parameter", "name"), ("min", "minimum", "lower"), ("max", "maximum", "upper")
+    table = read_table(path, [names, lower, upper])
+    parameters = _filled(table, table.find(*names) or 0, "parameter name")
+    if twice := repeated(parameters):
+        raise NroyError(f"{path}: {listing(twice)} has more than one row. Keep one.")
+    ends = table.numbers([table.header[table.find(*end) or 0] for end in (lower, upper)])
+    column = table.find("scale")
+    scales = [""] * len(ends) if column is None else table.texts(column)
+    return {
+        name: {"min": low, "max": high, "scale": scale.lower() or "linear"}
+        for name, (low, high), scale in zip(parameters, ends, scales, strict=True)
+    }
+
+
+def read_design(path: str | Path, space: Space) -> Design:
+    table = read_table(path, space.names)
+    column = _ids(table, space.names)
+    if column is None:
+        raise NroyError(f"{path}: no column 'run'. Runs are matched by id, so name the column that holds the ids.")
+    ids = _filled(table, column, "run id")
+    if twice := repeated(map(run_key, ids)):
+        raise NroyError(f"{path}: run {listing(twice)} has more than one row. Give each run its own id.")
+    return Design(ids, _inside(table, space, [f"run {run}" for run in ids]))
+
+
+def read_points(path: str | Path, space: Space) -> Design:
+    """As a design, but ids are optional and may repeat."""
+    table = read_table(path, space.names)
+    column = _ids(table, space.names)
+    values = _inside(table, space, [f"line {line}" for line in table.lines])
+    return Design([] if column is None else table.texts(column), values)
+
+
+def outside(values: np.ndarray, space: Space) -> np.ndarray:
+    """Which of the (..., d) values are not in their range."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        unit = space.to_unit(values)
+    return ~((unit >= -_SLACK) & (unit <= 1 + _SLACK))
+
+
+def _ids(table: Table, parameters: Sequence[str]) -> int | None:
+    taken = {table.find(name) for name in parameters}
+    column = next((k for name in RUN_NAMES if (k := table.find(name)) is not None and k not in taken), None)
+    if column is None and not table.header[0]:
+        # Row names are ids, unless they only count the rows.
+        counts = [[str(k + first) for k in range(len(table.rows))] for first in (0, 1)]
+        return None if table.texts(0) in counts else 0
+    return column
+
+
+def _filled(table: Table, column: int, what: str) -> list[str]:
+    texts = table.texts(column)
+    if empty := [line for line, text in zip(table.lines, texts, strict=True) if not text]:
+        raise NroyError(f"{table.path}: line {listing(empty)} has no {what}. Fill it in or delete the row.")
+    return texts
+
+
+def _inside(table: Table, space: Space, labels: list[str]) -> np.ndarray:
+    values = np.array(table.numbers(space.names))
+    strays = [
+        f"{labels[i]} has {space.names[j]} = {values[i, j]:g} (range {space.lower[j]:g} to {space.upper[j]:g})"
+        for i, j in np.argwhere(outside(values, space))
+    ]
+    if strays:
+        raise NroyError(f"{table.path}: {listing(strays, 5)}. Widen the ranges, or remove these rows.")
+    return values
