@@ -52,6 +52,11 @@ class Grid:
         rivals = [c for c in self.coords.values() if c.role in ("lat", "lon") and c is not coord]
         return None if any(coord.dims[0] in rival.dims for rival in rivals) else coord
 
+    def scattered(self, dim: str | None = None) -> bool:
+        """Whether latitude and longitude share their dimensions, with this one among them."""
+        lat, lon = (self.coords.get(self.with_role(role) or "") for role in ("lat", "lon"))
+        return bool(lat and lon and set(lat.dims) == set(lon.dims) and (dim is None or dim in lat.dims))
+
     def label(self, dim: str) -> str | None:
         """The name of the coordinate that best tells positions along a dimension apart."""
         along = [name for name, coord in self.coords.items() if coord.dims == (dim,)]
@@ -72,3 +77,9 @@ class Layout:
     mask: np.ndarray  # cells in use, in the grid's shape
     units: str  # before any transform
     axes: Axes
+
+    def on_grid(self, cells: np.ndarray) -> np.ndarray:
+        """(..., cells in use) as (..., *grid.shape), with NaN where a cell is unused."""
+        values = np.full((*cells.shape[:-1], self.mask.size), np.nan)
+        values[..., self.mask.ravel()] = cells
+        return values.reshape(*cells.shape[:-1], *self.grid.shape) if self.grid.dims else values[..., 0]

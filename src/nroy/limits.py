@@ -18,3 +18,8 @@ def memory_available() -> int:
     with contextlib.suppress(KeyError, ValueError):
         sizes.append(int(os.environ["SLURM_MEM_PER_NODE"]) * 2**20 or sizes[0])
     return min(sizes)
+
+
+def missing_allowed(max_missing: float, runs: int) -> int:
+    """`max_missing` is a share of the runs if below 1, and else a count."""
+    return int(max_missing * runs if max_missing < 1 else max_missing)

@@ -40,6 +40,12 @@ def _folder_name(name: str) -> str:
     return name
 
 
+def _no_braces(path: str) -> str:
+    if set(path) & set("{}"):
+        raise ValueError("Snakemake reads braces in a path as wildcards; leave them out")
+    return path
+
+
 def _selector(value: Any) -> Any:
     if isinstance(value, dict):
         if not value or set(value) - {"min", "max"}:
@@ -315,7 +321,7 @@ class Config(Section):
     """A whole file. `fields` is checked as `Field` once waves and scenarios have overridden it."""
 
     seed: Annotated[Whole, Rule(ge=0)] = 0
-    results: Text = "results"
+    results: Annotated[Text, AfterValidator(_no_braces)] = "results"
     parameters: Any
     truth: dict[Text, Number] | None = None
     waves: Annotated[list[Wave], Rule(min_length=1)]

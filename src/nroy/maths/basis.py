@@ -75,7 +75,9 @@ def svd_basis(span: Span, weighted: bool = True) -> Basis:
         left, sizes = left[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
     rank = min(int(np.sum(sizes > _RANK_TOLERANCE * sizes[0])), len(left) - 1, span.cells)
     if rank == 0:
-        raise NroyError("the field is the same in every run, so it says nothing of the parameters. Remove it.")
+        raise NroyError(
+            "the field is the same in every run, so it says nothing of the parameters. Remove it."
+        )
     left, sizes = left[:, :rank], sizes[:rank]
     left = left * np.sign(left[np.abs(left).argmax(0), np.arange(rank)])  # LAPACK's signs are arbitrary
     return Basis(left / sizes, sizes**2 / (len(left) - 1), rank)
@@ -98,10 +100,11 @@ def candidate_basis(span: Span, settings: BasisSettings, method: str) -> Basis:
     return rotated_basis(svd, svd.vectors(span) @ span.target, settings)
 
 
-def choose_basis(span: Span, settings: BasisSettings, level: float) -> Basis:
+def choose_basis(span: Span, settings: BasisSettings, level: float | None) -> Basis:
     """The basis the settings ask for. `auto` rotates only if that ends a terminal case."""
     if settings.method != "auto":
         return candidate_basis(span, settings, settings.method)
+    assert level is not None
     for method in ("svd", "rotated"):
         basis = candidate_basis(span, settings, method)
         if Projection(span, basis, settings.uncertainty).error <= chi2_bound(span.cells, level):

@@ -45,12 +45,16 @@ def calibrated_bound(span: Span, fit: Fit, settings: BasisSettings, level: float
     return float(_bound(score, level, basis.q, (len(basis.spread), discarded)))
 
 
-def held_out_rates(span: Span, fit: Fit, settings: BasisSettings, level: float, seed: int) -> dict[str, float]:
+def held_out_rates(
+    span: Span, fit: Fit, settings: BasisSettings, level: float, seed: int
+) -> dict[str, float]:
     """How often each kind of bound rules out a held-out run's own parameters, and how often R alone does."""
     fixed = _trials(span, fit, settings, seed, rotating=False)
     trials = _trials(span, fit, settings, seed, rotating=True) if fit.basis.rotated else fixed
     # Each fold is judged by a bound from the other folds, or the rate would be right by construction.
-    scores = np.array([predictive_quantile(fixed.scores[:, fixed.fold != k], level) for k in range(len(fit.folds))])
+    scores = np.array(
+        [predictive_quantile(fixed.scores[:, fixed.fold != k], level) for k in range(len(fit.folds))]
+    )
     rotation = (trials.rank, trials.discarded) if fit.basis.rotated else None
     field_bound = chi2_bound(span.cells, level)
     failures = {
@@ -114,13 +118,17 @@ def _trials(span: Span, fit: Fit, settings: BasisSettings, seed: int, rotating: 
         else:
             coefficient, error = _fixed(part, fold, settings, x, observed @ axes)
             vectors, discarded = fold.basis.q, 0
-        parts.append(np.array(np.broadcast_arrays(coefficient, vectors, error + outside, discarded, len(axes))))
+        parts.append(
+            np.array(np.broadcast_arrays(coefficient, vectors, error + outside, discarded, len(axes)))
+        )
     coefficient, vectors, error, discarded, rank = np.concatenate(parts, axis=2)
     folds = np.repeat(np.arange(len(parts)), [len(fold.held) for fold in fit.folds])
     return Trials(coefficient, vectors, error, discarded, rank, folds)
 
 
-def _fixed(span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _fixed(
+    span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
     """C and R under the fold's own basis."""
     projection = Projection(span, fold.basis, settings.uncertainty)
     mean, variance = fold.emulators.predict(x)
@@ -130,7 +138,9 @@ def _fixed(span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, obser
     return np.array([coefficient, projection.errors(observed)])
 
 
-def _rotating(span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, observed: np.ndarray) -> np.ndarray:
+def _rotating(
+    span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, observed: np.ndarray
+) -> np.ndarray:
     """C, q, R and D when the basis is rotated towards each draw.
 
     A refit for every draw would take minutes, so each vector takes the most probable of the fold's sets of
@@ -140,7 +150,9 @@ def _rotating(span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, ob
     processes, freedom = emulators.processes, emulators.processes[0].freedom
     runs = svd.coefficients(span)
     prior = Prior(emulators.x)
-    merit = np.array([prior.log_density(np.append(p.beta, p.nugget)) - p.log_determinant / 2 for p in processes])
+    merit = np.array(
+        [prior.log_density(np.append(p.beta, p.nugget)) - p.log_determinant / 2 for p in processes]
+    )
     residuals = np.array([process.residuals(runs) for process in processes])
     features, units = (np.array(each) for each in zip(*(process.at(x) for process in processes), strict=True))
     means = features @ np.array([process.mean_weights(runs) for process in processes])

@@ -39,14 +39,11 @@ def fit_field(
     span: Span,
     basis: Basis,
     settings: BasisSettings,
-    linear: bool = False,
-    joint: bool = False,
+    fitter: Callable[[np.ndarray, np.ndarray], Emulators],
     seed: int = 0,
     mapper: Callable[..., Iterable[Emulators]] = map,
 ) -> Fit:
     """Fit `basis`, and refit basis and emulators in each fold. `mapper` may run the fits in parallel."""
-    from nroy.maths.gp_fit import fit_emulators
-
     held = np.array_split(np.random.default_rng(seed).permutation(len(x)), min(FOLDS, len(x)))
     spans = [span.without(rows) for rows in held]
     varied = [k for k, part in enumerate(spans) if np.abs(part.runs).max() > 1e-6 * np.abs(span.runs).max()]
@@ -54,5 +51,5 @@ def fit_field(
     bases = [candidate_basis(part, settings, basis.method) for part in spans]
     inputs = [x] + [np.delete(x, rows, axis=0) for rows in held]
     outputs = [each.coefficients(part) for each, part in zip([basis, *bases], [span, *spans], strict=True)]
-    main, *others = mapper(fit_emulators, inputs, outputs, [linear] * len(inputs), [joint] * len(inputs))
+    main, *others = mapper(fitter, inputs, outputs)
     return Fit(basis, main, [Fold(*fold) for fold in zip(held, bases, others, strict=True)])

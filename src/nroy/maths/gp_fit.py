@@ -135,3 +135,9 @@ def fit_emulators(x: np.ndarray, y: np.ndarray, linear: bool = False, joint: boo
         )
     fits = [fitter.fit(y, joint=True)] * q if joint else [fitter.fit(column) for column in y.T]
     return Emulators(x, y, np.array([f[0] for f in fits]), np.array([f[1] for f in fits]), linear, joint)
+
+
+def load_compiled() -> None:
+    """Call before forking workers, which then share the compiled code."""
+    gaps, beta = np.zeros((1, 1, _BLOCK)), np.ones(1)
+    _slopes(gaps, beta, _polynomials(gaps, beta))

@@ -84,7 +84,9 @@ def _checked(packed: Packed, points: np.ndarray) -> np.ndarray:
 
 
 @njit
-def _predict_tile(packed: Packed, k: int, x: np.ndarray, count: int, work: np.ndarray, out: np.ndarray) -> None:
+def _predict_tile(
+    packed: Packed, k: int, x: np.ndarray, count: int, work: np.ndarray, out: np.ndarray
+) -> None:
     """Emulator k at `count` points. x is (blocks, d, LANES); out gets TILE means, then TILE variances."""
     runs, stretch, panels, signs = packed.runs[k], packed.stretch[k], packed.panels[k], packed.signs
     n, d = runs.shape

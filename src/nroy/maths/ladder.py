@@ -79,9 +79,9 @@ def find_region(
     return Region(population.points[order], population.values[order], float(volumes.mean()), float(error))
 
 
-def spread_from(score: Score, seeds: np.ndarray, seed: int) -> np.ndarray:
-    """Many points of the region from a few uniform ones."""
+def spread_from(score: Score, seeds: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """`size` points of the region from fewer uniform ones. The fewer there are, the longer they mix."""
     population = Population(seeds, score(seeds, 1.0), np.random.default_rng([seed, 2]))
-    population.resample(np.ones(len(seeds)), POPULATIONS * SIZE)
-    population.move(_below(score, 1.0), 100 + 10 * seeds.shape[1])
+    population.resample(np.ones(len(seeds)), size)
+    population.move(_below(score, 1.0), (10 + 2 * seeds.shape[1]) * (1 if len(seeds) >= 100 else 5))
     return population.rng.permutation(population.points)

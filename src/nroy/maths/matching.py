@@ -11,8 +11,12 @@ from typing import Self
 import numpy as np
 
 from nroy.maths import kernel
+from nroy.maths.basis import BasisSettings, Projection, chi2_bound
+from nroy.maths.calibration import calibrated_bound
+from nroy.maths.fit import Fit
 from nroy.maths.gp import Emulators
 from nroy.maths.implausibility import coefficient_implausibility, log_inflation
+from nroy.maths.span import Span
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,18 @@ class FieldMatcher:
     error: float  # R
     bound: float
     on_field: bool = False  # whether the bound is on I = R + C, or on C
+
+    @classmethod
+    def under(cls, kind: str, level: float, span: Span, fit: Fit, settings: BasisSettings, seed: int) -> Self:
+        """With the bound of this kind: `field`, `coefficient` or `calibrated`."""
+        projection = Projection(span, fit.basis, settings.uncertainty)
+        if kind == "calibrated":
+            bound = calibrated_bound(span, fit, settings, level, seed)
+        else:
+            bound = chi2_bound(span.cells if kind == "field" else fit.basis.q, level)
+        return cls(
+            fit.emulators, projection.target, projection.noise, projection.error, bound, kind == "field"
+        )
 
     @property
     def offset(self) -> float:
@@ -56,7 +72,9 @@ class FieldMatcher:
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients' means and variances, each (points, q)."""
-        return kernel.predict(kernel.pack(self.emulators) if self.emulators.joint else self._separate[0], points)
+        return kernel.predict(
+            kernel.pack(self.emulators) if self.emulators.joint else self._separate[0], points
+        )
 
     def deviance(self, points: np.ndarray) -> np.ndarray:
         """I + log |G Var[c] G' + W| - log |W|: minus twice the field's log-likelihood, less a constant."""
@@ -66,7 +84,9 @@ class FieldMatcher:
         if np.allclose(noise / np.sqrt(np.outer(own, own)), np.eye(len(own)), rtol=0, atol=1e-11):
             return self.error + np.sum((target - mean) ** 2 / (variance + own) + np.log1p(variance / own), 1)
         full = variance[:, :, None] * np.eye(len(own))
-        return self.error + coefficient_implausibility(target - mean, full, noise) + log_inflation(full, noise)
+        return (
+            self.error + coefficient_implausibility(target - mean, full, noise) + log_inflation(full, noise)
+        )
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,9 @@ class Posterior:
     best_log_likelihood: float
 
 
-def _temper(likelihood: LogLikelihood, points: np.ndarray, rng: np.random.Generator) -> tuple[Population, float]:
+def _temper(
+    likelihood: LogLikelihood, points: np.ndarray, rng: np.random.Generator
+) -> tuple[Population, float]:
     population = Population(points.copy(), likelihood(points), rng)
     power, log_evidence = 0.0, 0.0
 

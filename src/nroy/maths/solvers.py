@@ -36,7 +36,16 @@ class Solver:
             white[start : start + _BATCH] = self._whiten(fields[start : start + _BATCH] / self.sd)
         return white @ white.T
 
+    def forward_gram(self, fields: np.ndarray) -> np.ndarray:
+        """F W F'."""
+        scaled = fields * self.sd
+        return self._multiply(scaled) @ scaled.T
+
     def _whiten(self, fields: np.ndarray) -> np.ndarray:
+        return fields
+
+    def _multiply(self, fields: np.ndarray) -> np.ndarray:
+        """By W scaled to a unit diagonal."""
         return fields
 
 
@@ -65,6 +74,13 @@ class Dense(Solver):
 
         white = solve_triangular(self.factor, (fields / self.sd).T, lower=True, check_finite=False)
         return white.T @ white
+
+    def _multiply(self, fields: np.ndarray) -> np.ndarray:
+        from scipy.linalg.blas import dtrmm
+
+        return dtrmm(
+            1.0, self.factor, dtrmm(1.0, self.factor, fields.T, lower=True, trans_a=True), lower=True
+        ).T
 
 
 class Kronecker(Solver):
@@ -188,6 +204,10 @@ class LowRank(Solver):
         shared = np.linalg.solve(factor, gram[m:, :m])
         return gram[:m, :m] - shared.T @ shared
 
+    def forward_gram(self, fields: np.ndarray) -> np.ndarray:
+        along = fields @ self.root.T
+        return self.base.forward_gram(fields) + along @ along.T
+
 
 def solver_for(covariance: Covariance, dense_cells: int = DENSE_CELLS) -> Solver:
     """Choose the route, and refuse a W that is singular or would not fit in memory."""
@@ -208,7 +228,9 @@ def solver_for(covariance: Covariance, dense_cells: int = DENSE_CELLS) -> Solver
     if not covariance.correlated:
         return Solver(covariance)
     groups = _groups(covariance)
-    largest = max((math.prod(covariance.mask.shape[k] for k in g) for g in groups if g != covariance.zonal), default=0)
+    largest = max(
+        (math.prod(covariance.mask.shape[k] for k in g) for g in groups if g != covariance.zonal), default=0
+    )
     # A factor's eigenvectors cost about eight times a Cholesky factor of the same size.
     if 2 * largest > covariance.cells or (small and not _is_direct(covariance)):
         return Dense(covariance)
@@ -242,7 +264,9 @@ def _require_memory(needed: int, subject: str) -> None:
         )
 
 
-def _checked_condition(largest: float, smallest: float, covariance: Covariance, iterative: bool = False) -> float:
+def _checked_condition(
+    largest: float, smallest: float, covariance: Covariance, iterative: bool = False
+) -> float:
     if smallest * MAX_CONDITION > largest:
         return float(largest / smallest)
     nugget = 0.01 if iterative else 10.0 ** math.ceil(math.log10(1000 * largest / MAX_CONDITION))
@@ -257,7 +281,11 @@ def _singular(covariance: Covariance, nugget: str) -> NroyError:
             "The answer depends on the nugget, so choose one you believe; 0.01 to 0.1 is usual."
         )
     if covariance.roots:
-        cures.append("Samples give variance in few directions: add an uncorrelated term such as {sigma: 0.1}.")
+        cures.append(
+            "Samples give variance in few directions: add an uncorrelated term such as {sigma: 0.1}."
+        )
     if covariance.matrices:
-        cures.append("Check that the matrix is a covariance; if it lacks full rank, add an uncorrelated term.")
+        cures.append(
+            "Check that the matrix is a covariance; if it lacks full rank, add an uncorrelated term."
+        )
     return NroyError(" ".join(["the error covariance W is singular or indefinite.", *cures]))

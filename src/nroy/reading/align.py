@@ -24,25 +24,34 @@ def align(values: np.ndarray, grid: Grid, target: Grid, method: str | None = Non
             "Use `select` or `average` so that they agree."
         )
     if extra := [dim for dim in grid.dims if dim not in pairs.values()]:
-        raise NroyError(f"it varies along {listing(extra)} and the ensemble does not. Use `select` or `average`.")
+        raise NroyError(
+            f"it varies along {listing(extra)} and the ensemble does not. Use `select` or `average`."
+        )
     lead = values.ndim - len(grid.dims)
     values = values.transpose(*range(lead), *(lead + grid.dims.index(pairs[dim]) for dim in target.dims))
     matrices = {}
     for axis, dim in enumerate(target.dims, lead):
-        ours, theirs = target.coords.get(target.label(dim) or ""), grid.coords.get(grid.label(pairs[dim]) or "")
-        if ours is None or theirs is None or _scattered(target, dim):
+        ours, theirs = (
+            target.coords.get(target.label(dim) or ""),
+            grid.coords.get(grid.label(pairs[dim]) or ""),
+        )
+        if ours is None or theirs is None or target.scattered(dim):
             if values.shape[axis] != target.shape[axis - lead]:
                 raise NroyError(
                     f"it has {values.shape[axis]} points along {dim} and the ensemble {target.shape[axis - lead]}, "
                     "with no coordinate to match them by. Put it on the ensemble's grid."
                 )
             if ours is not None and ours.role:
-                raise NroyError(f"it has no coordinate for {dim}, so its order is unknown. Add one to the file.")
+                raise NroyError(
+                    f"it has no coordinate for {dim}, so its order is unknown. Add one to the file."
+                )
             continue
         rows = _positions(ours, theirs)
         can_regrid = ours.role in ("lat", "lon", "vertical") and theirs.values.dtype.kind == "f"
         if rows is not None:
-            values = values if np.array_equal(rows, np.arange(values.shape[axis])) else values.take(rows, axis)
+            values = (
+                values if np.array_equal(rows, np.arange(values.shape[axis])) else values.take(rows, axis)
+            )
         elif method and can_regrid:
             matrices[axis] = regrid_matrix(theirs.values, ours.values, ours.role, method)
         else:
@@ -61,10 +70,16 @@ def pair_dims(grid: Grid, target: Grid) -> dict[str, str]:
     for dim in target.dims:
         role = target.coords[name].role if (name := target.label(dim)) else ""
         twin = grid.axis_with_role(role) if role else None
-        same = [*(twin.dims if twin else ()), *(each for each in grid.dims if each.casefold() == dim.casefold())]
+        same = [
+            *(twin.dims if twin else ()),
+            *(each for each in grid.dims if each.casefold() == dim.casefold()),
+        ]
         if same and dim not in pairs and same[0] not in pairs.values():
             pairs[dim] = same[0]
-    ours, theirs = [d for d in target.dims if d not in pairs], [d for d in grid.dims if d not in pairs.values()]
+    ours, theirs = (
+        [d for d in target.dims if d not in pairs],
+        [d for d in grid.dims if d not in pairs.values()],
+    )
     if len(ours) == len(theirs) == 1:  # names differ, but equal labels settle it
         a, b = target.coords.get(target.label(ours[0]) or ""), grid.coords.get(grid.label(theirs[0]) or "")
         if a and b and not (a.role and b.role) and _positions(a, b) is not None:
@@ -72,14 +87,8 @@ def pair_dims(grid: Grid, target: Grid) -> dict[str, str]:
     return pairs
 
 
-def _scattered(grid: Grid, dim: str | None = None) -> bool:
-    """Whether latitude and longitude share dimensions, this one among them."""
-    lat, lon = (grid.coords.get(grid.with_role(role) or "") for role in ("lat", "lon"))
-    return bool(lat and lon and set(lat.dims) == set(lon.dims) and (dim is None or dim in lat.dims))
-
-
 def _pair_scattered(grid: Grid, target: Grid) -> dict[str, str]:
-    if not _scattered(target) or not (grid.with_role("lat") and grid.with_role("lon")):
+    if not target.scattered() or not (grid.with_role("lat") and grid.with_role("lon")):
         return {}
 
     def places(of: Grid) -> tuple[tuple[str, ...], np.ndarray]:
@@ -101,7 +110,11 @@ def _pair_scattered(grid: Grid, target: Grid) -> dict[str, str]:
 def _positions(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
     """Where each of our values is among theirs; None if one is not, or if their grid is finer."""
     a, b = ours.values, theirs.values
-    if a.dtype.kind == b.dtype.kind and np.array_equal(a, b) and (ours.role != "time" or ours.units == theirs.units):
+    if (
+        a.dtype.kind == b.dtype.kind
+        and np.array_equal(a, b)
+        and (ours.role != "time" or ours.units == theirs.units)
+    ):
         if ours.calendar == theirs.calendar or ours.role != "time":
             return np.arange(len(a))
     if ours.role == "time":
@@ -110,7 +123,11 @@ def _positions(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
             a, b = times.labels(here, parts), times.labels(there, parts)
             if " since " not in ours.units or " since " not in theirs.units:  # a climatology has no year
                 a, b = (np.array([label[-2:] for label in each]) for each in (a, b))
-            return _positions(Coordinate(ours.dims, a), Coordinate(theirs.dims, b)) if len(set(a)) == len(a) else None
+            return (
+                _positions(Coordinate(ours.dims, a), Coordinate(theirs.dims, b))
+                if len(set(a)) == len(a)
+                else None
+            )
         if here or there or ours.units != theirs.units:
             return None
     if "U" in (a.dtype.kind, b.dtype.kind):
@@ -120,7 +137,9 @@ def _positions(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
     if ours.role == "lon":
         a = geometry.unwrapped(a)
         seam = a.min() - (360 - np.ptp(a)) / 2
-        return _positions(replace(ours, values=a, role="lat"), replace(theirs, values=(b - seam) % 360 + seam))
+        return _positions(
+            replace(ours, values=a, role="lat"), replace(theirs, values=(b - seam) % 360 + seam)
+        )
     order = np.argsort(b)
     nearest = np.searchsorted((b[order][1:] + b[order][:-1]) / 2, a)
     if np.any(~(np.abs(b[order][nearest] - a) <= np.minimum(tolerance(a), tolerance(b)[order][nearest]))):

@@ -18,7 +18,9 @@ def open_dataset(path: str | Path) -> xr.Dataset:
     path = Path(path)
     if not path.exists():
         raise NroyError(f"{path}: no such file. Check the path; it starts at the working directory.")
-    raw: dict[str, Any] = dict.fromkeys(("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False)
+    raw: dict[str, Any] = dict.fromkeys(
+        ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
+    )
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -97,4 +99,6 @@ def _numbers(attrs: dict[Any, Any], key: str) -> list[float]:
     try:
         return [float(value) for value in np.ravel(attrs.get(key, []))]
     except ValueError:
-        raise NroyError(f"its attribute {key} is '{attrs[key]}', not a number. Correct it in the file.") from None
+        raise NroyError(
+            f"its attribute {key} is '{attrs[key]}', not a number. Correct it in the file."
+        ) from None

@@ -38,7 +38,9 @@ def read_sigma_map(sigma: Sigma, layout: Layout, recipe: Recipe) -> np.ndarray:
         view = View(source, recipe.select, [], layout.axes)
         lacking = set(layout.grid.dims) - set(pair_dims(view.grid, layout.grid))
         if extra := set(view.grid.dims) - set(pair_dims(view.grid, layout.grid).values()):
-            raise NroyError(f"it varies along {listing(extra)} and the field does not. Give the sigma of the field after `average`.")
+            raise NroyError(
+                f"it varies along {listing(extra)} and the field does not. Give the sigma of the field after `average`."
+            )
         values = on_grid(view, layout.grid.without(lacking), recipe.regrid)
         if source.units and layout.units and not recipe.transform:
             values = values * conversion(source.units, layout.units)[0]
@@ -55,23 +57,33 @@ def read_samples(term: Term, layout: Layout, recipe: Recipe) -> np.ndarray:
     try:
         source = open_source([path], variable)
         name = names.require(source.grid, term.dimension or "", "dimension")
-        dim = source.grid.coords[name].dims[0] if name in source.grid.coords and source.grid.coords[name].dims else name
+        dim = (
+            source.grid.coords[name].dims[0]
+            if name in source.grid.coords and source.grid.coords[name].dims
+            else name
+        )
         count = dict(zip(source.grid.dims, source.grid.shape, strict=True)).get(dim, 1)
         if count < 2:
             raise NroyError(f"a spread needs at least two samples along {dim}. Name another `dimension`.")
         # Each sample stands for the finished field, so nothing is selected or averaged along `dim`.
-        along = {key for key in (*recipe.select, *recipe.average) if names.lookup(source.grid, key) in (name, dim)}
+        along = {
+            key for key in (*recipe.select, *recipe.average) if names.lookup(source.grid, key) in (name, dim)
+        }
         along |= set(selection.CALENDAR_PARTS) - set(source.grid.dims) if dim == source.time_dim else set()
         select = {key: selector for key, selector in recipe.select.items() if key not in along}
         view = View(source, select, [key for key in recipe.average if key not in along], layout.axes, dim)
         values = np.array([on_grid(view, layout.grid, recipe.regrid, k)[layout.mask] for k in range(count)])
         if holes := int(np.sum(~np.isfinite(values).all(0))):
-            raise NroyError(f"some samples are missing at {holes:,} cells in use. Fill them, or `select` other cells.")
+            raise NroyError(
+                f"some samples are missing at {holes:,} cells in use. Fill them, or `select` other cells."
+            )
         if source.units and layout.units:
             scale, offset = conversion(source.units, layout.units)
             values = values * scale + offset
         if recipe.transform:
-            transform_rows(values, recipe.transform, [f"sample {k + 1}" for k in range(count)], layout.grid, layout.mask)
+            transform_rows(
+                values, recipe.transform, [f"sample {k + 1}" for k in range(count)], layout.grid, layout.mask
+            )
     except NroyError as error:
         raise NroyError(f"{path}, {variable}: {error}") from None
     return (values - values.mean(0)) / math.sqrt(count - 1)
@@ -93,7 +105,10 @@ def read_matrix(term: Term, layout: Layout) -> np.ndarray:
     if not np.isfinite(matrix).all():
         raise NroyError(f"{path} has missing values at cells in use. Fill them.")
     sd = np.sqrt(np.abs(matrix.diagonal()))
-    if any(np.any(np.abs(row - column) > 1e-5 * s * sd) for row, column, s in zip(matrix, matrix.T, sd, strict=True)):
+    if any(
+        np.any(np.abs(row - column) > 1e-5 * s * sd)
+        for row, column, s in zip(matrix, matrix.T, sd, strict=True)
+    ):
         raise NroyError(f"{path} is not symmetric, so it is no covariance. Check how it was written.")
     return matrix
 
@@ -104,9 +119,13 @@ def _stored_matrix(path: str, given: str | None, layout: Layout) -> np.ndarray:
         try:
             if suffix == ".npy":
                 return np.load(path, allow_pickle=False).astype(float)
-            return np.loadtxt(path, delimiter="," if suffix == ".csv" else None, ndmin=2, encoding="utf-8-sig")
+            return np.loadtxt(
+                path, delimiter="," if suffix == ".csv" else None, ndmin=2, encoding="utf-8-sig"
+            )
         except (OSError, ValueError, EOFError) as error:
-            raise NroyError(f"{path} is not a plain array of numbers ({error}). Save it with no header.") from None
+            raise NroyError(
+                f"{path} is not a plain array of numbers ({error}). Save it with no header."
+            ) from None
     dataset = open_dataset(path)
     variable = dataset.variables[_variable(path, given, ["covariance"], least_dims=2)]
     if 4 * 8 * variable.size > memory_available():
@@ -115,7 +134,11 @@ def _stored_matrix(path: str, given: str | None, layout: Layout) -> np.ndarray:
     for position, dim in enumerate(half):  # where the file labels its rows, they must be the field's
         if dim in grid.coords and dim in dataset.variables and dim in grid.dims:
             ours, theirs = grid.coords[str(dim)].values, dataset.variables[dim].values
-            same = ours.shape == theirs.shape and (ours.dtype.kind == "U" or np.allclose(ours, theirs, atol=1e-3))
+            same = ours.shape == theirs.shape and (
+                ours.dtype.kind == "U" or np.allclose(ours, theirs, atol=1e-3)
+            )
             if not same or (len(half) == len(grid.dims) and grid.dims[position] != dim):
-                raise NroyError(f"{path}: its {dim} is not in the ensemble's order ({listing(grid.dims)}). Reorder it.")
+                raise NroyError(
+                    f"{path}: its {dim} is not in the ensemble's order ({listing(grid.dims)}). Reorder it."
+                )
     return decode(variable.values, variable.attrs)

@@ -8,10 +8,9 @@ import numpy as np
 from nroy import geometry
 from nroy.config.schema import Error, Recipe, Sigma, Term
 from nroy.errors import NroyError, listing
-from nroy.grid import Coordinate, Grid
+from nroy.grid import Coordinate, Grid, Layout
 from nroy.maths.terms import Covariance, Distance, Scaled
 from nroy.reading import names, selection
-from nroy.grid import Layout
 
 
 def build_covariance(error: Error, layout: Layout, recipe: Recipe) -> Covariance:
@@ -22,7 +21,9 @@ def build_covariance(error: Error, layout: Layout, recipe: Recipe) -> Covariance
             try:
                 if term.sigma:
                     sigma = _sigma(term.sigma, layout, recipe) * error.factor
-                    scaled.append(Scaled(sigma, term.kernel or "", _distances(term, grid, layout.mask), term.nugget))
+                    scaled.append(
+                        Scaled(sigma, term.kernel or "", _distances(term, grid, layout.mask), term.nugget)
+                    )
                     continue
                 from nroy.reading import error_files
 
@@ -33,7 +34,11 @@ def build_covariance(error: Error, layout: Layout, recipe: Recipe) -> Covariance
             except NroyError as problem:
                 raise NroyError(f"error.{kind}: {problem}") from None
     lat, lon = grid.axis_with_role("lat"), grid.axis_with_role("lon")
-    zonal = (grid.dims.index(lat.dims[0]), grid.dims.index(lon.dims[0])) if lat and lon and _even(lon, 1e-9) else None
+    zonal = (
+        (grid.dims.index(lat.dims[0]), grid.dims.index(lon.dims[0]))
+        if lat and lon and _even(lon, 1e-9)
+        else None
+    )
     return Covariance(layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal)
 
 
@@ -77,7 +82,9 @@ def _sigma(sigma: Sigma, layout: Layout, recipe: Recipe) -> np.ndarray:
         values = np.where(inside, region.value, values)
     values = values[layout.mask]
     if bad := int(np.sum(~(values >= 0))):
-        raise NroyError(f"{sigma.path} is missing or negative at {bad:,} cells in use. Fill them, or cover them with `regions`.")
+        raise NroyError(
+            f"{sigma.path} is missing or negative at {bad:,} cells in use. Fill them, or cover them with `regions`."
+        )
     return values
 
 
@@ -90,11 +97,15 @@ def _distances(term: Term, grid: Grid, mask: np.ndarray) -> tuple[Distance, ...]
     distances, used = [], []
     for key, length in (term.length or {}).items():
         if key == "km" and not grid.with_role("lat"):
-            raise NroyError("a length in km needs latitudes, and the field has none. Give a length per coordinate.")
+            raise NroyError(
+                "a length in km needs latitudes, and the field has none. Give a length per coordinate."
+            )
         keys = [name for role in ("lat", "lon") if (name := grid.with_role(role))] if key == "km" else [key]
         coords = [_coordinate(grid, each, "length") for each in keys]
         if any(coord is other for coord in coords for other in used):
-            raise NroyError(f"length: {key} covers a coordinate that already has a length. Give each one once.")
+            raise NroyError(
+                f"length: {key} covers a coordinate that already has a length. Give each one once."
+            )
         used += coords
         if coords[0].values.dtype.kind == "U":
             raise NroyError(f"length: {key} holds names, which have no distance. Leave it out.")
@@ -103,12 +114,16 @@ def _distances(term: Term, grid: Grid, mask: np.ndarray) -> tuple[Distance, ...]
         axes = tuple(grid.dims.index(dim) for dim in flat.dims)
         values = [flat.per_cell(each) for each in keys]
         if key == "km":
-            places = geometry.EARTH_RADIUS_KM * geometry.on_sphere(values[0], values[1] if len(values) > 1 else values[0] * 0)
+            places = geometry.EARTH_RADIUS_KM * geometry.on_sphere(
+                values[0], values[1] if len(values) > 1 else values[0] * 0
+            )
         elif coords[0].role == "lon" and term.wrap and geometry.is_global(values[0]):
             places = np.degrees(geometry.on_sphere(values[0] * 0, values[0])[..., :2])
         else:
             places = (geometry.unwrapped(values[0]) if coords[0].role == "lon" else values[0])[..., None]
         if np.any(~np.isfinite(places).all(-1) & mask.any(tuple(set(range(mask.ndim)) - set(axes)))):
-            raise NroyError(f"length: {listing(keys)} is missing at cells in use. Fill it in the ensemble's file.")
+            raise NroyError(
+                f"length: {listing(keys)} is missing at cells in use. Fill it in the ensemble's file."
+            )
         distances.append(Distance(axes, np.nan_to_num(places) / length))
     return tuple(distances)

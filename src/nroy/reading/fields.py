@@ -29,7 +29,9 @@ class Fields:
     notes: list[str]
 
 
-def read_fields(runs: dict[str, RunFiles], observed: RunFiles, source: Observations, recipe: Recipe) -> Fields:
+def read_fields(
+    runs: dict[str, RunFiles], observed: RunFiles, source: Observations, recipe: Recipe
+) -> Fields:
     reader = _Reader(runs, recipe)
     observations = reader.observations(observed, source)
     full = reader.reference.grid
@@ -40,7 +42,9 @@ def read_fields(runs: dict[str, RunFiles], observed: RunFiles, source: Observati
     valid = reader.common.any(reader.over_axes) if reader.reference.over else reader.common
     mask = np.asarray(valid & np.isfinite(observations))
     if not mask.any():
-        raise NroyError("no cell has a value in the observations and in every run. Check the masks and `select`.")
+        raise NroyError(
+            "no cell has a value in the observations and in every run. Check the masks and `select`."
+        )
     layout = Layout(reader.grid, mask, reader.units, reader.reference.axes)
     kept = values if mask.all() else values[:, mask.ravel()]
     observations = np.asarray(observations)[mask].reshape(1, -1)
@@ -90,16 +94,22 @@ class _Reader:
         """On the ensemble's grid before averages over space, or after them if the file comes averaged."""
         recipe = self.recipe
         if source.path:
-            recipe = recipe.model_copy(update={"variable": source.variable or recipe.variable, "units": source.units})
+            recipe = recipe.model_copy(
+                update={"variable": source.variable or recipe.variable, "units": source.units}
+            )
         view = Archive(recipe).like(self.reference).view(files)
         try:
             full = self.reference.grid
             target = full if len(pair_dims(view.grid, full)) == len(full.dims) else self.grid
-            values = self._converted(on_grid(view, target, recipe.regrid, files.index), view, "the observations")
+            values = self._converted(
+                on_grid(view, target, recipe.regrid, files.index), view, "the observations"
+            )
         except NroyError as error:
             raise NroyError(f"{files.paths[0]}, {recipe.variable}: {error}") from None
         if view.gaps:
-            self.warnings.append(f"The observations lack some time steps at {view.gaps:,} cells; each is averaged over the rest.")
+            self.warnings.append(
+                f"The observations lack some time steps at {view.gaps:,} cells; each is averaged over the rest."
+            )
         if view.period and self.reference.period and view.period != self.reference.period:
             self.notes.append(f"The runs cover {self.reference.period}, and the observations {view.period}.")
         return values
@@ -127,7 +137,9 @@ class _Reader:
                 values[len(self.ids)] = values[row]
                 self.ids.append(run)
         if holed := [run for run in self.ids if counts[run] < 0.98 * usual]:
-            self.warnings.append(f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude` it to keep them.")
+            self.warnings.append(
+                f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude` it to keep them."
+            )
         shared = np.bitwise_and.reduce([valid[run] for run in self.ids])
         self.common = np.unpackbits(shared, count=common.size).astype(bool).reshape(common.shape)
         for row, run in enumerate(self.ids):
@@ -146,9 +158,14 @@ class _Reader:
                 raise NroyError(f"it has {view.steps} time steps, and most runs {self.reference.steps}.")
             field = align(view.read(files.index), view.grid, self.reference.grid)
             if not np.isfinite(field).any() or view.empty_steps:
-                raise NroyError("every value is missing" + (f" at {view.empty_steps} time steps." if view.empty_steps else "."))
+                raise NroyError(
+                    "every value is missing"
+                    + (f" at {view.empty_steps} time steps." if view.empty_steps else ".")
+                )
             if view.steps > self.reference.steps:
-                self._warn(f"Some runs have more time steps than the usual {self.reference.steps}. `select` a common period.")
+                self._warn(
+                    f"Some runs have more time steps than the usual {self.reference.steps}. `select` a common period."
+                )
             return self._converted(field, view, "some runs")
         except NroyError as error:
             raise NroyError(f"{files.paths[0]}, {self.recipe.variable}: {error}") from None
@@ -156,7 +173,9 @@ class _Reader:
     def _converted(self, values: np.ndarray, view: View, whose: str) -> np.ndarray:
         units = view.source.units
         if bool(units) != bool(self.units):
-            self._warn(f"Only one of {whose} and the ensemble states units ({units or self.units}); they are taken to agree.")
+            self._warn(
+                f"Only one of {whose} and the ensemble states units ({units or self.units}); they are taken to agree."
+            )
         scale, offset = conversion(units, self.units) if units and self.units else (1.0, 0.0)
         if (scale, offset) == (1, 0):
             return values
@@ -178,14 +197,20 @@ def on_grid(view: View, target: Grid, regrid: str | None, index: int = 0) -> np.
 
 
 def _outliers(ids: list[str], runs: np.ndarray, observations: np.ndarray) -> list[str]:
-    middle = np.concatenate([np.median(runs[:, k : k + 65536], axis=0) for k in range(0, runs.shape[1], 65536)])
+    middle = np.concatenate(
+        [np.median(runs[:, k : k + 65536], axis=0) for k in range(0, runs.shape[1], 65536)]
+    )
     distances = np.array([np.linalg.norm(run - middle) for run in runs])
     usual, warnings = np.quantile(distances, 0.75), []
-    if usual > 0 and (wild := [run for run, far in zip(ids, distances, strict=True) if far > BLOWN_UP * usual]):
+    if usual > 0 and (
+        wild := [run for run, far in zip(ids, distances, strict=True) if far > BLOWN_UP * usual]
+    ):
         warnings.append(
             f"Run {listing(wild)} may have blown up: it is up to {distances.max() / usual:.3g} times as far from the "
             "median field as runs usually are. It is still used; list it under `exclude` to drop it."
         )
     if usual > 0 and (far := np.linalg.norm(observations - middle) / usual) > 10 * BLOWN_UP:
-        warnings.append(f"The observations are {far:.3g} times as far from the median run as runs usually are. Check units and variable.")
+        warnings.append(
+            f"The observations are {far:.3g} times as far from the median run as runs usually are. Check units and variable."
+        )
     return warnings

@@ -23,13 +23,21 @@ def files_by_run(patterns: Sequence[str], ids: Sequence[str]) -> dict[str, list[
     known = "|".join(map(re.escape, sorted(ids, key=len, reverse=True))) or "(?!)"
     found: dict[str, list[str]] = {}
     for pattern in filter(is_per_run, patterns):
-        pieces = ["[^/]*?".join(map(re.escape, piece.split("*"))) for piece in _RUN.split(pattern.rstrip("/"))]
+        pieces = [
+            "[^/]*?".join(map(re.escape, piece.split("*"))) for piece in _RUN.split(pattern.rstrip("/"))
+        ]
         # Beside a `*` an id could end anywhere, so the design's ids come first, and digits are never split.
         forms = [
-            re.compile(f"{pieces[0]}(?<!\\d(?=\\d))(?P<run>{run})(?!(?<=\\d)\\d){'(?P=run)'.join(pieces[1:])}")
-            for run in (known, r"\d+", "[^/]+?")
+            re.compile(
+                f"{pieces[0]}(?<!\\d(?=\\d))(?P<run>{run})(?!(?<=\\d)\\d){'(?P=run)'.join(pieces[1:])}"
+            )
+            for run in (known, r"w\d+-[0-9a-f]{8}-\d+", r"\d+", "[^/]+?")
         ]
         for path in matching_files(pattern.rstrip("/")):
             if match := next(filter(None, (form.fullmatch(path) for form in forms)), None):
                 found.setdefault(run_key(match["run"]), []).append(path)
     return found
+
+
+def path_for(pattern: str, run: str) -> str:
+    return _RUN.sub(lambda _: run, pattern)

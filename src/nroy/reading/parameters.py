@@ -13,7 +13,18 @@ from nroy.errors import NroyError, listing
 from nroy.maths.space import Space
 from nroy.reading.tables import Table, read_table
 
-RUN_NAMES = ("run", "run_id", "runid", "member", "member_id", "realization", "ens", "ensemble", "number", "id")
+RUN_NAMES = (
+    "run",
+    "run_id",
+    "runid",
+    "member",
+    "member_id",
+    "realization",
+    "ens",
+    "ensemble",
+    "number",
+    "id",
+)
 _SLACK = 1e-6  # of a range: what rounding in a table may put outside it
 
 
@@ -54,18 +65,24 @@ def read_design(path: str | Path, space: Space) -> Design:
     table = read_table(path, space.names)
     column = _ids(table, space.names)
     if column is None:
-        raise NroyError(f"{path}: no column 'run'. Runs are matched by id, so name the column that holds the ids.")
+        raise NroyError(
+            f"{path}: no column 'run'. Runs are matched by id, so name the column that holds the ids."
+        )
     ids = _filled(table, column, "run id")
     if twice := repeated(map(run_key, ids)):
         raise NroyError(f"{path}: run {listing(twice)} has more than one row. Give each run its own id.")
-    return Design(ids, _inside(table, space, [f"run {run}" for run in ids]))
+    return Design(
+        ids, _inside(np.array(table.numbers(space.names)), space, table.path, [f"run {run}" for run in ids])
+    )
 
 
 def read_points(path: str | Path, space: Space) -> Design:
     """As a design, but ids are optional and may repeat."""
     table = read_table(path, space.names)
     column = _ids(table, space.names)
-    values = _inside(table, space, [f"line {line}" for line in table.lines])
+    values = _inside(
+        np.array(table.numbers(space.names)), space, table.path, [f"line {line}" for line in table.lines]
+    )
     return Design([] if column is None else table.texts(column), values)
 
 
@@ -93,12 +110,34 @@ def _filled(table: Table, column: int, what: str) -> list[str]:
     return texts
 
 
-def _inside(table: Table, space: Space, labels: list[str]) -> np.ndarray:
-    values = np.array(table.numbers(space.names))
+def _inside(values: np.ndarray, space: Space, source: str, labels: list[str]) -> np.ndarray:
     strays = [
         f"{labels[i]} has {space.names[j]} = {values[i, j]:g} (range {space.lower[j]:g} to {space.upper[j]:g})"
         for i, j in np.argwhere(outside(values, space))
     ]
     if strays:
-        raise NroyError(f"{table.path}: {listing(strays, 5)}. Widen the ranges, or remove these rows.")
+        raise NroyError(f"{source}: {listing(strays, 5)}. Widen the ranges, or remove these rows.")
     return values
+
+
+def as_points(points: Any, space: Space) -> Design:
+    """From the path of a table, from columns by name, or from an array with a column for each parameter."""
+    if isinstance(points, str | Path):
+        return read_points(points, space)
+    try:
+        if hasattr(points, "keys"):
+            if missing := [name for name in space.names if name not in points]:
+                raise NroyError(f"the points have no {listing(missing)}. Give a value for each parameter.")
+            points = np.column_stack(
+                np.broadcast_arrays(*(np.atleast_1d(points[name]) for name in space.names))
+            )
+        values = np.atleast_2d(np.asarray(points, dtype=float))
+    except (TypeError, ValueError):
+        raise NroyError(
+            "the points are not columns of numbers of one length. Give a table of them."
+        ) from None
+    if values.ndim != 2 or values.shape[1] != len(space) or not len(values):
+        raise NroyError(
+            f"the points have shape {values.shape}. Give one row or more of {listing(space.names)}."
+        )
+    return Design([], _inside(values, space, "the points", [f"point {k}" for k in range(len(values))]))

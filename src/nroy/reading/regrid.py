@@ -45,5 +45,7 @@ def regrid(values: np.ndarray, matrices: dict[int, np.ndarray], method: str) -> 
     """Apply a matrix along each axis. Interpolation needs all its neighbours; a mean needs half the area."""
     total, covered = np.nan_to_num(values), np.isfinite(values).astype(float)
     for axis, matrix in matrices.items():
-        total, covered = (np.moveaxis(np.tensordot(matrix, each, (1, axis)), 0, axis) for each in (total, covered))
+        total, covered = (
+            np.moveaxis(np.tensordot(matrix, each, (1, axis)), 0, axis) for each in (total, covered)
+        )
     return total / np.where(covered >= (0.5 if method == "conservative" else 1 - 1e-9), covered, np.nan)

@@ -8,11 +8,11 @@ import xarray as xr
 
 from nroy.config.schema import Recipe
 from nroy.errors import NroyError, listing
-from nroy.reading.locate import files_by_run, is_per_run, matching_files
+from nroy.grid import Axes
 from nroy.reading.datasets import find_variable, no_variable, open_dataset
+from nroy.reading.locate import files_by_run, is_per_run, matching_files
 from nroy.reading.parameters import RUN_NAMES, repeated, run_key
 from nroy.reading.source import Part, Source, open_part, open_source
-from nroy.grid import Axes
 from nroy.reading.view import View
 
 
@@ -62,7 +62,9 @@ def find_runs(patterns: Sequence[str], ids: Sequence[str], variable: str) -> dic
         raise no_variable(paths[0], open_dataset(paths[0]), variable)
     for keys, (dim, files) in groups.items():
         if twice := repeated([*found, *keys]):
-            raise NroyError(f"{files[0]}: run {listing(twice)} is in the ensemble twice. Give each run its own id.")
+            raise NroyError(
+                f"{files[0]}: run {listing(twice)} is in the ensemble twice. Give each run its own id."
+            )
         found |= {key: RunFiles(tuple(files), dim, index) for index, key in enumerate(keys)}
     return found
 
@@ -71,7 +73,9 @@ def _run_dimension(path: str, part: Part, dataset: xr.Dataset) -> tuple[str, lis
     for name in RUN_NAMES:
         key = find_variable(dataset, name)
         if key and dataset.variables[key].ndim == 1 and dataset.variables[key].dims[0] in part.grid.dims:
-            return str(dataset.variables[key].dims[0]), [run_key(run) for run in dataset.variables[key].values]
+            return str(dataset.variables[key].dims[0]), [
+                run_key(run) for run in dataset.variables[key].values
+            ]
     if bare := [dim for dim in part.grid.dims if dim.lower() in RUN_NAMES]:
         raise NroyError(
             f"{path}: the dimension '{bare[0]}' has no coordinate of run ids, and runs are never matched "

@@ -27,13 +27,20 @@ def chosen(coord: Coordinate, selector: Any, name: str) -> np.ndarray:
         return _by_date(coord, selector, name)
     if values.dtype.kind == "U":
         if ranged:
-            raise NroyError(f"{name} holds names, so it has no range. List those you want: {listing(values)}.")
+            raise NroyError(
+                f"{name} holds names, so it has no range. List those you want: {listing(values)}."
+            )
         hits = [np.char.lower(values) == str(item).lower() for item in items]
     elif ranged:
-        return _some(_within(coord, *(_number(selector.get(end), name) for end in ("min", "max"))), coord, name)
+        return _some(
+            _within(coord, *(_number(selector.get(end), name) for end in ("min", "max"))), coord, name
+        )
     else:
         gaps = [values - _number(item, name) for item in items]
-        hits = [np.abs((gap + 180) % 360 - 180 if coord.role == "lon" else gap) <= tolerance(values) for gap in gaps]
+        hits = [
+            np.abs((gap + 180) % 360 - 180 if coord.role == "lon" else gap) <= tolerance(values)
+            for gap in gaps
+        ]
     return np.any([_some(hit, coord, name, item) for hit, item in zip(hits, items, strict=True)], axis=0)
 
 
@@ -66,7 +73,9 @@ def _within(coord: Coordinate, low: float, high: float) -> np.ndarray:
 def _dates(time: Coordinate, name: str) -> list[Any]:
     moments = times.dates(time)
     if moments is None:
-        raise NroyError(f"{name}: times in '{time.units}' are not dates. Select them by number, as time: {{min: 0}}.")
+        raise NroyError(
+            f"{name}: times in '{time.units}' are not dates. Select them by number, as time: {{min: 0}}."
+        )
     return moments
 
 
@@ -75,8 +84,12 @@ def _by_date(time: Coordinate, selector: Any, name: str) -> np.ndarray:
     if isinstance(selector, dict):
         low, high = (times.parse_date(selector[end]) if end in selector else () for end in ("min", "max"))
         return _some(np.array([s[: len(low)] >= low and s[: len(high)] <= high for s in stamps]), time, name)
-    wanted = {item: times.parse_date(item) for item in (selector if isinstance(selector, list) else [selector])}
-    hits = [_some(np.array([s[: len(w)] == w for s in stamps]), time, name, item) for item, w in wanted.items()]
+    wanted = {
+        item: times.parse_date(item) for item in (selector if isinstance(selector, list) else [selector])
+    }
+    hits = [
+        _some(np.array([s[: len(w)] == w for s in stamps]), time, name, item) for item, w in wanted.items()
+    ]
     return np.any(hits, axis=0)
 
 

@@ -34,7 +34,9 @@ class Part:
 def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
     variable = dataset.variables[name]
     dims = tuple(map(str, variable.dims))
-    listed = text_attribute(variable, "coordinates").split() + str(dataset.attrs.get("coordinates", "")).split()
+    listed = (
+        text_attribute(variable, "coordinates").split() + str(dataset.attrs.get("coordinates", "")).split()
+    )
     measure = text_attribute(variable, "cell_measures").partition("area:")[2].split()[:1]
     coords, bounds, area = {}, {}, None
     for key, other in sorted(dataset.variables.items(), key=lambda item: item[0] not in (*dims, *listed)):
@@ -45,30 +47,44 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
             text_attribute(other, attr) for attr in ("units", "standard_name", "axis", "positive", "calendar")
         )
         role = role_of(key, units, standard, axis, positive)
-        if key in measure or standard == "cell_area" or key.lower() in ("area", "areacella", "areacello", "tarea"):
+        if (
+            key in measure
+            or standard == "cell_area"
+            or key.lower() in ("area", "areacella", "areacello", "tarea")
+        ):
             area = Coordinate(tuple(map(str, other.dims)), decode(other.values, other.attrs))
         # Latitudes and longitudes are often in the file without being linked to the variable.
-        unlinked = role in ("lat", "lon") and role == role_by_name(key) and all(c.role != role for c in coords.values())
+        unlinked = (
+            role in ("lat", "lon")
+            and role == role_by_name(key)
+            and all(c.role != role for c in coords.values())
+        )
         if not (key in dims or key in listed or unlinked):
             continue
         if other.ndim > 1 and role not in ("lat", "lon"):
             continue
         values = _texts(other.values) if other.dtype.kind in "OSU" else decode(other.values, other.attrs)
         ends = text_attribute(other, "bounds") or text_attribute(other, "climatology")
-        ends = ends or next((key + tail for tail in ("_bnds", "_bounds") if key + tail in dataset.variables), "")
+        ends = ends or next(
+            (key + tail for tail in ("_bnds", "_bounds") if key + tail in dataset.variables), ""
+        )
         if ends in dataset.variables and dataset.variables[ends].ndim == other.ndim + 1:
             edge = dataset.variables[ends].transpose(*other.dims, ...)
             bounds[key] = decode(edge.values, edge.attrs)
         if role in ("lat", "lon") and units.lower().startswith("rad"):
             values, units = np.degrees(values), "degrees"
             bounds.update({key: np.degrees(bounds[key])} if key in bounds else {})
-        coords[key] = Coordinate(tuple(map(str, other.dims)), values, units, "" if values.dtype.kind == "U" else role, calendar)
+        coords[key] = Coordinate(
+            tuple(map(str, other.dims)), values, units, "" if values.dtype.kind == "U" else role, calendar
+        )
     grid = Grid(dims, variable.shape, _one_of_each(coords))
     return Part(str(path), variable, grid, text_attribute(variable, "units"), bounds, area)
 
 
 def _texts(values: np.ndarray) -> np.ndarray:
-    items = [item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.ravel()]
+    items = [
+        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.ravel()
+    ]
     return np.array([item.strip() for item in items], dtype=str).reshape(values.shape)
 
 
@@ -97,18 +113,40 @@ class Source:
         if self.time is not None:
             self._join(self.time)
         elif len(parts) > 1:
-            raise NroyError(f"{first.path} and {parts[1].path} both hold it, with no time to join them along. Name one.")
+            raise NroyError(
+                f"{first.path} and {parts[1].path} both hold it, with no time to join them along. Name one."
+            )
 
     def _join(self, name: str) -> None:
         first = self.parts[0]
         time = first.grid.coords[name]
         rest = _apart_from_time(first.grid)
-        if len({(p.grid.coords[name].units, p.grid.coords[name].calendar) for p in self.parts if name in p.grid.coords}) > 1:
-            time = replace(time, units=time.units if time.units.startswith(("day", "hour", "sec")) else "days since 1900-01-01")
+        if (
+            len(
+                {
+                    (p.grid.coords[name].units, p.grid.coords[name].calendar)
+                    for p in self.parts
+                    if name in p.grid.coords
+                }
+            )
+            > 1
+        ):
+            time = replace(
+                time,
+                units=time.units
+                if time.units.startswith(("day", "hour", "sec"))
+                else "days since 1900-01-01",
+            )
         stored, ends = [], []
         for part in self.parts:
-            if name not in part.grid.coords or part.grid.dims != first.grid.dims or not _same(_apart_from_time(part.grid), rest):
-                raise NroyError(f"{part.path} and {first.path} are on different grids. Narrow the pattern to one kind of file.")
+            if (
+                name not in part.grid.coords
+                or part.grid.dims != first.grid.dims
+                or not _same(_apart_from_time(part.grid), rest)
+            ):
+                raise NroyError(
+                    f"{part.path} and {first.path} are on different grids. Narrow the pattern to one kind of file."
+                )
             stored.append(_in_units(part.grid.coords[name].values, part, name, time))
             if name in part.bounds and np.isfinite(part.bounds[name]).all():
                 ends.append(_in_units(part.bounds[name], part, name, time).reshape(-1, 2))
@@ -118,7 +156,10 @@ class Source:
         if len(ends) == len(stored):
             edges = np.sort(np.concatenate(ends))
             # A climatology's bounds span all its years, and say nothing of which month it is.
-            if np.all(np.diff(np.sort(edges, axis=0)[:, 0]) >= 0.5 * np.ptp(edges, axis=1).min()) and np.ptp(edges, axis=1).all():
+            if (
+                np.all(np.diff(np.sort(edges, axis=0)[:, 0]) >= 0.5 * np.ptp(edges, axis=1).min())
+                and np.ptp(edges, axis=1).all()
+            ):
                 values, self.bounds[name] = edges.mean(1), edges
         self._owner = np.repeat(np.arange(len(stored)), [len(each) for each in stored])
         self._place = np.concatenate([np.arange(len(each)) for each in stored])
@@ -132,9 +173,16 @@ class Source:
             )
             self.bounds.update({name: self.bounds[name][order]} if name in self.bounds else {})
         self.time_dim = time.dims[0] if time.dims else name
-        sizes = {**({} if time.dims else {name: 0}), **dict(zip(first.grid.dims, first.grid.shape, strict=True))}
+        sizes = {
+            **({} if time.dims else {name: 0}),
+            **dict(zip(first.grid.dims, first.grid.shape, strict=True)),
+        }
         sizes[self.time_dim] = len(values)
-        others = {k: c for k, c in first.grid.coords.items() if k != name and (len(self.parts) == 1 or self.time_dim not in c.dims)}
+        others = {
+            k: c
+            for k, c in first.grid.coords.items()
+            if k != name and (len(self.parts) == 1 or self.time_dim not in c.dims)
+        }
         coords = {name: replace(time, dims=(self.time_dim,), values=values), **others}
         self.grid = Grid(tuple(sizes), tuple(sizes.values()), coords)
 
@@ -149,7 +197,10 @@ class Source:
         for owner, batch in dict.fromkeys(zip(self._owner[steps], batches, strict=True)):
             which = np.flatnonzero((self._owner[steps] == owner) & (batches == batch))
             wanted = index | ({self.time_dim: self._place[steps[which]]} if self.time_dim else {})
-            yield which, self._read(self.parts[owner], wanted).reshape([len(wanted[d]) for d in self.grid.dims])
+            yield (
+                which,
+                self._read(self.parts[owner], wanted).reshape([len(wanted[d]) for d in self.grid.dims]),
+            )
 
     def _read(self, part: Part, wanted: dict[str, np.ndarray]) -> np.ndarray:
         rows = [wanted[dim] for dim in part.grid.dims]
@@ -170,12 +221,19 @@ class Source:
 def _apart_from_time(grid: Grid) -> list[np.ndarray]:
     along = grid.coords[grid.with_role("time") or ""].dims
     sizes = [size for dim, size in zip(grid.dims, grid.shape, strict=True) if dim not in along]
-    return [np.array(sizes), *(c.values for c in grid.coords.values() if c.dims and not set(c.dims) & set(along))]
+    return [
+        np.array(sizes),
+        *(c.values for c in grid.coords.values() if c.dims and not set(c.dims) & set(along)),
+    ]
 
 
 def _same(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
     return len(ours) == len(theirs) and all(
-        a.shape == b.shape and (np.array_equal(a, b) or (a.dtype.kind == b.dtype.kind == "f" and np.allclose(a, b, equal_nan=True)))
+        a.shape == b.shape
+        and (
+            np.array_equal(a, b)
+            or (a.dtype.kind == b.dtype.kind == "f" and np.allclose(a, b, equal_nan=True))
+        )
         for a, b in zip(ours, theirs, strict=True)
     )
 
@@ -186,7 +244,9 @@ def _in_units(values: np.ndarray, part: Part, name: str, time: Coordinate) -> np
         return values.ravel()
     moments = times.dates_of(values, own.units, own.calendar)
     if moments is None or own.calendar != time.calendar:
-        raise NroyError(f"{part.path}: its time units or calendar differ from the other files'. Make them agree.")
+        raise NroyError(
+            f"{part.path}: its time units or calendar differ from the other files'. Make them agree."
+        )
     return np.asarray(cftime.date2num(moments, time.units, moments[0].calendar), dtype=float)
 
 

@@ -137,11 +137,13 @@ def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [re.sub(r"^'(?=[=+\-@'])", "", cell.strip().strip("\u200b")) for cell in row]
+            cells = [re.sub(r"^'(?=[ \t']*[=+\-@])", "", cell.strip().strip("\u200b")) for cell in row]
             if any(cells) and not re.match(r"#(\s|$)", cells[0]):
                 yield reader.line_num, cells
     except csv.Error as error:
-        raise NroyError(f"line {reader.line_num} of a table cannot be read ({error}). Close its quotes.") from None
+        raise NroyError(
+            f"line {reader.line_num} of a table cannot be read ({error}). Close its quotes."
+        ) from None
 
 
 def _matches(name: str, header: list[str]) -> list[int]:

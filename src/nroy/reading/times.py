@@ -3,6 +3,7 @@
 import re
 import warnings
 from datetime import timedelta
+from itertools import pairwise
 from typing import Any
 
 import cftime
@@ -16,7 +17,9 @@ _INITIALS = "JFMAMJJASOND"
 
 def dates_of(values: np.ndarray, units: str, calendar: str) -> list[Any] | None:
     """cftime dates, or None if the numbers are not dates. A climatology's months fall in year 1."""
-    calendar = {"no_leap": "noleap", "360": "360_day", "365": "noleap"}.get(calendar.lower(), calendar.lower())
+    calendar = {"no_leap": "noleap", "360": "360_day", "365": "noleap"}.get(
+        calendar.lower(), calendar.lower()
+    )
     values, units = np.ravel(values), units.strip()
     if values.dtype.kind != "f" or not np.isfinite(values).all():
         return None
@@ -33,10 +36,17 @@ def _decode(values: np.ndarray, units: str, calendar: str) -> list[Any]:
         return [cftime.datetime(1, int(month), 15, calendar="noleap") for month in values]
     if units.startswith("day as %Y%m%d"):
         days = [(int(v) // 10000, int(v) // 100 % 100, int(v) % 100) for v in values]
-        return [cftime.datetime(*day, calendar=calendar) + timedelta(v % 1) for day, v in zip(days, values, strict=True)]
-    counted = re.fullmatch(r"(?:calendar_|common_)?(month|year)s? since (-?\d+)(?:-(\d+))?(?:-(\d+))?.*", units.lower())
+        return [
+            cftime.datetime(*day, calendar=calendar) + timedelta(v % 1)
+            for day, v in zip(days, values, strict=True)
+        ]
+    counted = re.fullmatch(
+        r"(?:calendar_|common_)?(month|year)s? since (-?\d+)(?:-(\d+))?(?:-(\d+))?.*", units.lower()
+    )
     if not counted:
-        return list(cftime.num2date(values, units, calendar, has_year_zero=True if "since 0" in units else None))
+        return list(
+            cftime.num2date(values, units, calendar, has_year_zero=True if "since 0" in units else None)
+        )
     months = values * (12 if counted[1] == "year" else 1) + 12 * int(counted[2]) + int(counted[3] or 1) - 1
     dates = []
     for month in months:
@@ -60,7 +70,7 @@ def stamps(moments: list[Any]) -> np.ndarray:
 def resolution(moments: list[Any]) -> int:
     """How many leading parts of a stamp tell steps apart: 1 for yearly, 2 for monthly, 3 for daily, else 5."""
     ordered = sorted(moments)
-    days = min(((b - a).total_seconds() / 86400 for a, b in zip(ordered, ordered[1:], strict=False)), default=0)
+    days = min(((b - a).total_seconds() / 86400 for a, b in pairwise(ordered)), default=0)
     return 1 if days >= 359 else 2 if days >= 27.5 else 3 if days >= 0.999 else 5
 
 

@@ -38,14 +38,18 @@ def _parse(units: str) -> tuple[float, float, Counter[str]]:
     if _CELSIUS.fullmatch(units) or _KELVIN.fullmatch(units):
         return 1.0, 273.15 if _CELSIUS.fullmatch(units) else 0.0, Counter(K=1)
     text = units.translate(str.maketrans("⁻¹²³", "-123", "^{}")).replace("**", "").replace(" per ", "/")
-    text = re.sub(r"/\s*\(([^)]*)\)", lambda group: "/" + "/".join(re.split(r"[ *.]+", group[1].strip())), text)
+    text = re.sub(
+        r"/\s*\(([^)]*)\)", lambda group: "/" + "/".join(re.split(r"[ *.]+", group[1].strip())), text
+    )
     scale, powers = 1.0, Counter[str]()
     pieces = r"(/)?\s*(?:(\d+\.?\d*(?:[eE][+-]?\d+)?)|([^\s\d/*.()+-]+)([+-]?\d+)?|([+-]))"
     for divide, number, word, exponent, stray in re.findall(pieces, text):
         power = int(exponent or 1) * (-1 if divide else 1)
         # Case is ignored, except where it tells mega from milli.
         known = None if re.fullmatch("M[mWP]a?|mW|mPa", word) else _KNOWN.get(word.lower())
-        size, bases = (float(number), {}) if number and float(number) else known or (1.0, {word + stray + number: 1})
+        size, bases = (
+            (float(number), {}) if number and float(number) else known or (1.0, {word + stray + number: 1})
+        )
         scale *= size**power
         powers.update({base: count * power for base, count in bases.items()})
     return scale, 0.0, powers
@@ -55,7 +59,10 @@ def conversion(source: str, target: str) -> tuple[float, float]:
     """(a, b) such that a x + b is in `target` units when x is in `source` units."""
     if source.strip() == target.strip():
         return 1.0, 0.0
-    (scale, offset, powers), (their_scale, their_offset, theirs) = _parse(source.strip()), _parse(target.strip())
+    (scale, offset, powers), (their_scale, their_offset, theirs) = (
+        _parse(source.strip()),
+        _parse(target.strip()),
+    )
     gap = {base: powers[base] - theirs[base] for base in {*powers, *theirs} if powers[base] != theirs[base]}
     if gap == {"kg": 1, "m": -3} and theirs["m"] == 1 and not theirs["kg"]:
         scale /= _WATER

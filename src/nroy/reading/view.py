@@ -14,7 +14,6 @@ from nroy.reading.units import conversion
 from nroy.reading.weights import space_weights, time_weights
 
 
-
 class View:
     """`axes` is given for every file but the ensemble's. Selections are then in the ensemble's names and
     units, and one that this file has no coordinate for is taken as already made.
@@ -31,7 +30,9 @@ class View:
         self.source, self._run_dim, self._foreign = source, run_dim, axes is not None
         self._stored = source.grid if axes is None else _in_units_of(source.grid, axes)
         self.axes = axes or {name: [c.role, c.units] for name, c in source.grid.coords.items()}
-        self._index = {dim: np.arange(size) for dim, size in zip(source.grid.dims, source.grid.shape, strict=True)}
+        self._index = {
+            dim: np.arange(size) for dim, size in zip(source.grid.dims, source.grid.shape, strict=True)
+        }
         self._masks: list[Coordinate] = []
         self._drop_repeated_longitudes()
         for key, selector in select.items():
@@ -52,7 +53,9 @@ class View:
         }
         self.grid = Grid(tuple(sizes), tuple(sizes.values()), coords)
         self.over = over & set(sizes)  # dimensions still to be averaged, once masks are known
-        self._step_weights = time_weights(source)[self._index[source.time_dim or ""]] if self._over_time else None
+        self._step_weights = (
+            time_weights(source)[self._index[source.time_dim or ""]] if self._over_time else None
+        )
         self.gaps = 0  # cells that lacked some of the averaged time steps, in the last read
         self.empty_steps = 0
 
@@ -100,7 +103,9 @@ class View:
     def _find(self, key: str, purpose: str) -> str | None:
         if not self._foreign:
             return names.require(self._stored, key, purpose)
-        role: Any = next((role for name, (role, _) in self.axes.items() if name.casefold() == key.casefold()), "")
+        role: Any = next(
+            (role for name, (role, _) in self.axes.items() if name.casefold() == key.casefold()), ""
+        )
         return names.lookup(self._stored, key, role)
 
     def _drop_repeated_longitudes(self) -> None:
@@ -122,7 +127,9 @@ class View:
             hit = selection.chosen(coord, selector, name)
         else:
             coord = grid.coords[name]
-            hit = selection.chosen(self._as_stored(coord, selector) if name == time else coord, selector, name)
+            hit = selection.chosen(
+                self._as_stored(coord, selector) if name == time else coord, selector, name
+            )
         if self._run_dim in coord.dims:
             raise NroyError("runs are chosen by the design. Use `exclude` or `validation` in the wave.")
         if len(coord.dims) > 1:
@@ -143,7 +150,9 @@ class View:
         if any(isinstance(item, str) for item in items):
             return time
         if any(role == "time" and units != time.units for role, units in self.axes.values()):
-            raise NroyError("this file counts time in other units than the ensemble. Select by date or by `year`.")
+            raise NroyError(
+                "this file counts time in other units than the ensemble. Select by date or by `year`."
+            )
         return replace(time, values=self.source.stored_times)
 
     def _averaged(self, average: list[str]) -> set[str]:
@@ -151,8 +160,15 @@ class View:
         found = [name for key in average if (name := self._find(key, "cannot average")) is not None]
         over = {dim for name in found for dim in (grid.coords[name].dims if name in grid.coords else (name,))}
         roles = {grid.coords[name].role for name in found if name in grid.coords}
-        if len(roles & {"lat", "lon"}) == 1 and grid.with_role("lat") and grid.with_role("lon") and not grid.axis_with_role("lat"):
-            raise NroyError("average: this grid has no rows of latitude or longitude. Average over both, or neither.")
+        if (
+            len(roles & {"lat", "lon"}) == 1
+            and grid.with_role("lat")
+            and grid.with_role("lon")
+            and not grid.axis_with_role("lat")
+        ):
+            raise NroyError(
+                "average: this grid has no rows of latitude or longitude. Average over both, or neither."
+            )
         if self._run_dim in over:
             raise NroyError(f"average: {self._run_dim} counts the runs, which must stay apart. Remove it.")
         return over
@@ -170,8 +186,12 @@ def _in_units_of(grid: Grid, axes: Axes) -> Grid:
     except NroyError:
         if coord.values.size == 1:
             return grid
-        raise NroyError(f"its {name} is in {coord.units}, and the ensemble's in {wanted}. Interpolate it first.") from None
-    return replace(grid, coords=grid.coords | {name: replace(coord, values=coord.values * scale, units=wanted)})
+        raise NroyError(
+            f"its {name} is in {coord.units}, and the ensemble's in {wanted}. Interpolate it first."
+        ) from None
+    return replace(
+        grid, coords=grid.coords | {name: replace(coord, values=coord.values * scale, units=wanted)}
+    )
 
 
 def weighted_mean(values: np.ndarray, weights: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:

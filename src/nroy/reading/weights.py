@@ -15,7 +15,9 @@ def time_weights(source: Source) -> np.ndarray:
     if source.time in source.bounds:
         edges = source.bounds[source.time or ""]
         if moments := times.dates_of(edges, time.units, time.calendar):
-            return np.array([(b - a).total_seconds() for a, b in zip(moments[::2], moments[1::2], strict=True)])
+            return np.array(
+                [(b - a).total_seconds() for a, b in zip(moments[::2], moments[1::2], strict=True)]
+            )
         return edges[:, 1] - edges[:, 0]
     moments = times.dates(time)
     if moments and times.resolution(moments) == 2:
@@ -40,10 +42,16 @@ def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
         edges = source.bounds.get(name)
         if coord.role == "lat":
             edges = geometry.edges(coord.values) if edges is None else edges
-            factors.append(Coordinate(coord.dims, np.ptp(np.sin(np.radians(np.clip(edges, -90, 90))), axis=1)))
+            factors.append(
+                Coordinate(coord.dims, np.ptp(np.sin(np.radians(np.clip(edges, -90, 90))), axis=1))
+            )
         elif coord.role == "lon":
-            widths = np.ptp(geometry.edges(geometry.unwrapped(coord.values)) if edges is None else edges, axis=1)
-            factors.append(Coordinate(coord.dims, np.where((widths > 180) & (widths < 360), 360 - widths, widths)))
+            widths = np.ptp(
+                geometry.edges(geometry.unwrapped(coord.values)) if edges is None else edges, axis=1
+            )
+            factors.append(
+                Coordinate(coord.dims, np.where((widths > 180) & (widths < 360), 360 - widths, widths))
+            )
         elif coord.role == "vertical" and edges is not None:
             factors.append(Coordinate(coord.dims, np.ptp(edges, axis=1)))
     return factors

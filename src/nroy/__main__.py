@@ -1,0 +1,5 @@
+import sys
+
+from nroy.cli import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""The built-in example: a toy climate model that needs no download."""

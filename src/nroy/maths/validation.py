@@ -1,0 +1,69 @@
+"""How well emulators predict runs they have not seen."""
+
+from typing import Any
+
+import numpy as np
+
+from nroy.maths.fit import Fit
+from nroy.maths.implausibility import coefficient_implausibility
+from nroy.maths.matching import FieldMatcher
+from nroy.maths.span import Span
+
+NORMAL_95 = 1.959964
+
+
+def standardised(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Errors in standard deviations. What is predicted exactly, with no variance, has none."""
+    floor = (1e-9 * np.abs(truth).max(initial=0)) ** 2 + np.finfo(float).tiny
+    return (truth - mean) / np.sqrt(variance + floor)
+
+
+def calibration_of(errors: np.ndarray, axis: int | None = None) -> dict[str, Any]:
+    """The share of standardised errors inside the 95% interval, and their root mean square."""
+    return {
+        "coverage": np.mean(np.abs(errors) <= NORMAL_95, axis=axis),
+        "standardised_rms": np.sqrt(np.mean(errors**2, axis=axis)),
+    }
+
+
+def coefficient_scores(
+    truth: np.ndarray, mean: np.ndarray, variance: np.ndarray, spread: np.ndarray
+) -> dict[str, Any]:
+    """For each coefficient; `skill` is the share of its variance `spread` that the emulator predicts."""
+    skill = 1 - np.mean((truth - mean) ** 2, axis=0) / np.maximum(spread, np.finfo(float).tiny)
+    return {"skill": skill} | calibration_of(standardised(truth, mean, variance), axis=0)
+
+
+def validation_coefficients(span: Span, fit: Fit) -> np.ndarray:
+    return np.linalg.lstsq(fit.basis.vectors(span)[: fit.basis.q].T, span.validation.T)[0].T
+
+
+def field_errors(span: Span, fit: Fit, mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The squared W-norm of each field's prediction error, per cell."""
+    return np.sum((fields - mean @ fit.basis.vectors(span)[: fit.basis.q]) ** 2, axis=1) / span.cells
+
+
+def cross_validation(span: Span, fit: Fit) -> dict[str, Any]:
+    """Over the folds, where basis and hyperparameters were refitted: stricter than leave-one-out."""
+    errors, norms, missed, total = [], [], 0.0, 0.0
+    for fold in fit.folds:
+        part, own = span.without(fold.held), Fit(fold.basis, fold.emulators, [])
+        truth = validation_coefficients(part, own)
+        mean, variance = fold.emulators.predict(fit.emulators.x[fold.held])
+        errors.append(standardised(truth, mean, variance).ravel())
+        norms.append(field_errors(part, own, mean, part.validation))
+        missed, total = missed + np.sum((truth - mean) ** 2), total + np.sum(truth**2)
+    return {
+        "skill": 1 - missed / total if total else 0.0,
+        "error_per_cell": np.median(np.concatenate(norms)),
+    } | calibration_of(np.concatenate(errors))
+
+
+def survives_better_emulator(field: FieldMatcher, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Which points would pass once more runs had removed all emulator variance but the nugget's."""
+    emulators = field.emulators
+    mean, variance = field.predict(points)
+    lasting = emulators.nugget * emulators.scale
+    learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
+    coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
+    return field.offset + coefficient < field.bound

@@ -1,0 +1,127 @@
+"""Threads, memory and minutes for each job, from the size of the problem. Generous, and doubled on a retry."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from nroy.config.schema import Error
+from nroy.planning.plan import Plan
+from nroy.storage.folders import Place
+
+_BASE_MB = 1000
+_FLOPS = 2e9  # a slow core, to be safe
+
+
+@dataclass(frozen=True)
+class Needs:
+    threads: int = 1
+    mem_mb: float = _BASE_MB
+    seconds: float = 0
+
+    def memory(self, attempt: int) -> int:
+        return math.ceil(self.mem_mb * 2 ** (attempt - 1))
+
+    def minutes(self, attempt: int) -> int:
+        return math.ceil((5 + self.seconds / 60) * 2 ** (attempt - 1))
+
+
+@dataclass(frozen=True)
+class Size:
+    runs: int
+    cells: int
+    rectilinear: bool = True
+
+    @property
+    def megabytes(self) -> float:
+        return 8e-6 * self.runs * self.cells
+
+
+def field_size(plan: Plan, place: Place, name: str) -> Size:
+    """Known once ingest has run. Snakemake asks again when a job is ready to start."""
+    path = plan.data(place, name)
+    if not Path(path).exists():
+        return Size(plan.sources[place.wave].size, 10_000)
+    from nroy.storage.netcdf import read_details
+
+    details = read_details(path)
+    return Size(details["runs"], details["cells"], details["rectilinear"])
+
+
+def small(plan: Plan, *where: object) -> Needs:
+    return Needs()
+
+
+def simulate(plan: Plan, *where: object) -> Needs:
+    simulator = plan.config.simulator
+    assert simulator is not None
+    return Needs(simulator.threads, simulator.mem_mb, 60 * simulator.minutes_per_run * simulator.runs_per_job)
+
+
+def ingest(plan: Plan, place: Place, name: str) -> Needs:
+    source = plan.sources[place.wave]
+    paths = [Path(path) for path in source.files] or list(
+        Path(plan.results, "runs", f"wave{place.wave}").glob("*/output.nc")
+    )
+    megabytes = 1e-6 * sum(each.stat().st_size for path in paths for each in [path, *path.rglob("*")])
+    return Needs(1, _BASE_MB + min(30 * megabytes, 16_000), megabytes / 5)
+
+
+def basis(plan: Plan, place: Place, name: str) -> Needs:
+    return basis_needs(
+        field_size(plan, place, name), plan.setup.settings[place.scenario, place.wave].fields[name].error
+    )
+
+
+def basis_needs(size: Size, error: Error) -> Needs:
+    terms = error.terms
+    correlated = any(term.length for term in terms)
+    if any(term.matrix for term in terms) or (correlated and not size.rectilinear):
+        return Needs(1, _BASE_MB + 7 * size.megabytes + 40e-6 * size.cells**2, size.cells**3 / _FLOPS)
+    spherical = 300e-6 * size.cells**1.5 * any("km" in (term.length or {}) for term in terms)
+    threads = 4 if correlated and size.cells > 20_000 else 1
+    return Needs(
+        threads,
+        _BASE_MB + 10 * size.megabytes + spherical,
+        1e4 * size.runs * size.cells**1.5 * correlated / _FLOPS / threads,
+    )
+
+
+def emulate(plan: Plan, place: Place, name: str) -> Needs:
+    size, threads = field_size(plan, place, name), 9  # the whole ensemble and each fold
+    work = size.runs**2 * (size.runs + 10 * len(plan.setup.space))
+    return Needs(
+        threads,
+        _BASE_MB + 3 * size.megabytes + threads * (100 + 2e-5 * size.runs**2 * (10 + len(plan.setup.space))),
+        3e4 * work / _FLOPS,
+    )
+
+
+def evaluate(plan: Plan, place: Place) -> Needs:
+    samples, sizes = plan.setup.settings[place.scenario, place.wave].matching.samples, _sizes(plan, place)
+    threads = 8 if samples <= 10**7 else 32
+    work = 20 * place.wave * sum(size.runs * (size.runs + 10 * len(plan.setup.space)) for size in sizes)
+    waiting = (
+        plan.config.compute.wait_seconds
+        if plan.config.compute.jobqueue or plan.config.compute.scheduler
+        else 0
+    )
+    memory = (
+        _BASE_MB + 50 * threads + sum(size.megabytes + 8e-3 * size.runs**2 * place.wave for size in sizes)
+    )
+    return Needs(threads, memory, waiting + (samples + 10**7) * work / _FLOPS / threads)
+
+
+def report(plan: Plan, place: Place) -> Needs:
+    sizes = _sizes(plan, place)
+    return Needs(4, 2 * _BASE_MB + 4 * max(size.megabytes for size in sizes), 30 * len(sizes))
+
+
+def cells(plan: Plan, place: Place, *field: str) -> Needs:
+    """For the comparisons, whose cost grows with the number of cells."""
+    sizes = _sizes(plan, place)
+    memory = 3 * _BASE_MB + max(basis(plan, place, name).mem_mb for name in plan.fields(place))
+    return Needs(16, memory, sum(size.cells * size.runs**3 for size in sizes) * 1e3 / _FLOPS / 4)
+
+
+def _sizes(plan: Plan, place: Place) -> list[Size]:
+    return [field_size(plan, place, name) for name in plan.fields(place)]

@@ -1,0 +1,77 @@
+"""What the Snakefile calls: loading the plan, and the last words on the terminal."""
+
+import atexit
+import re
+import sys
+import time
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from nroy.config.setup import DEFAULT, load_setup
+from nroy.errors import NroyError
+from nroy.planning.plan import Plan
+from nroy.planning.sources import WaveSource
+from nroy.stages.job import ERROR_MARK
+from nroy.storage.files import read_json
+from nroy.verdict import terminal_lines
+
+
+def load_plan(
+    files: Sequence[str | Path], overrides: dict[str, Any], targets: Callable[[], Collection[str]]
+) -> Plan:
+    """Reads the files itself: Snakemake would merge in defaults, miss repeated keys and take 1e-3 as text."""
+    try:
+        return Plan(load_setup(files, overrides), targets)
+    except NroyError as error:
+        print(f"{ERROR_MARK}{error}", file=sys.stderr)
+        sys.exit(1)
+
+
+def one_of(names: Collection[str]) -> str:
+    """A wildcard constraint that matches exactly these."""
+    return "|".join(map(re.escape, sorted(names))) or "(?!)"
+
+
+class Closing:
+    """Prints after Snakemake's own last lines: the verdict, or the errors that scrolled past."""
+
+    def __init__(self, plan: Plan, speak: bool) -> None:
+        self.plan, self.began = plan, time.time() - 1
+        self.outcome = "idle"
+        if speak:
+            atexit.register(self._print)
+
+    def _print(self) -> None:
+        plan = self.plan
+        if self.outcome == "failed":
+            logs = [
+                path
+                for path in Path(plan.results, "logs").rglob("*.log")
+                if path.stat().st_mtime >= self.began
+            ]
+            texts = [path.read_text(encoding="utf-8").partition("\n")[2].strip() for path in sorted(logs)]
+            lines = [text for text in texts if text.startswith(ERROR_MARK)]
+        else:
+            lines = self._verdicts() if self.outcome == "succeeded" else []
+            if plan.ready < len(plan.sources) and self.outcome in ("idle", "succeeded"):
+                lines.append(WaveSource(plan.setup, plan.ready + 1).waiting_message())
+        if lines:
+            print("\n" + "\n".join(lines), file=sys.stderr)
+
+    def _verdicts(self) -> list[str]:
+        plan, lines = self.plan, []
+        for scenario in sorted(plan.setup.scenarios, key=lambda name: name == DEFAULT):
+            places = [plan.place(scenario, k) for k in range(1, plan.ready + 1)]
+            done = [
+                place
+                for place in places
+                if Path(place.summary).exists() and Path(place.file("report.html")).exists()
+            ]
+            if done:
+                lines += terminal_lines(read_json(done[-1].summary), done[-1], brief=scenario != DEFAULT)
+                table = Path(plan.results, "scenarios", f"wave{done[-1].wave}", "report.html")
+                lines += [f"Scenarios side by side: {table}"] * (
+                    scenario == DEFAULT and len(plan.setup.scenarios) > 1 and table.exists()
+                )
+        return lines

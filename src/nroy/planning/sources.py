@@ -1,0 +1,149 @@
+"""Where each wave's runs come from, and whether they have arrived."""
+
+import math
+import re
+from dataclasses import asdict
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from nroy.config.setup import DEFAULT, Setup
+from nroy.errors import NroyError, listing
+from nroy.limits import MAX_RUNS, missing_allowed
+from nroy.reading.locate import files_by_run, is_per_run, matching_files, path_for
+from nroy.reading.parameters import Design, read_design, run_key
+from nroy.stamps import digest
+from nroy.storage.designs import issued_files, issued_folder, read_designs
+from nroy.storage.folders import Place
+
+
+class WaveSource:
+    """A design is the user's own table, or *ours*: made by nroy, from `runs` or as a `next_design.csv`.
+
+    A wave that uses one of ours gets a fixed copy, which no rule produces once it exists. So nothing
+    upstream can make Snakemake replace it, or run the simulator again.
+    """
+
+    def __init__(self, setup: Setup, number: int) -> None:
+        self.setup, self.number = setup, number
+        self.wave, self.results = setup.config.waves[number - 1], str(Path(setup.config.results))
+        self.simulator = None if self.wave.ensemble else setup.config.simulator
+        self.named = self._named_next_design()
+        self.ours = self.wave.design is None or self.named is not None
+        self.drawn_from = self.named or (Place(self.results, DEFAULT, number - 1) if number > 1 else None)
+        self.issued_for = self.drawn_from.wave + 1 if self.drawn_from else 1
+        self.key = digest(
+            [
+                number,
+                asdict(setup.space),
+                self.wave.runs,
+                self.named and (self.named.scenario, self.named.wave),
+            ],
+            6,
+        )
+        self.design = (
+            str(Path(self.results, "designs", f"wave{number}_{self.key}.csv"))
+            if self.ours
+            else self.wave.design or ""
+        )
+        self.unissued = self.ours and not Path(self.design).exists()
+
+    def _named_next_design(self) -> Place | None:
+        if self.wave.design is None:
+            return None
+        path = Path(self.wave.design).resolve()
+        wave = re.fullmatch(r"wave(\d+)", path.parent.name)
+        if path.name != "next_design.csv" or not wave or path.parents[2] != Path(self.results).resolve():
+            return None
+        place = Place(self.results, path.parents[1].name, int(wave[1]))
+        if place.wave >= self.number or place.scenario not in self.setup.scenarios:
+            raise NroyError(
+                f"{self.wave.design} is not the design of an earlier wave of this study. Copy it out of {self.results}."
+            )
+        if path.exists() and len(content := path.read_bytes()) and content.count(b"\n") > 1:
+            if not any(copy.read_bytes() == content for copy in issued_folder(self.results).glob("*.csv")):
+                raise NroyError(
+                    f"{self.wave.design} has been edited, and nroy rewrites that file. Move it out of "
+                    f"{self.results} and point `design` at it there."
+                )
+        return place
+
+    @cached_property
+    def table(self) -> Design:
+        design = read_design(self.design, self.setup.space)
+        if len(design.ids) > MAX_RUNS:
+            raise NroyError(
+                f"{self.design} has {len(design.ids):,} runs, and the limit is {MAX_RUNS:,}. Shorten it."
+            )
+        return design
+
+    @property
+    def size(self) -> int:
+        """How many runs the design has, or is likely to."""
+        if self.wave.runs or Path(self.design).exists():
+            return self.wave.runs or len(self.table.ids)
+        if self.named is None:
+            return 1
+        asked = self.setup.settings[self.named.scenario, self.named.wave].next_runs
+        return asked or WaveSource(self.setup, self.named.wave).size
+
+    @property
+    def receipts(self) -> list[str]:
+        jobs = math.ceil(self.size / self.simulator.runs_per_job) if self.simulator else 0
+        return [
+            str(Path(self.results, "runs", f"wave{self.number}", f"job{k}.json")) for k in range(1, jobs + 1)
+        ]
+
+    @cached_property
+    def files(self) -> list[str]:
+        return [path for pattern in self.wave.ensemble for path in matching_files(pattern)]
+
+    @cached_property
+    def waiting_for(self) -> list[str]:
+        """What has to arrive before this wave can be matched."""
+        if not self.ours and not Path(self.design).exists():
+            return [self.design]
+        if self.simulator:
+            return []
+        if not self.wave.ensemble:
+            return ["its output: name it under `ensemble`, or give a `simulator`"]
+        whole = [pattern for pattern in self.wave.ensemble if not is_per_run(pattern)]
+        if whole:
+            return [pattern for pattern in whole if not matching_files(pattern)]
+        found = files_by_run(self.wave.ensemble, [] if self.ours else self.table.ids)
+        designs = issued_files(self.results, self.issued_for, found) if self.ours else []
+        if self.ours and not designs and self.unissued:
+            return list(self.wave.ensemble)
+        ids = (read_designs(designs, self.setup.space) if designs else self.table).ids
+        ids = [run for run in ids if run_key(run) not in map(run_key, self.wave.exclude)]
+        missing = [run for run in ids if run_key(run) not in found]
+        if len(missing) < len(ids) and len(missing) <= missing_allowed(self.wave.max_missing, len(ids)):
+            return []
+        return [path_for(self.wave.ensemble[0], run) for run in missing]
+
+    def waiting_message(self) -> str:
+        lines = [f"Wave {self.number} waits for {listing(self.waiting_for, 4)}."]
+        if Path(self.design).exists():
+            lines.append(f"Its design is {self.design}.")
+        if self.files:
+            lines.append(
+                f"{len(self.files)} files match `ensemble`; raise the wave's `max_missing` to go on without the rest."
+            )
+        return " ".join(lines)
+
+    def describe(self) -> dict[str, Any]:
+        """What ingest needs to know."""
+        about = self.wave.model_dump(include={"validation", "exclude", "max_missing"})
+        if self.simulator:
+            return about | {"design": self.design, "receipts": self.receipts}
+        if self.ours:  # the output's run ids say which of the issued designs it belongs to
+            return about | {
+                "ensemble": self.wave.ensemble,
+                "results": self.results,
+                "issued_for": self.issued_for,
+            }
+        return about | {"ensemble": self.wave.ensemble, "design": self.design}
+
+    @property
+    def user_files(self) -> list[str]:
+        return self.files + ([] if self.ours else [self.design])

@@ -1,0 +1,48 @@
+"""The workflow as it is installed, and new studies that use it."""
+
+from pathlib import Path
+
+from nroy.errors import NroyError, listing
+from nroy.storage.files import write_bytes
+
+_STUDY_SNAKEFILE = """\
+# Runs the installed nroy workflow on config/config.yaml: snakemake --cores N
+import nroy
+
+
+include: nroy.snakefile()
+"""
+
+
+def _bundle() -> Path:
+    """Inside the package when installed from a wheel; the checkout's root otherwise."""
+    package = Path(__file__).parent
+    return package / "bundle" if (package / "bundle").is_dir() else package.parents[1]
+
+
+def snakefile() -> str:
+    """The path of nroy's Snakefile, for `include:` or `snakemake -s`."""
+    return str(_bundle() / "Snakefile")
+
+
+def create_study(folder: str, configuration: str | None) -> None:
+    """With the built-in example unless given a configuration. Refuses to replace any file."""
+    files = {
+        "Snakefile": _STUDY_SNAKEFILE.encode(),
+        "config/config.yaml": configuration.encode()
+        if configuration
+        else (_bundle() / "config/config.yaml").read_bytes(),
+    }
+    workflow = _bundle() / "workflow"
+    files |= {
+        str(path.relative_to(workflow)): path.read_bytes()
+        for path in sorted(workflow.glob("profiles/*/*.yaml"))
+    }
+    if taken := [
+        Path(folder, name) for name in files if Path(folder, name).exists() or Path(folder, name).is_symlink()
+    ]:
+        raise NroyError(
+            f"{listing(taken, 2)} already there, and nothing is overwritten. Choose another folder."
+        )
+    for name, content in files.items():
+        write_bytes(Path(folder, name), content)

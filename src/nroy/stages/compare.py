@@ -1,0 +1,185 @@
+"""The `compare` target: the paper's comparisons on each field of a wave, as sections of its report."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nroy.config.schema import Error, Recipe
+from nroy.maths.per_cell import CELLS_OVER
+from nroy.maths.space import Space
+from nroy.parallel import process_map
+from nroy.plots import page
+from nroy.plots.fields import Canvas, Panel, limits_of
+from nroy.plots.style import save
+from nroy.stages.compare_emulators import Case, Outcome, per_cell, with_basis
+from nroy.stages.compare_projections import compare_projections, projections_figure
+from nroy.stages.explore import entering_points
+from nroy.storage.field_files import read_data, read_maps, read_reduced
+from nroy.storage.files import read_json, write_json
+from nroy.storage.folders import Place
+from nroy.storage.netcdf import read_record
+from nroy.verdict import share
+
+_POINTS = 100_000
+_METHODS = {
+    "uv": "Per cell, own lengths",
+    "uv_shared": "Per cell, shared lengths",
+    "svd": "SVD",
+    "rotated": "Rotated",
+}
+_ROWS = {
+    "emulators": "Number of emulators",
+    "design_error": "Median error, design runs",
+    "validation_error": "Median error, validation runs",
+    "reconstruction_error": "R / l, without basis uncertainty",
+    "error_at_truth": "Error at the truth",
+    "nroy_fraction": "NROY size",
+    "nroy_fraction_chi2": "NROY size under chi2(q)",
+    "nroy_error": "Mean error over NROY space",
+    "nroy_error_weighted": "The same, weighted by exp(-C)",
+}
+
+
+def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
+    place = Place(*where)
+    summary = read_json(place.summary)
+    space = Space.from_dict(summary["ranges"])
+    points = entering_points(place, space, summary["seed"], _POINTS)
+    if not len(points):
+        points = entering_points(Place(place.results, place.scenario, 1), space, summary["seed"], _POINTS)
+    focus = space.to_unit(
+        np.array([(summary["truth"] or summary["closest"])["parameters"][name] for name in space.names])
+    )
+    results, sections = {}, []
+    for name, given in fields.items():
+        data = read_data(str(Path(place.results, summary["fields"][name]["data"])))
+        case = Case(
+            data,
+            Error(**given["error"]),
+            Recipe(**given["recipe"]),
+            points,
+            focus if summary["truth"] else None,
+            focus,
+            summary,
+        )
+        settings, fits = (
+            read_reduced(place.file(name, "basis.nc")).settings,
+            read_record(place.file(name, "cells.nc")),
+        )
+        with process_map(threads, "Fitting emulators") as mapper:
+            bases = {
+                method: with_basis(case, settings, method, given["emulator"], mapper)
+                for method in ("svd", "rotated")
+            }
+        outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
+        projections = compare_projections(data, case.error, case.recipe, settings)
+        times = _times(outcomes)
+        results[name] = {
+            "emulators": {key: each.scores for key, each in outcomes.items()},
+            "times": times,
+            "projections": projections,
+        }
+        save(projections_figure(projections), place.file("compare", f"{name}_projections.png"))
+        _draw_fields(place, name, outcomes)
+        sections.append(
+            _section(name, outcomes, times, projections, fits.details["seconds"], bool(summary["truth"]))
+        )
+    write_json(place.file("compare.json"), {"fields": results, "sections": sections})
+
+
+def _times(outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
+    rotated = outcomes["rotated"].seconds
+    return [
+        {
+            "samples": size,
+            "setup": rotated["setup"],
+            "implausibility": seconds,
+            "rotated": rotated["setup"] + seconds,
+        }
+        | {
+            f"{key}_extrapolated": outcomes[key].seconds["prediction"]
+            * size
+            / outcomes[key].seconds["points"]
+            for key in ("uv", "uv_shared")
+        }
+        for size, seconds in rotated["implausibility"].items()
+    ]
+
+
+def _draw_fields(place: Place, name: str, outcomes: dict[str, Outcome]) -> None:
+    maps, shown = (
+        read_maps(place.file(name, "basis.nc")),
+        [(_METHODS[key], outcomes[key]) for key in ("rotated", "uv")],
+    )
+    misses, wiggles = (
+        [maps.observations - each.mean for _, each in shown],
+        [each.draw - each.mean for _, each in shown],
+    )
+    items = [
+        Panel(
+            f"{label}: observations less prediction", miss, maps.units, True, limits_of(*misses, signed=True)
+        )
+        for (label, _), miss in zip(shown, misses, strict=True)
+    ]
+    items += [
+        Panel(f"{label}: a draw less its mean", wiggle, maps.units, True)
+        for (label, _), wiggle in zip(shown, wiggles, strict=True)
+    ]
+    save(Canvas(maps.layout, misses[0] ** 2).figure(items, 2), place.file("compare", f"{name}_draws.png"))
+
+
+def _section(
+    name: str,
+    outcomes: dict[str, Outcome],
+    times: list[dict[str, Any]],
+    projections: list[dict[str, Any]],
+    fitting: float,
+    truth: bool,
+) -> page.Block:
+    def cell(key: str, value: Any) -> Any:
+        return share(value) if key.startswith("nroy_fraction") and value is not None else value
+
+    rows = [
+        [label, *(cell(key, each.scores.get(key)) for each in outcomes.values())]
+        for key, label in _ROWS.items()
+    ]
+    timed = [[row["samples"], *(f"{row[key]:.3g}" for key in list(row)[1:])] for row in times]
+    ranked = [
+        [each["error"], each["refused"], "", "", ""]
+        if "refused" in each
+        else [each[key] for key in ("error", "rank_correlation", "best_l2", "best_w", "rank_of_best_w_in_l2")]
+        for each in projections
+    ]
+    return page.section(
+        f"Comparisons: {name}",
+        page.table(
+            "Emulating each cell against emulating a basis. Errors are squared W-norms per cell. NROY sizes are for this field alone, as a share of "
+            f"what earlier waves left; per-cell emulators keep a setting if at most {CELLS_OVER:.0%} of cells are over three sigma.",
+            ["", *_METHODS.values()],
+            rows,
+        ),
+        page.table(
+            f"Seconds on one core. Per-cell times are for prediction alone, extrapolated from {outcomes['uv'].seconds['points']:,} points; "
+            f"fitting the cells took {fitting:,.0f} s more.",
+            [
+                "Samples",
+                "W and basis",
+                "Emulators and implausibility",
+                "Rotated, in all",
+                "Per cell, own (extrapolated)",
+                "Per cell, shared (extrapolated)",
+            ],
+            timed,
+        ),
+        page.image(
+            f"compare/{name}_draws.png",
+            f"Predictions and posterior draws at the {'truth' if truth else 'least implausible setting'}. Per-cell draws have no spatial structure.",
+        ),
+        page.table(
+            "The runs ranked by coefficient implausibility C under each projection. Only W agrees with the implausibility of the whole field.",
+            ["Error", "Rank correlation", "Best run in L2", "Best run in W", "Its rank in L2"],
+            ranked,
+        ),
+        page.image(f"compare/{name}_projections.png", "Both implausibilities for each run."),
+    )

@@ -1,0 +1,268 @@
+"""Report: the verdict first, then the figures that show why."""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from nroy import verdict
+from nroy.maths.space import Space
+from nroy.parallel import process_map
+from nroy.plots import emulators, fields, page
+from nroy.plots import space as space_plots
+from nroy.plots.page import Block
+from nroy.plots.style import save
+from nroy.reading.parameters import read_design
+from nroy.storage.field_files import read_fit, read_maps, read_reduced
+from nroy.storage.files import read_json
+from nroy.storage.folders import Place
+from nroy.storage.netcdf import read_record
+
+
+class _Figures:
+    """Collects the figures that the page refers to, to be drawn together."""
+
+    def __init__(self, place: Place) -> None:
+        self.place = place
+        self.wanted: dict[str, Callable[[], Figure]] = {}
+
+    def add(self, name: str, draw: Callable[[], Figure], caption: str) -> Block:
+        self.wanted[self.place.file("figures", f"{name}.png")] = draw
+        return page.image(f"figures/{name}.png", caption)
+
+
+def _draw(path: str, draw: Callable[[], Figure]) -> None:
+    save(draw(), path)
+
+
+def run(where: list[Any], extras: list[str], threads: int) -> None:
+    place = Place(*where)
+    summary, figures = read_json(place.summary), _Figures(place)
+    space = Space.from_dict(summary["ranges"])
+    sections = [_verdict(summary, space), _space(place, summary, space, figures)]
+    if place.earlier:
+        sections.append(
+            _campaign([*(read_json(each.summary) for each in place.earlier), summary], space, figures)
+        )
+    sections += [_field(place, name, summary, figures) for name in summary["fields"]]
+    sections += [each for name in extras for each in read_json(place.file(f"{name}.json"))["sections"]]
+    with process_map(threads, "Drawing") as mapper:
+        mapper(_draw, list(figures.wanted), list(figures.wanted.values()))
+    title = f"History matching, wave {place.wave}, scenario {place.scenario}"
+    page.write_page(Path(place.file("report.html")), title, verdict.headline(summary), sections)
+
+
+def _verdict(summary: dict[str, Any], space: Space) -> Block:
+    blocks = [page.text(line) for line in verdict.findings(summary)]
+    blocks += [
+        page.warnings(summary["warnings"]),
+        page.text(verdict.next_step(summary, "next_design.csv"), "step"),
+    ]
+    truth = summary["truth"]["parameters"] if summary["truth"] else {}
+    rows = []
+    for j, name in enumerate(space.names):
+        row: list[Any] = [name, f"{space.lower[j]:.4g} to {space.upper[j]:.4g}"]
+        if summary["status"] == "ok":
+            left = summary["parameters"][name]
+            ends = [left[key] for key in ("min", "max", "lower_95", "upper_95")]
+            bars = space.to_unit(np.tile(np.array(ends)[:, None], len(space)).clip(space.lower, space.upper))[
+                :, j
+            ]
+            row += [
+                "{:.4g} to {:.4g}".format(*ends[:2]),
+                "{:.4g} to {:.4g}".format(*ends[2:]),
+                {"bars": bars.reshape(2, 2).tolist()},
+            ]
+        rows.append([*row, summary["closest"]["parameters"][name], *([truth[name]] if truth else [])])
+    header = [
+        "Parameter",
+        "Original range",
+        *["Range left", "95% of what is left", ""] * (summary["status"] == "ok"),
+        "Least implausible",
+    ]
+    caption = (
+        "A value inside its range can still be ruled out in combination with the others."
+        if summary["status"] == "ok"
+        else "The setting that came closest."
+    )
+    return page.section("", *blocks, page.table(caption, header + ["Truth"] * bool(truth), rows))
+
+
+def _pairs(place: Place, summary: dict[str, Any], space: Space, shown: list[int]) -> Figure:
+    samples = read_record(place.samples)
+    points = design = space.to_unit(samples["nroy_parameters"])
+    if len(points):
+        design = space.to_unit(read_design(place.file("next_design.csv"), space).values)
+    marked = {"truth": summary["truth"], "closest setting": None if len(points) else summary["closest"]}
+    marks = {
+        label: space.to_unit(np.array([each["parameters"][name] for name in space.names]))
+        for label, each in marked.items()
+        if each
+    }
+    return space_plots.pairs_figure(space, shown, points, samples["lowest_score"], design, marks)
+
+
+def _space(place: Place, summary: dict[str, Any], space: Space, figures: _Figures) -> Block:
+    widths = [summary.get("parameters", {}).get(name, {}).get("share_95", 1) for name in space.names]
+    shown = sorted(np.argsort(widths, kind="stable")[: space_plots.MOST_PARAMETERS].tolist())
+    low, high = summary["nroy_fraction_interval"]
+    found = (
+        f"It lies between {verdict.share(low)} and {verdict.share(high)} of the box, with 95% confidence"
+        if low
+        else "None was found"
+    )
+    method = " and, as few of them passed, by subset simulation" if summary["sampler"] != "rejection" else ""
+    cut = f" The {len(shown)} most narrowed parameters are shown." if len(shown) < len(space) else ""
+    return page.section(
+        "The space that is left",
+        page.text(
+            "A setting is ruled out when its predicted fields differ from the observations by more than the stated errors and the "
+            f"emulators' own uncertainty can explain. The rest is Not Ruled Out Yet (NROY). {found}, judging by {summary['samples']:,} random settings{method}."
+        ),
+        figures.add(
+            "pairs",
+            partial(_pairs, place, summary, space, shown),
+            "Each panel spans the whole ranges of two parameters, rising to the right and upwards. Below the diagonal, darker blue holds "
+            "more of NROY space; on it, each parameter's histogram. Above it, yellow holds the best matches. "
+            + (
+                "Grey is ruled out whatever the other parameters are."
+                if low
+                else "All of it is ruled out: a match would be below 1."
+            )
+            + cut,
+        ),
+        figures.add(
+            "ruled_out",
+            partial(space_plots.blame_figure, summary["fields"], place.wave),
+            "Which field rules out how much.",
+        ),
+    )
+
+
+def _campaign(summaries: list[dict[str, Any]], space: Space, figures: _Figures) -> Block:
+    rows = [
+        [
+            each["wave"],
+            each["runs"],
+            ", ".join(each["fields"]),
+            verdict.share(each["nroy_fraction"]),
+            len(each["warnings"]),
+        ]
+        for each in summaries
+    ]
+    by_wave = {f"wave {each['wave']}": each for each in summaries}
+    return page.section(
+        "The campaign",
+        page.table(
+            "A setting is kept only if every wave keeps it.",
+            ["Wave", "Runs", "Fields", "Space left", "Warnings"],
+            rows,
+        ),
+        figures.add(
+            "campaign",
+            partial(space_plots.side_by_side_figure, space, by_wave, True),
+            "Wave by wave. While the emulator error is well above 1, the emulators limit what can be ruled out; well below it, the stated errors do.",
+        ),
+    )
+
+
+def _field_figure(place: Place, name: str, kind: str, about: dict[str, Any]) -> Figure:
+    basis = place.file(name, "basis.nc")
+    if kind == "match":
+        return fields.match_figure(read_maps(basis))
+    reduced = read_reduced(basis)
+    if kind == "vectors":
+        return fields.vectors_figure(read_maps(basis), reduced.basis.spread, reduced.basis.rotated)
+    if kind == "truncation":
+        return emulators.truncation_figure(reduced, about)
+    fit, checks = read_fit(place.file(name, "emulator.nc"))
+    truth = np.array(checks["validation_coefficients"]) if len(reduced.validation_x) else None
+    return emulators.validation_figure(fit.emulators, reduced.validation_x, truth)
+
+
+def _field(place: Place, name: str, summary: dict[str, Any], figures: _Figures) -> Block:
+    about = summary["fields"][name]
+
+    def figure(kind: str, caption: str) -> Block:
+        return figures.add(f"{name}_{kind}", partial(_field_figure, place, name, kind, about), caption)
+
+    where = fields.canvas_for(read_maps(place.file(name, "basis.nc"))).where
+    shown = f" Shown at {where}, where the residual is largest." if where else ""
+    reach = "cannot come" if about["terminal"] else "can come"
+    sobol = partial(emulators.sobol_figure, np.array(about["sobol"]["total"]), summary["ranges"]["names"])
+    return page.section(
+        f"Field: {name}",
+        page.text(
+            f"{about['runs']} runs of {about['cells']:,} cells are described by {about['vectors']} patterns, the "
+            f"{'rotated' if about['basis'] == 'rotated' else 'SVD'} basis, which hold {about['variance_explained']:.1%} of their variance. "
+            f"These {reach} within the stated errors of the observations: the reconstruction error is "
+            f"{about['reconstruction_error']:,.0f} and its bound {about['field_bound']:,.0f}. "
+            + " ".join(about["notes"])
+        ),
+        figure(
+            "match",
+            f"The reconstruction is the closest the patterns come to the observations; no parameter setting can remove the residual.{shown}",
+        ),
+        figure("vectors", "The leading patterns, each at its typical strength in the ensemble."),
+        figures.add(
+            f"{name}_sobol",
+            sobol,
+            "Which parameter drives which pattern: the share of each one's variance that involves the parameter.",
+        ),
+        figure(
+            "truncation",
+            "More vectors come closer to the observations, but the later ones are harder to emulate. Rotation puts what matters for the match first.",
+        ),
+        figure("validation", "The emulators, tried on runs that they were not given."),
+        _validation_table(about),
+        *_bounds_table(about, summary),
+    )
+
+
+def _validation_table(about: dict[str, Any]) -> Block:
+    checks = about["validation"]
+    folds, loo = checks["cross_validation"], checks["leave_one_out"]
+
+    def pooled(scores: dict[str, Any]) -> list[Any]:
+        return [
+            f"{np.mean(scores['coverage']):.0%}",
+            f"{np.sqrt(np.mean(np.square(scores['standardised_rms']))):.2f}",
+        ]
+
+    rows = [
+        ["Coefficients, leave-one-out", *pooled(loo), ""],
+        ["Coefficients, all refitted in folds", *pooled(folds), folds["error_per_cell"]],
+    ]
+    if held := checks.get("validation_runs"):
+        rows.append([f"Coefficients, {held['runs']} validation runs", *pooled(held["coefficients"]), ""])
+        rows.append(
+            [
+                f"Cells, {held['runs']} validation runs",
+                *pooled(held["fields"]),
+                held["fields"]["error_per_cell"],
+            ]
+        )
+    header = [
+        "Test",
+        "Inside the 95% interval",
+        "Error over predicted sd (ideally 1)",
+        "Field error per cell (1 is the stated error)",
+    ]
+    return page.table("Whether the emulators know how wrong they are.", header, rows)
+
+
+def _bounds_table(about: dict[str, Any], summary: dict[str, Any]) -> list[Block]:
+    bounds = {
+        "calibrated": None,
+        "coefficient": about["coefficient_bound"],
+        "field": about["field_bound"],
+    } | {summary["bound"]: about["bound"]}
+    rows = [
+        [kind + " (used)" * (kind == summary["bound"]), value, f"{about['wrongly_ruled_out'][kind]:.1%}"]
+        for kind, value in bounds.items()
+    ]
+    caption = f"Would the truth be kept? Each run was held out and taken, with noise, as the observations. The aim is {1 - summary['level']:.2%} wrongly ruled out."
+    return [page.table(caption, ["Bound", "Value", "Wrongly ruled out"], rows), page.text(about["certainty"])]

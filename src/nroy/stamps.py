@@ -1,0 +1,49 @@
+"""Fingerprints for what Snakemake cannot see change: the code, and files replaced by older ones."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from functools import cache
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "netcdf4", "cftime")
+_HASHED_BYTES = 2**20
+
+
+def digest(value: Any, length: int = 16) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:length]
+
+
+@cache
+def source_digest() -> str:
+    files = sorted(path for path in Path(__file__).parent.rglob("*") if path.suffix in (".py", ".html"))
+    return hashlib.sha256(
+        b"".join(path.read_bytes() for path in files if "bundle" not in path.parts[-5:])
+    ).hexdigest()
+
+
+@cache
+def code_stamp() -> str:
+    """Changes when nroy or a library that shapes its results is upgraded."""
+    return digest([source_digest(), *map(metadata.version, _LIBRARIES)])
+
+
+@cache
+def _file_stamp(name: str) -> Any:
+    path = Path(name)
+    if path.is_dir():
+        inner = ((each, each.stat()) for each in sorted(path.rglob("*")) if each.is_file())
+        return digest([(str(each), status.st_size, status.st_mtime_ns) for each, status in inner])
+    if not path.exists():
+        return None
+    status = path.stat()
+    with path.open("rb") as file:
+        head = hashlib.sha256(file.read(_HASHED_BYTES)).hexdigest()
+    return head if status.st_size <= _HASHED_BYTES else (head, status.st_size, status.st_mtime_ns)
+
+
+def files_stamp(paths: Iterable[str]) -> str:
+    """Small files count by their content; large ones by their start, size and exact date."""
+    return digest({path: _file_stamp(path) for path in paths})

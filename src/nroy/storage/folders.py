@@ -1,0 +1,40 @@
+"""Where each result lives."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from nroy.stamps import digest
+
+
+@dataclass(frozen=True)
+class Place:
+    """One wave of one scenario."""
+
+    results: str
+    scenario: str
+    wave: int
+
+    @property
+    def folder(self) -> Path:
+        return Path(self.results, self.scenario, f"wave{self.wave}")
+
+    def file(self, *parts: str) -> str:
+        return str(self.folder.joinpath(*parts))
+
+    @property
+    def summary(self) -> str:
+        return self.file("summary.json")
+
+    @property
+    def samples(self) -> str:
+        return self.file("samples.nc")
+
+    @property
+    def earlier(self) -> list["Place"]:
+        return [Place(self.results, self.scenario, wave) for wave in range(1, self.wave)]
+
+
+def run_folder(wave_folder: Path, run: str, values: dict[str, float]) -> Path:
+    """Named for the id and the parameters, so that output is never taken for that of other values."""
+    return wave_folder / f"{re.sub(r'[^A-Za-z0-9_-]', '_', run)[:60]}_{digest([run, values], 8)}"

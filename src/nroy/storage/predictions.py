@@ -1,0 +1,112 @@
+"""Verdicts and predicted fields at given points, laid out as NetCDF records."""
+
+import numpy as np
+
+from nroy.errors import NroyError
+from nroy.limits import memory_available
+from nroy.maths.matching import Campaign, FieldMatcher
+from nroy.maths.space import Space
+from nroy.reading.parameters import Design
+from nroy.storage.field_files import Maps
+from nroy.storage.netcdf import Record, variable_name
+
+
+def points_record(space: Space, points: Design) -> Record:
+    record = Record()
+    record.add("parameter", "parameter", space.names)
+    record.add("parameters", "point parameter", points.values)
+    if points.ids:
+        record.add("run", "point", points.ids)
+    return record
+
+
+def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficients: bool = False) -> None:
+    record.add("nroy", "point", campaign.keeps(unit), long_name="not ruled out by any wave so far")
+    for name, field in campaign.waves[-1].fields.items():
+        coefficient = field.coefficient(unit)
+        record.add(variable_name(name, "implausibility"), "point", field.error + coefficient)
+        record.add(variable_name(name, "coefficient_implausibility"), "point", coefficient)
+        if coefficients:
+            dims = ("point", variable_name(name, "vector"))
+            mean, variance = field.predict(unit)
+            record.add(variable_name(name, "coefficient_mean"), dims, mean)
+            record.add(variable_name(name, "coefficient_variance"), dims, variance)
+            if field.emulators.joint:
+                both = (*dims, variable_name(name, "other_vector"))
+                record.add(
+                    variable_name(name, "coefficient_covariance"), both, field.emulators.full(variance)
+                )
+
+
+def predict_field(
+    field: FieldMatcher,
+    maps: Maps,
+    discarded: np.ndarray,
+    unit: np.ndarray,
+    draws: int,
+    rng: np.random.Generator,
+) -> dict[str, np.ndarray]:
+    """Mean and sd, (points, cells), and draws, (points, draws, cells), independent between points.
+
+    `discarded` holds the discarded vectors times their sd, whose spread is added; it may have no rows.
+    """
+    needed = 4 * 8 * len(unit) * (2 + draws) * maps.layout.mask.size
+    if needed > memory_available():
+        raise NroyError(
+            f"these predictions need about {needed / 1e9:,.1f} GB of memory. Ask for fewer points or draws at a time."
+        )
+    mean, variance = field.predict(unit)
+    values, axes = np.linalg.eigh(field.emulators.full(variance))
+    roots = axes.transpose(0, 2, 1) * np.sqrt(np.maximum(values, 0))[:, :, None]
+    spread = np.array([np.sum((root @ maps.vectors) ** 2, axis=0) for root in roots])
+    result = {"mean": maps.mean + mean @ maps.vectors, "sd": np.sqrt(spread + np.sum(discarded**2, axis=0))}
+    if draws:
+        wiggle = rng.standard_normal((len(unit), draws, len(maps.vectors))) @ roots @ maps.vectors
+        result["draws"] = (
+            result["mean"][:, None]
+            + wiggle
+            + rng.standard_normal((len(unit), draws, len(discarded))) @ discarded
+        )
+    return result
+
+
+def add_prediction(record: Record, name: str, maps: Maps, prediction: dict[str, np.ndarray]) -> None:
+    """A grid whose names are taken by something else gets the field's name in front of its own."""
+    own = Record()
+    own.add_grid(maps.layout.grid)
+    taken = {
+        dim: size
+        for dims, values, _ in record.variables.values()
+        for dim, size in zip(dims, values.shape, strict=True)
+    }
+    grid = maps.layout.grid
+    clash = any(
+        taken.get(dim, size) != size or dim in ("point", "draw")
+        for dim, size in zip(grid.dims, grid.shape, strict=True)
+    )
+    clash |= any(key in record.variables and not _equal(record, own, key) for key in own.variables)
+    rename = {key: variable_name(name, key) if clash else key for key in (*grid.dims, *grid.coords)}
+    meanings = {"mean": "mean", "sd": "standard deviation", "draws": "draws"}
+    for kind, cells in prediction.items():
+        lead = "point draw" if kind == "draws" else "point"
+        own.add_field(
+            variable_name(name, kind),
+            maps.layout,
+            cells,
+            lead,
+            units=maps.units,
+            long_name=f"emulated {meanings[kind]} of {name}",
+        )
+    for key, (dims, values, attrs) in own.variables.items():
+        if "coordinates" in attrs:
+            attrs["coordinates"] = " ".join(rename[each] for each in attrs["coordinates"].split())
+        lead_dims = len(dims) - len(grid.dims) if key not in grid.coords else 0
+        record.variables[rename.get(key, key)] = (
+            (*dims[:lead_dims], *(rename[d] for d in dims[lead_dims:])),
+            values,
+            attrs,
+        )
+
+
+def _equal(a: Record, b: Record, key: str) -> bool:
+    return a.variables[key][::2] == b.variables[key][::2] and np.array_equal(a[key], b[key])

@@ -1,0 +1,61 @@
+"""Finished waves, read back as the matchers that judged them."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+from nroy.errors import NroyError, listing
+from nroy.maths.matching import Campaign, FieldMatcher, WaveMatcher
+from nroy.storage.field_files import read_fit, read_reduced
+from nroy.storage.files import read_json
+from nroy.storage.folders import Place
+
+
+def wave_digest(wave: WaveMatcher, previous: str) -> str:
+    """Identifies a wave's fits and bounds, and those of every wave before it."""
+    digest = hashlib.sha256(f"{previous} {wave.tolerate}".encode())
+    for name, field in wave.fields.items():
+        digest.update(f"{name} {field.bound!r} {field.on_field}".encode())
+        digest.update(field.emulators.y.tobytes() + field.emulators.beta.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def read_campaign(places: list[Place]) -> Campaign:
+    """Waves 1 to k of one scenario. Refuses files that do not belong together."""
+    waves, previous = [], ""
+    for place in places:
+        summary, fields = read_json(place.summary), {}
+        current = True
+        for name, about in summary["fields"].items():
+            projection = read_reduced(place.file(name, "basis.nc")).projection()
+            emulators = read_fit(place.file(name, "emulator.nc"))[0].emulators
+            current &= abs(projection.error - about["reconstruction_error"]) <= 1e-6 * (1 + projection.error)
+            on_field = summary["bound"] == "field"
+            fields[name] = FieldMatcher(
+                emulators, projection.target, projection.noise, projection.error, about["bound"], on_field
+            )
+        waves.append(WaveMatcher(fields, summary["tolerate"]))
+        if not current or (previous := wave_digest(waves[-1], previous)) != summary["digest"]:
+            raise NroyError(
+                f"{place.folder} is out of date: something it rests on was redone. Run snakemake again."
+            )
+    return Campaign(tuple(waves))
+
+
+def finished_waves(results: str, scenario: str) -> list[dict[str, Any]]:
+    """The summaries of waves 1, 2, ..., as far as each was built on the one before."""
+    summaries: list[dict[str, Any]] = []
+    while Path(path := Place(results, scenario, len(summaries) + 1).summary).exists():
+        summary = read_json(path)
+        if summaries and summary["previous_digest"] != summaries[-1]["digest"]:
+            break
+        summaries.append(summary)
+    if not summaries:
+        others = sorted(each.parts[-3] for each in Path(results).glob("*/wave1/summary.json"))
+        hint = (
+            f"Its scenarios are {listing(others)}."
+            if others
+            else "Run snakemake first, or give the results folder."
+        )
+        raise NroyError(f"{results} has no finished wave for the scenario '{scenario}'. {hint}")
+    return summaries

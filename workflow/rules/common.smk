@@ -1,0 +1,70 @@
+# The plan, and the few helpers through which rules read it.
+
+from snakemake.utils import min_version
+
+min_version("9.27")
+
+from nroy.planning import resources as needs
+from nroy.planning.session import Closing, load_plan, one_of
+
+given = workflow.config_settings
+plan = load_plan(given.configfiles, dict(given.config or {}), lambda: workflow.dag_settings.targets)
+closing = Closing(plan, speak=workflow.is_main_process)
+
+# Scripts read this from `config`, which Snakemake does not watch: where points are evaluated changes no result.
+config["compute"] = plan.config.compute.model_dump()
+
+WAVE = plan.results + "/{scenario}/wave{wave}"
+SCENARIOS = plan.results + "/scenarios/wave{wave}"
+LOGS = plan.results + "/logs"
+WAVE_LOGS = LOGS + "/{scenario}/wave{wave}"
+
+
+wildcard_constraints:
+    scenario=one_of(plan.setup.scenarios),
+    wave=r"\d+",
+    field=r"[^/]+",
+    job=r"\d+",
+
+
+onstart:
+    closing.outcome = "running"
+
+
+onsuccess:
+    closing.outcome = "succeeded"
+
+
+onerror:
+    closing.outcome = "failed"
+
+
+def at(w):
+    """The plan's arguments for these wildcards."""
+    if "scenario" not in w.keys():
+        return [w[key] for key in ("wave", "job") if key in w.keys()]
+    return [plan.place(w.scenario, w.wave), *([w.field] if "field" in w.keys() else [])]
+
+
+def inputs(job):
+    return lambda w: job(*at(w)).inputs
+
+
+def arguments(job):
+    return lambda w: job(*at(w)).params
+
+
+def threads_for(need):
+    return lambda w: need(plan, *at(w)).threads
+
+
+def memory_for(need):
+    return lambda w, input, attempt: need(plan, *at(w)).memory(attempt)
+
+
+def minutes_for(need):
+    return lambda w, input, attempt: need(plan, *at(w)).minutes(attempt)
+
+
+def await_summary(place):
+    checkpoints.evaluate_wave.get(scenario=place.scenario, wave=place.wave)
