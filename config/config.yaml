@@ -49,5 +49,7 @@ fields:
         sigma: {value: 0.333, regions: [{lat: {max: -54}, value: 3.33}]}
         kernel: gaussian
         length: {lat: 5, lon: 5}
+    basis: {vectors: 14}
+    emulator: {mean: linear}
 
 next_design: {runs: 62}

@@ -92,7 +92,7 @@ class Match(Results):
         settings, rows = BasisSettings(**field.basis.model_dump()), data.rows(TRAINING)
         reduced, self._maps = reduce_field(data, rows, field.error, field.recipe, settings, level)
         linear, joint = field.emulator.mean == "linear", field.emulator.covariance == "full"
-        require_runs(*reduced.x.shape, linear)
+        require_runs(reduced.x, linear)
         fitter: Any = (
             partial(fit_emulators, linear=linear, joint=joint)
             if regressor is None

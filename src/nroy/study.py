@@ -78,7 +78,7 @@ def _dataset(record: Record) -> "xr.Dataset":
 
 
 class Study(Results):
-    """A results folder, at one wave of one scenario. `wave` defaults to the last; `summary` is its summary.json."""
+    """A results folder, at one wave of one scenario. `wave` defaults to the last."""
 
     def __init__(
         self, results: str | Path = "results", *, wave: int | None = None, scenario: str = "default"
@@ -86,7 +86,8 @@ class Study(Results):
         summaries = finished_waves(str(results), scenario)
         if wave is not None and not 1 <= wave <= len(summaries):
             raise NroyError(
-                f"wave {wave} is not among the finished waves of {results}. Choose from 1 to {len(summaries)}."
+                f"wave {wave} is not among the finished waves of {results}. Choose from 1 to"
+                f" {len(summaries)}."
             )
         self._place = Place(str(results), scenario, wave or len(summaries))
         self.summary: dict[str, Any] = summaries[self._place.wave - 1]
@@ -107,7 +108,7 @@ class Study(Results):
 
 
 def write_at_points(study: Study, table: str, output: Path, draws: int | None, seed: int) -> str:
-    """For the command line, which does not wait for xarray. Evaluates if `draws` is None, and else predicts."""
+    """For the command line, without importing xarray. Evaluates if `draws` is None, else predicts."""
     points = as_points(table, study._space)
     record = study._evaluate(points) if draws is None else study._predict(points, draws, seed)
     write_record(output, record)

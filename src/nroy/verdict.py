@@ -1,21 +1,22 @@
 """A wave's verdict in plain words, for the report and the terminal."""
 
+import math
 import textwrap
+from itertools import compress
 from typing import Any
 
 from nroy.errors import listing
 from nroy.storage.folders import Place
 
+_LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
 
 
 def share(fraction: float) -> str:
     if 0 < fraction < 1e-4:
-        return (
-            f"1 part in {1 / fraction:.2g}"
-            if fraction < 1e-6
-            else f"1 part in {float(f'{1 / fraction:.2g}'):,.0f}"
-        )
+        parts = float(f"{1 / fraction:.2g}")
+        size, word = next((each for each in _LARGE if parts >= each[0]), (1, ""))
+        return f"1 part in {parts:.2g}" if parts >= 1e15 else f"1 part in {parts / size:,g}{word}"
     return f"{100 * fraction:.3g}%"
 
 
@@ -32,14 +33,15 @@ def headline(summary: dict[str, Any]) -> str:
 def findings(summary: dict[str, Any]) -> list[str]:
     lines = []
     if summary["status"] == "empty":
-        lines.append(summary["reason"])
+        lines += summary["reason"].splitlines()
     else:
         if summary["wave"] > 1 and summary["previous_fraction"]:
             kept = min(1, summary["nroy_fraction"] / summary["previous_fraction"])
             lines.append(f"This wave kept {share(kept)} of what wave {summary['wave'] - 1} left.")
+        logarithmic = list(compress(summary["ranges"]["names"], summary["ranges"]["log"]))
         ranked = sorted(summary["parameters"].items(), key=lambda item: item[1]["share_95"])
         narrowed = [
-            f"{name} ({each['lower_95']:.4g} to {each['upper_95']:.4g})"
+            f"{name} ({interval(each['lower_95'], each['upper_95'], name in logarithmic)})"
             for name, each in ranked
             if each["share_95"] < NARROWED
         ]
@@ -57,14 +59,20 @@ def findings(summary: dict[str, Any]) -> list[str]:
 
 def next_step(summary: dict[str, Any], design: str) -> str:
     if summary["status"] == "empty":
-        return "Check the observations and the error specification, and allow for model discrepancy where the misfit lies."
+        return (
+            "Check the observations and the error specification, and allow for model discrepancy where the"
+            " misfit lies."
+        )
     left = summary["left_by_perfect_emulators"]
     if left < 0.5:
         amount = "over 99%" if left < 0.01 else f"up to {1 - left:.0%}"
-        return f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run the model at {design}."
+        return (
+            f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run"
+            f" the model at {design}."
+        )
     return (
-        f"Another wave is unlikely to help much: even perfect emulators would keep about {left:.0%} of what is left. "
-        f"Add fields or observations first; a design is in {design}."
+        f"Another wave is unlikely to help much: even perfect emulators would keep about {left:.0%} of what"
+        f" is left. Add fields or basis vectors first; a design is in {design}."
     )
 
 
@@ -77,8 +85,20 @@ def terminal_lines(summary: dict[str, Any], place: Place, brief: bool) -> list[s
     step = next_step(summary, place.file("next_design.csv"))
     return [
         f"Wave {place.wave}: {headline(summary)}",
-        *findings(summary),
+        *(
+            line
+            for line in findings(summary)
+            if not line.startswith(tuple(f"{name}: " for name in summary["fields"]))
+        ),
         *warnings,
         step,
         f"Report: {place.file('report.html')}",
     ]
+
+
+def interval(low: float, high: float, logarithmic: bool = False) -> str:
+    """Both ends, to about a thousandth of the distance between them."""
+    if high > low and not (logarithmic and high > 10 * low):
+        digits = 2 - math.floor(math.log10(high - low))
+        return f"{round(low, digits) + 0:.12g} to {round(high, digits) + 0:.12g}"
+    return f"{low:.3g} to {high:.3g}"

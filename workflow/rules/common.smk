@@ -1,5 +1,7 @@
 # The plan, and the few helpers through which rules read it.
 
+from pathlib import Path
+
 from snakemake.utils import min_version
 
 min_version("9.27")
@@ -14,10 +16,11 @@ closing = Closing(plan, speak=workflow.is_main_process)
 # Scripts read this from `config`, which Snakemake does not watch: where points are evaluated changes no result.
 config["compute"] = plan.config.compute.model_dump()
 
-WAVE = plan.results + "/{scenario}/wave{wave}"
-SCENARIOS = plan.results + "/scenarios/wave{wave}"
-LOGS = plan.results + "/logs"
-WAVE_LOGS = LOGS + "/{scenario}/wave{wave}"
+RESULTS = Path(plan.results)
+WAVE = RESULTS / "{scenario}/wave{wave}"
+SCENARIOS = RESULTS / "scenarios/wave{wave}"
+LOGS = RESULTS / "logs"
+WAVE_LOGS = LOGS / "{scenario}/wave{wave}"
 
 
 wildcard_constraints:

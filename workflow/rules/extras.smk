@@ -18,9 +18,9 @@ rule fit_cells:
     input:
         inputs(plan.fit_cells),
     output:
-        WAVE + "/{field}/cells.nc",
+        WAVE / "{field}/cells.nc",
     log:
-        WAVE_LOGS + "/{field}/fit_cells.log",
+        WAVE_LOGS / "{field}/fit_cells.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.cells)
@@ -38,15 +38,15 @@ rule compare_methods:
     input:
         inputs(plan.compare),
     output:
-        WAVE + "/compare.json",
+        WAVE / "compare.json",
         report(
-            directory(WAVE + "/compare"),
+            directory(WAVE / "compare"),
             patterns=["{name}.png"],
             category="Wave {wave}",
             subcategory="{scenario}",
         ),
     log:
-        WAVE_LOGS + "/compare_methods.log",
+        WAVE_LOGS / "compare_methods.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.cells)
@@ -64,16 +64,16 @@ rule sample_posterior:
     input:
         inputs(plan.posterior),
     output:
-        WAVE + "/posterior.json",
-        WAVE + "/posterior.nc",
+        WAVE / "posterior.json",
+        WAVE / "posterior.nc",
         report(
-            directory(WAVE + "/posterior"),
+            directory(WAVE / "posterior"),
             patterns=["{name}.png"],
             category="Wave {wave}",
             subcategory="{scenario}",
         ),
     log:
-        WAVE_LOGS + "/sample_posterior.log",
+        WAVE_LOGS / "sample_posterior.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.evaluate)

@@ -6,9 +6,9 @@ rule ingest_field:
     input:
         inputs(plan.ingest),
     output:
-        WAVE + "/{field}/data.nc",
+        WAVE / "{field}/data.nc",
     log:
-        WAVE_LOGS + "/{field}/ingest_field.log",
+        WAVE_LOGS / "{field}/ingest_field.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.ingest)
@@ -26,9 +26,9 @@ rule find_basis:
     input:
         inputs(plan.basis),
     output:
-        WAVE + "/{field}/basis.nc",
+        WAVE / "{field}/basis.nc",
     log:
-        WAVE_LOGS + "/{field}/find_basis.log",
+        WAVE_LOGS / "{field}/find_basis.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.basis)
@@ -46,9 +46,9 @@ rule fit_emulators:
     input:
         inputs(plan.emulate),
     output:
-        WAVE + "/{field}/emulator.nc",
+        WAVE / "{field}/emulator.nc",
     log:
-        WAVE_LOGS + "/{field}/fit_emulators.log",
+        WAVE_LOGS / "{field}/fit_emulators.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.emulate)

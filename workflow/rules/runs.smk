@@ -6,9 +6,9 @@ rule issue_design:
     input:
         inputs(plan.issue_design),
     output:
-        plan.results + "/designs/wave{wave}_{key}.csv",
+        RESULTS / "designs/wave{wave}_{key}.csv",
     log:
-        LOGS + "/issue_design_wave{wave}_{key}.log",
+        LOGS / "issue_design_wave{wave}_{key}.log",
     wildcard_constraints:
         key=one_of(plan.unissued_keys),
     localrule: True
@@ -29,9 +29,9 @@ rule simulate_runs:
     input:
         inputs(plan.simulate),
     output:
-        plan.results + "/runs/wave{wave}/job{job}.json",
+        RESULTS / "runs/wave{wave}/job{job}.json",
     log:
-        LOGS + "/simulate_runs/wave{wave}_job{job}.log",
+        LOGS / "simulate_runs/wave{wave}_job{job}.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.simulate)
@@ -51,7 +51,7 @@ rule observe_example:
     output:
         plan.example_observations,
     log:
-        LOGS + "/observe_example.log",
+        LOGS / "observe_example.log",
     localrule: True
     conda:
         "../../envs/nroy.yaml"

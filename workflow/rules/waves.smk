@@ -6,10 +6,10 @@ checkpoint evaluate_wave:
     input:
         inputs(plan.evaluate),
     output:
-        WAVE + "/summary.json",
-        WAVE + "/samples.nc",
+        WAVE / "summary.json",
+        WAVE / "samples.nc",
     log:
-        WAVE_LOGS + "/evaluate_wave.log",
+        WAVE_LOGS / "evaluate_wave.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.evaluate)
@@ -27,9 +27,9 @@ rule design_runs:
     input:
         inputs(plan.design),
     output:
-        WAVE + "/next_design.csv",
+        WAVE / "next_design.csv",
     log:
-        WAVE_LOGS + "/design_runs.log",
+        WAVE_LOGS / "design_runs.log",
     localrule: True
     conda:
         "../../envs/nroy.yaml"
@@ -48,15 +48,15 @@ rule report_wave:
     input:
         inputs(plan.report),
     output:
-        WAVE + "/report.html",
+        WAVE / "report.html",
         report(
-            directory(WAVE + "/figures"),
+            directory(WAVE / "figures"),
             patterns=["{name}.png"],
             category="Wave {wave}",
             subcategory="{scenario}",
         ),
     log:
-        WAVE_LOGS + "/report_wave.log",
+        WAVE_LOGS / "report_wave.log",
     conda:
         "../../envs/nroy.yaml"
     threads: threads_for(needs.report)
@@ -74,11 +74,11 @@ rule compare_scenarios:
     input:
         inputs(plan.compare_scenarios),
     output:
-        SCENARIOS + "/report.html",
-        report(SCENARIOS + "/comparison.csv", category="Scenarios"),
-        report(SCENARIOS + "/comparison.png", category="Scenarios"),
+        SCENARIOS / "report.html",
+        report(SCENARIOS / "comparison.csv", category="Scenarios"),
+        report(SCENARIOS / "comparison.png", category="Scenarios"),
     log:
-        LOGS + "/compare_scenarios_wave{wave}.log",
+        LOGS / "compare_scenarios_wave{wave}.log",
     localrule: True
     conda:
         "../../envs/nroy.yaml"

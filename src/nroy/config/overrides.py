@@ -14,7 +14,7 @@ _SHORT_FOR = {"observations": "path", "sigma": "value"}
 
 
 def override(base: Any, new: Any, key: str = "") -> Any:
-    """Mappings merge key by key, and null removes a key. Lists, numbers and each selector are replaced whole."""
+    """Mappings merge key by key, and null removes a key. Anything else, and each selector, is replaced."""
     if not isinstance(new, dict):
         return new
     if key in _SHORT_FOR and isinstance(base, str | int | float):

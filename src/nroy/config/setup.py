@@ -146,7 +146,8 @@ def _cross_check(setup: Setup, problems: Problems) -> None:
     if config.truth is not None:
         if set(config.truth) != set(space.names):
             problems.add(
-                f"truth: give one value for each parameter; check {listing(set(config.truth) ^ set(space.names))}."
+                "truth: give one value for each parameter; check"
+                f" {listing(set(config.truth) ^ set(space.names))}."
             )
         elif (strays := outside(np.array([config.truth[name] for name in space.names]), space)).any():
             problems.add(
@@ -163,6 +164,6 @@ def _cross_check(setup: Setup, problems: Problems) -> None:
                 usual is None or usual.model_dump(exclude={"error"}) != field.model_dump(exclude={"error"})
             ):
                 problems.add(
-                    f"scenarios.{scenario}.fields.{name}: with reuse_emulators only a field's `error` may change. "
-                    "Remove the other changes, or reuse_emulators."
+                    f"scenarios.{scenario}.fields.{name}: with reuse_emulators only a field's `error` may"
+                    " change. Remove the other changes, or reuse_emulators."
                 )

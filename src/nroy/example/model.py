@@ -1,6 +1,6 @@
 """A toy: the steady annual-mean energy balance of a planet's surface, on a 128 x 64 grid.
 
-    sunlight x (1 - albedo(T)) - (A + B T) + cloud warming + ocean heating + D laplacian(T) - wind . grad(T) = 0
+    sunlight x (1 - albedo(T)) - (A + B T) + cloud and ocean heating + D laplacian(T) - wind . grad(T) = 0
 
 T is at sea level, in degrees Celsius. The output is cooled with height over made-up continents.
 """
@@ -77,7 +77,7 @@ def _transport(p: dict[str, float]) -> np.ndarray:
 def surface_temperature(p: dict[str, float]) -> np.ndarray:
     """In kelvin, (lat, lon)."""
     antarctica = _step((-69 - LAT[:, None] + 3 * np.sin(np.radians(LON))) / 3)
-    land = np.maximum(_step(8 * (sum(_blob(*each) for each in _CONTINENTS) - 0.4)), antarctica)
+    land = np.maximum(_step(8 * np.asarray(sum(_blob(*each) for each in _CONTINENTS) - 0.4)), antarctica)
     height = land * sum(km * _blob(*each) for each, km in _MOUNTAINS) + 2.4 * antarctica
     cooling = p["lapse_rate"] * height
     sunlight = 340.25 * (1 - 0.482 * (3 * np.sin(np.radians(LAT[:, None])) ** 2 - 1) / 2)
@@ -105,7 +105,7 @@ def surface_temperature(p: dict[str, float]) -> np.ndarray:
 
 
 def observation_noise(rng: np.random.Generator) -> np.ndarray:
-    """A draw of the example's error: Gaussian correlation over 5 degrees, and ten times the sigma south of 54 S."""
+    """A draw of the example's error: correlated over 5 degrees, and ten times larger south of 54 S."""
     chords = 360 / np.pi * np.sin(np.radians(LON[:, None] - LON) / 2)
     rows, columns = (np.linalg.cholesky(np.exp(-((gaps / 5) ** 2))) for gaps in (LAT[:, None] - LAT, chords))
     return np.where(LAT[:, None] <= -54, 3.33, 0.333) * (

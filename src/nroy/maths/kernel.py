@@ -80,7 +80,7 @@ def _checked(packed: Packed, points: np.ndarray) -> np.ndarray:
     """The compiled code checks no index, so shapes are checked here."""
     if points.ndim != 2 or points.shape[1] != packed.stretch.shape[1]:
         raise ValueError(f"points must have shape (m, {packed.stretch.shape[1]}), not {points.shape}")
-    return np.require(points, dtype=float, requirements="CW")
+    return np.require(points, dtype=float, requirements=["C", "W"])
 
 
 @njit

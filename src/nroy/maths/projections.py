@@ -8,7 +8,7 @@ from nroy.maths.solvers import Solver
 def both_implausibilities(
     vectors: np.ndarray, misses: np.ndarray, solver: Solver
 ) -> tuple[np.ndarray, np.ndarray]:
-    """C under L2 and under W for each row of `misses` = z - run. `vectors`, (q, l), are plainly orthonormal."""
+    """C under L2 and under W for each row of `misses` = z - run. `vectors` are orthonormal in L2."""
     q = len(vectors)
     plain = misses @ vectors.T
     gram = solver.gram(np.vstack([vectors, misses]))

@@ -13,7 +13,7 @@ _BATCH = 4096
 
 
 class Regressors:
-    """Stands in for `Emulators`. Each clone sees a coefficient scaled to unit variance, as its defaults expect."""
+    """Stands in for `Emulators`. Each clone sees a coefficient scaled to unit variance."""
 
     joint = False
 
@@ -28,7 +28,8 @@ class Regressors:
             )
         except TypeError:
             raise NroyError(
-                f"{type(self.models[0]).__name__} gives no uncertainty. Use a regressor whose predict takes return_std."
+                f"{type(self.models[0]).__name__} gives no uncertainty. Use a regressor whose predict takes"
+                " return_std."
             ) from None
         return mean * self.sd, (sd * self.sd) ** 2
 

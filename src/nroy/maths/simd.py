@@ -16,9 +16,12 @@ from numba.core import cgutils, config
 from numba.extending import intrinsic, models, overload, register_model
 
 # Four accumulators of this width must fit in the register file.
-_FEATURES = binding.get_host_cpu_features().flatten() if config.CPU_FEATURES is None else config.CPU_FEATURES
+_FEATURES = getattr(config, "CPU_FEATURES", None)
+if _FEATURES is None:
+    _FEATURES = binding.get_host_cpu_features().flatten()
 LANES = 32 if "+avx512f" in _FEATURES else 8
 
+_intrinsic: Any = intrinsic  # callers do not pass the first argument
 _DOUBLES = ir.VectorType(ir.DoubleType(), LANES)
 _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 
@@ -101,7 +104,7 @@ def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(builder.gep(data, [args[1]]), _DOUBLES.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def load(typer: Any, array: Any, start: Any) -> Any:
     """`LANES` doubles from a contiguous array, at a flat index that is not checked."""
 
@@ -111,7 +114,7 @@ def load(typer: Any, array: Any, start: Any) -> Any:
     return _lanes(array, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def store(typer: Any, array: Any, start: Any, value: Any) -> Any:
     """The reverse of `load`."""
 

@@ -1,7 +1,7 @@
 """Dot products of fields under W^-1, by the cheapest exact route. W is never inverted."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial, reduce
@@ -181,7 +181,7 @@ class Kronecker(Solver):
     def _gather(self, full: np.ndarray) -> np.ndarray:
         return full.take(self.places, axis=1)
 
-    def _sweep(self, full: np.ndarray, steps: list[Callable[..., np.ndarray]]) -> np.ndarray:
+    def _sweep(self, full: np.ndarray, steps: Sequence[Callable[..., np.ndarray]]) -> np.ndarray:
         sizes = [len(factor.spectra[0]) for factor in self.factors]
         for k, step in enumerate(steps):
             full = step(full.reshape(-1, sizes[k], math.prod(sizes[k + 1 :])))

@@ -23,6 +23,9 @@ class Space:
     def __len__(self) -> int:
         return len(self.names)
 
+    def row(self, values: dict[str, float]) -> np.ndarray:
+        return np.array([values[name] for name in self.names])
+
     def to_unit(self, values: np.ndarray) -> np.ndarray:
         """Map (..., d) values in users' units to the unit cube."""
         lower, upper = self._linear(self.lower), self._linear(self.upper)

@@ -56,7 +56,7 @@ class Tally:
 
 @njit(cache=True, nogil=True)
 def lowest_by_pair(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The lowest score in each bin of each pair of parameters, pairs as `np.tril_indices(d, -1)` orders them."""
+    """The lowest score in each bin of each pair of parameters, in the order of `np.tril_indices`."""
     d = points.shape[1]
     bins = np.minimum(points.T * BINS, BINS - 1).astype(np.uint8).copy()
     lowest = np.full((d * (d - 1) // 2, BINS, BINS), np.inf, np.float32)

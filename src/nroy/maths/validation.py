@@ -26,11 +26,9 @@ def calibration_of(errors: np.ndarray, axis: int | None = None) -> dict[str, Any
     }
 
 
-def coefficient_scores(
-    truth: np.ndarray, mean: np.ndarray, variance: np.ndarray, spread: np.ndarray
-) -> dict[str, Any]:
-    """For each coefficient; `skill` is the share of its variance `spread` that the emulator predicts."""
-    skill = 1 - np.mean((truth - mean) ** 2, axis=0) / np.maximum(spread, np.finfo(float).tiny)
+def coefficient_scores(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> dict[str, Any]:
+    """For each coefficient. `skill` is the share of squared error saved against the ensemble mean."""
+    skill = 1 - np.sum((truth - mean) ** 2, axis=0) / np.maximum(np.sum(truth**2, axis=0), 1e-300)
     return {"skill": skill} | calibration_of(standardised(truth, mean, variance), axis=0)
 
 
@@ -59,11 +57,13 @@ def cross_validation(span: Span, fit: Fit) -> dict[str, Any]:
     } | calibration_of(np.concatenate(errors))
 
 
-def survives_better_emulator(field: FieldMatcher, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Which points would pass once more runs had removed all emulator variance but the nugget's."""
+def survives_better_emulator(
+    field: FieldMatcher, bound: float, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
     emulators = field.emulators
     mean, variance = field.predict(points)
     lasting = emulators.nugget * emulators.scale
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
     coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
-    return field.offset + coefficient < field.bound
+    return field.offset + coefficient < bound

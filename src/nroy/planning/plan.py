@@ -75,7 +75,8 @@ class Plan:
                 for path in filter(None, [*each.error.files, each.observations.path]):
                     if wave <= self.ready and path != EXAMPLE and not matching_files(path):
                         problems.add(
-                            f"fields.{name}: there is no file {path}. Paths start at the working directory, {Path.cwd()}."
+                            f"fields.{name}: there is no file {path}. Paths start at the working directory,"
+                            f" {Path.cwd()}."
                         )
 
     def place(self, scenario: str, wave: int | str) -> Place:
@@ -220,7 +221,7 @@ class Plan:
     def _own_basis(self, place: Place, name: str) -> Job:
         settings = self.setup.settings[place.scenario, place.wave]
         each, data = settings.fields[name], self.data(place, name)
-        arguments = {
+        arguments: dict[str, Any] = {
             "output": place.file(name, "basis.nc"),
             "data": data,
             "error": each.error.model_dump(),

@@ -1,4 +1,4 @@
-"""Threads, memory and minutes for each job, from the size of the problem. Generous, and doubled on a retry."""
+"""Threads, memory and minutes for each job, from the size of the problem. Doubled on a retry."""
 
 import math
 from dataclasses import dataclass

@@ -1,6 +1,7 @@
 """What the Snakefile calls: loading the plan, and the last words on the terminal."""
 
 import atexit
+import contextlib
 import re
 import sys
 import time
@@ -37,12 +38,18 @@ class Closing:
     """Prints after Snakemake's own last lines: the verdict, or the errors that scrolled past."""
 
     def __init__(self, plan: Plan, speak: bool) -> None:
-        self.plan, self.began = plan, time.time() - 1
+        self.plan, self.began, self.folder = plan, time.time() - 1, Path.cwd()
         self.outcome = "idle"
         if speak:
             atexit.register(self._print)
 
     def _print(self) -> None:
+        elsewhere = Path.cwd() != self.folder  # Snakemake has left the study's folder by now
+        with contextlib.suppress(OSError, NroyError), contextlib.chdir(self.folder):
+            if lines := self._lines():
+                print("\n" + "\n".join([f"In {self.folder}:"] * elsewhere + lines), file=sys.stderr)
+
+    def _lines(self) -> list[str]:
         plan = self.plan
         if self.outcome == "failed":
             logs = [
@@ -56,8 +63,7 @@ class Closing:
             lines = self._verdicts() if self.outcome == "succeeded" else []
             if plan.ready < len(plan.sources) and self.outcome in ("idle", "succeeded"):
                 lines.append(WaveSource(plan.setup, plan.ready + 1).waiting_message())
-        if lines:
-            print("\n" + "\n".join(lines), file=sys.stderr)
+        return lines
 
     def _verdicts(self) -> list[str]:
         plan, lines = self.plan, []

@@ -58,14 +58,16 @@ class WaveSource:
         place = Place(self.results, path.parents[1].name, int(wave[1]))
         if place.wave >= self.number or place.scenario not in self.setup.scenarios:
             raise NroyError(
-                f"{self.wave.design} is not the design of an earlier wave of this study. Copy it out of {self.results}."
+                f"{self.wave.design} is not the design of an earlier wave of this study. Copy it out of"
+                f" {self.results}."
             )
-        if path.exists() and len(content := path.read_bytes()) and content.count(b"\n") > 1:
-            if not any(copy.read_bytes() == content for copy in issued_folder(self.results).glob("*.csv")):
-                raise NroyError(
-                    f"{self.wave.design} has been edited, and nroy rewrites that file. Move it out of "
-                    f"{self.results} and point `design` at it there."
-                )
+        content = path.read_bytes() if path.exists() else b""
+        copies = issued_folder(self.results).glob("*.csv")
+        if content.count(b"\n") > 1 and not any(copy.read_bytes() == content for copy in copies):
+            raise NroyError(
+                f"{self.wave.design} has been edited, and nroy rewrites that file. Move it out of "
+                f"{self.results} and point `design` at it there."
+            )
         return place
 
     @cached_property
@@ -127,7 +129,8 @@ class WaveSource:
             lines.append(f"Its design is {self.design}.")
         if self.files:
             lines.append(
-                f"{len(self.files)} files match `ensemble`; raise the wave's `max_missing` to go on without the rest."
+                f"{len(self.files)} files match `ensemble`; raise the wave's `max_missing` to go on without"
+                " the rest."
             )
         return " ".join(lines)
 

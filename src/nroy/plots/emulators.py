@@ -8,9 +8,11 @@ from matplotlib.ticker import MaxNLocator
 
 from nroy.maths.basis import candidate_basis
 from nroy.maths.gp import Emulators
-from nroy.maths.validation import NORMAL_95, standardised
+from nroy.maths.validation import NORMAL_95, coefficient_scores, standardised
 from nroy.plots.style import BLUE, GREY, ORANGE, log_scale, panels, short
 from nroy.storage.field_files import Reduced
+
+LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own noise
 
 
 def truncation_figure(reduced: Reduced, about: dict[str, Any]) -> Figure:
@@ -34,6 +36,7 @@ def truncation_figure(reduced: Reduced, about: dict[str, Any]) -> Figure:
     )
     right.plot(used.q, 100 * about["variance_explained"], "ko", label="used")
     log_scale(left)
+    left.margins(y=0.12)
     left.set(title="How close the basis can come to the observations", ylabel="reconstruction error per cell")
     right.set(title="How much of the ensemble it describes", ylabel="variance explained (%)")
     for axes, corner in ((left, "best"), (right, "lower right")):
@@ -56,7 +59,10 @@ def validation_figure(emulators: Emulators, validation_x: np.ndarray, truth: np.
         first.plot(x, y, "o", color=colour, ms=3, label=label)
         places = numbers + 0.36 * (k - (len(sets) - 1) / 2)
         skill.bar(
-            places, 100 * np.maximum(1 - np.mean((actual - mean) ** 2, axis=0) / sd**2, 0), 0.36, color=colour
+            places,
+            100 * np.maximum(coefficient_scores(actual, mean, variance)["skill"], 0),
+            0.36,
+            color=colour,
         )
         errors.plot(
             np.tile(places, len(actual)),
@@ -78,9 +84,9 @@ def validation_figure(emulators: Emulators, validation_x: np.ndarray, truth: np.
     return figure
 
 
-def sobol_figure(total: np.ndarray, names: list[str]) -> Figure:
+def sobol_figure(total: np.ndarray, skill: np.ndarray, names: list[str]) -> Figure:
     """`total` is (vectors, parameters). The most influential parameters are shown."""
-    total = np.clip(total[:20], 0, 1)
+    total = np.clip(np.where(skill[:, None] < LEAST_SKILL, 0, total)[:20], 0, 1)
     shown = np.sort(np.argsort(-total.max(0))[:20])
     size = (3.2 + 0.42 * max(len(total), 4), 0.9 + 0.24 * max(len(shown), 4))
     figure, (axes,) = panels(1, 1, size, (1.9, 0.2, 0.5, 0.35))
@@ -97,6 +103,8 @@ def sobol_figure(total: np.ndarray, names: list[str]) -> Figure:
             color="white" if value > 0.55 else "black",
         )
     axes.set_yticks(range(len(shown)), [short(names[k]) for k in shown])
-    axes.set_xticks(range(len(total)), [str(k + 1) for k in range(len(total))])
+    axes.set_xticks(
+        range(len(total)), [f"({k + 1})" if skill[k] < LEAST_SKILL else str(k + 1) for k in range(len(total))]
+    )
     axes.set(title="Total Sobol index (%)", xlabel="vector")
     return figure

@@ -37,6 +37,10 @@ def limits_of(*fields: np.ndarray, signed: bool = False) -> tuple[float, float]:
     return (-reach, reach) if signed else (low, high)
 
 
+def _unit_label(panel: Panel) -> str:
+    return "no units" if panel.units == "1" else panel.units
+
+
 class Canvas:
     """Shows two dimensions at most; along the others it takes the slice where `interest` is greatest."""
 
@@ -60,7 +64,8 @@ class Canvas:
         totals = totals.sum(tuple(range(len(hidden), totals.ndim)))
         self._slice = np.unravel_index(totals.argmax(), totals.shape)
         self.where = ", ".join(
-            f"{dim} {describe_value(grid, name, grid.coords[name].values[k]) if (name := grid.label(dim)) else k}"
+            f"{dim}"
+            f" {describe_value(grid, name, grid.coords[name].values[k]) if (name := grid.label(dim)) else k}"
             for dim, k in zip(hidden, self._slice, strict=True)
         )
 
@@ -122,7 +127,7 @@ class Canvas:
             axes.figure.add_axes((box.x1 + 0.08 * inch, box.y0, 0.12 * inch, box.height)),
             ticks=MaxNLocator(4),
         )
-        bar.set_label(panel.units)
+        bar.set_label(_unit_label(panel))
         bar.formatter.set_powerlimits((-3, 5))
 
     def _frame(self, axes: Any, edges: list[np.ndarray]) -> None:
@@ -143,7 +148,7 @@ class Canvas:
         x = self._axis(axes.xaxis, self.shown[0]) if self.shown else np.zeros(1)
         order = np.argsort(x)
         axes.plot(x[order], np.atleast_1d(values)[order], marker="o" if len(x) < 40 else "", ms=4)
-        axes.set_ylabel(panel.units)
+        axes.set_ylabel(_unit_label(panel))
         if not self.shown:
             axes.set_xticks([])
         if panel.signed:
@@ -185,8 +190,8 @@ def match_figure(maps: Maps) -> Figure:
         Panel("Ensemble mean", maps.mean, maps.units, limits=whole),
         Panel("Reconstruction", reconstruction, maps.units, limits=whole),
         Panel("Observations less ensemble mean", bias, maps.units, True, signed),
-        Panel("Residual: less reconstruction", maps.residual, maps.units, True, signed),
-        Panel("Residual over the error's sigma", maps.residual / maps.error_sd, "sigmas", True),
+        Panel("Observations less reconstruction", maps.residual, maps.units, True, signed),
+        Panel("The same residual, in sigmas", maps.residual / maps.error_sd, "sigmas", True),
     ]
     return canvas_for(maps).figure(items, 3)
 

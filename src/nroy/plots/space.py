@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from nroy.maths.space import Space
 from nroy.plots.style import BLUE, GREY, ORANGE, SERIES, log_scale, panels, short, wrapped
+from nroy.verdict import interval
 
 MOST_PARAMETERS = 13
 _GAP = 1  # pixels of the mosaic between panels
@@ -30,13 +31,12 @@ def pairs_figure(
     """
     k, bins = len(shown), lowest.shape[-1]
     side, step = min(9.0, 2.5 + 1.1 * k), bins + _GAP
-    figure, (axes,) = panels(1, 1, (side + 2.7, side + 1.5), (1.5, 1.2, 1.4, 0.1))
+    foot = 1.5 if k > 5 else 0.6
+    figure, (axes,) = panels(1, 1, (side + 2.7, side + foot + 0.1), (1.5, 1.2, foot, 0.1))
     finite = lowest[np.isfinite(lowest)]
     best = float(finite.min()) if finite.size else 0.0
     density = ScalarMappable(Normalize(0, 1), mpl.colormaps["Blues"].with_extremes(bad=GREY))
-    reach = (
-        Normalize(best, 1) if best < 1 else Normalize(best, max(float(np.quantile(finite, 0.9)), 1.01 * best))
-    )
+    reach = Normalize(best, 1 if len(points) else max(finite.max(initial=0), 1.01 * best))
     score = ScalarMappable(reach, mpl.colormaps["viridis_r"].with_extremes(over=GREY, bad=GREY))
     image = np.ones((k * step, k * step, 4))
     index = np.minimum(points * bins, bins - 1).astype(int)
@@ -45,12 +45,13 @@ def pairs_figure(
             block = image[(k - 1 - row) * step :][:bins, column * step :][:, :bins]
             if row < column:
                 block[:] = score.to_rgba(np.ma.masked_invalid(lowest[across * (across - 1) // 2 + up].T))
-            elif row > column:
+            elif row > column and len(points):
                 counts = np.bincount(index[:, up] * bins + index[:, across], minlength=bins**2).reshape(
                     bins, bins
                 )
-                block[:] = density.to_rgba(np.ma.masked_equal(counts, 0) / max(counts.max(), 1))
-            elif len(points):
+                closed = (counts == 0) & (lowest[up * (up - 1) // 2 + across] >= 1)
+                block[:] = density.to_rgba(np.ma.masked_where(closed, counts) / max(counts.max(), 1))
+            elif row == column and len(points):
                 counts = np.bincount(index[:, up], minlength=bins)
                 heights = (
                     np.concatenate([[0], 0.9 * bins * counts / counts.max(), [0]]) + (k - 1 - row) * step
@@ -64,10 +65,12 @@ def pairs_figure(
     axes.imshow(image, origin="lower", extent=(0, k * step, 0, k * step), interpolation="nearest")
 
     def scatter(values: np.ndarray, below_only: bool, **style: Any) -> None:
-        cells = [(r, c) for r in range(k) for c in range(k) if r > c or (r < c and not below_only) or k == 1]
+        values = np.where((values >= -1e-9) & (values <= 1 + 1e-9), values, np.nan)
+        below, above = np.tri(k, k, -1, bool), np.tri(k, k, -1, bool).T
+        cells = np.argwhere((below & bool(len(points))) | (above & (not below_only)) | (k == 1))
         x = np.concatenate([c * step + bins * values[:, shown[c]] for _, c in cells])
         y = np.concatenate([(k - 1 - r) * step + bins * values[:, shown[r]] * (k > 1) for r, _ in cells])
-        axes.plot(x, y, ls="", **style)
+        axes.plot(x, y, ls="", clip_on=False, **style)
 
     if len(design):
         scatter(
@@ -85,7 +88,9 @@ def pairs_figure(
             label=label,
         )
     ranges = [
-        f"{short(space.names[j], 20)}\n{space.lower[j]:.4g} to {space.upper[j]:.4g}{', log' * space.log[j]}"
+        f"{short(space.names[j], 20)}\n"
+        + interval(space.lower[j], space.upper[j], space.log[j])
+        + ", log" * space.log[j]
         for j in shown
     ]
     centres = np.arange(k) * step + bins / 2
@@ -143,7 +148,7 @@ def _range_bars(axes: Any, space: Space, summaries: dict[str, dict[str, Any]]) -
             axes.hlines(rows, ends[0], ends[1], color=colour, lw=0.8)
             axes.barh(rows, ends[3] - ends[2], 0.8 * height, ends[2], color=colour, label=" " + short(label))
     if truth := next(iter(summaries.values()))["truth"]:
-        unit = space.to_unit(np.array([truth["parameters"][name] for name in space.names]))
+        unit = space.to_unit(space.row(truth["parameters"]))
         axes.plot(unit, range(len(space)), "*", ms=10, mfc="white", mec="black", label="truth")
     axes.set_yticks(range(len(space)), [short(name) for name in space.names])
     axes.set(

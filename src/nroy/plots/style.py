@@ -26,7 +26,7 @@ mpl.rcParams.update(
         "axes.spines.top": False,
         "axes.spines.right": False,
         "axes.formatter.useoffset": False,
-        "axes.prop_cycle": mpl.cycler(color=SERIES),
+        "axes.prop_cycle": f"cycler(color={SERIES})",
         "legend.frameon": False,
         "figure.dpi": 100,
     }
@@ -36,7 +36,7 @@ mpl.rcParams.update(
 def panels(
     rows: int, columns: int, size: tuple[float, float], margins: tuple[float, ...] = (0.7, 0.25, 0.5, 0.35)
 ) -> tuple[Figure, Any]:
-    """A grid of axes, flattened. `size` is of one panel; `margins` are its left, right, bottom and top, in inches.
+    """A grid of axes, flattened. One panel has `size` and `margins` (left, right, bottom, top) in inches.
 
     Fixed margins, since automatic layout would draw every figure twice.
     """
@@ -61,16 +61,20 @@ def wrapped(text: str, width: int) -> str:
 
 def log_scale(axes: Any, which: str = "y", decades_only: bool = False) -> None:
     """With plain numbers for labels, which need no mathematical text."""
-    getattr(axes, f"set_{which}scale")("log")
     axis = getattr(axes, f"{which}axis")
+    if axis.get_data_interval()[1] < 4 * axis.get_data_interval()[0] and axes.get_autoscaley_on():
+        return  # so narrow a range reads better as it is
+    getattr(axes, f"set_{which}scale")("log")
     low, high = sorted(axis.get_view_interval())
     axis.set_major_locator(
         LogLocator(
-            subs=(1,)
-            if high > (10 if decades_only else 100) * low
-            else (1, 2, 5)
-            if high > 4 * low
-            else range(1, 10)
+            subs=(
+                (1,)
+                if high > (10 if decades_only else 100) * low
+                else (1, 2, 5)
+                if high > 4 * low
+                else range(1, 10)
+            )
         )
     )
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

@@ -20,8 +20,8 @@ def align(values: np.ndarray, grid: Grid, target: Grid, method: str | None = Non
     pairs = pair_dims(grid, target)
     if lacking := [dim for dim in target.dims if dim not in pairs]:
         raise NroyError(
-            f"the ensemble varies along {listing(lacking)} and this does not (it has {listing(grid.dims) or 'one value'}). "
-            "Use `select` or `average` so that they agree."
+            f"the ensemble varies along {listing(lacking)} and this does not (it has"
+            f" {listing(grid.dims) or 'one value'}). Use `select` or `average` so that they agree."
         )
     if extra := [dim for dim in grid.dims if dim not in pairs.values()]:
         raise NroyError(
@@ -38,8 +38,9 @@ def align(values: np.ndarray, grid: Grid, target: Grid, method: str | None = Non
         if ours is None or theirs is None or target.scattered(dim):
             if values.shape[axis] != target.shape[axis - lead]:
                 raise NroyError(
-                    f"it has {values.shape[axis]} points along {dim} and the ensemble {target.shape[axis - lead]}, "
-                    "with no coordinate to match them by. Put it on the ensemble's grid."
+                    f"it has {values.shape[axis]} points along {dim} and the ensemble"
+                    f" {target.shape[axis - lead]}, with no coordinate to match them by. Put it on the"
+                    " ensemble's grid."
                 )
             if ours is not None and ours.role:
                 raise NroyError(
@@ -110,13 +111,9 @@ def _pair_scattered(grid: Grid, target: Grid) -> dict[str, str]:
 def _positions(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
     """Where each of our values is among theirs; None if one is not, or if their grid is finer."""
     a, b = ours.values, theirs.values
-    if (
-        a.dtype.kind == b.dtype.kind
-        and np.array_equal(a, b)
-        and (ours.role != "time" or ours.units == theirs.units)
-    ):
-        if ours.calendar == theirs.calendar or ours.role != "time":
-            return np.arange(len(a))
+    same_scale = ours.role != "time" or (ours.units, ours.calendar) == (theirs.units, theirs.calendar)
+    if same_scale and a.tolist() == b.tolist():
+        return np.arange(len(a))
     if ours.role == "time":
         here, there = times.dates(ours), times.dates(theirs)
         if here and there and times.resolution(here) == (parts := times.resolution(there)):

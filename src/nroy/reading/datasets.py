@@ -3,6 +3,7 @@
 import warnings
 from pathlib import Path
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import xarray as xr
@@ -11,6 +12,8 @@ from nroy.errors import NroyError, suggestion
 
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _HUGE = 9.9e36  # netCDF's default fill for floats is 9.97e36
+# The netCDF library can crash when a file with string coordinates is open twice and one handle is closed.
+_OPEN: WeakValueDictionary[tuple[int, ...], xr.Dataset] = WeakValueDictionary()
 
 
 def open_dataset(path: str | Path) -> xr.Dataset:
@@ -21,6 +24,10 @@ def open_dataset(path: str | Path) -> xr.Dataset:
     raw: dict[str, Any] = dict.fromkeys(
         ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
     )
+    status = path.stat()
+    key = (status.st_dev, status.st_ino, status.st_size, status.st_mtime_ns)
+    if (dataset := _OPEN.get(key)) is not None:
+        return dataset
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -28,6 +35,7 @@ def open_dataset(path: str | Path) -> xr.Dataset:
                 return xr.open_dataset(path, engine="zarr", consolidated=False, cache=False, **raw)
             dataset = xr.open_dataset(path, engine="netcdf4", cache=False, **raw)
             _require_whole(path, dataset)
+            _OPEN[key] = dataset
             return dataset
     except Exception as error:  # the libraries raise many kinds, and to users they all mean one thing
         raise NroyError(

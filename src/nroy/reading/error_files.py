@@ -39,7 +39,8 @@ def read_sigma_map(sigma: Sigma, layout: Layout, recipe: Recipe) -> np.ndarray:
         lacking = set(layout.grid.dims) - set(pair_dims(view.grid, layout.grid))
         if extra := set(view.grid.dims) - set(pair_dims(view.grid, layout.grid).values()):
             raise NroyError(
-                f"it varies along {listing(extra)} and the field does not. Give the sigma of the field after `average`."
+                f"it varies along {listing(extra)} and the field does not. Give the sigma of the field after"
+                " `average`."
             )
         values = on_grid(view, layout.grid.without(lacking), recipe.regrid)
         if source.units and layout.units and not recipe.transform:
@@ -96,8 +97,9 @@ def read_matrix(term: Term, layout: Layout) -> np.ndarray:
     side = math.isqrt(matrix.size)
     if matrix.shape not in ((side, side), layout.grid.shape * 2) or side not in (used.size, used.sum()):
         raise NroyError(
-            f"{path} has shape {matrix.shape}, but the field has {used.size:,} cells ({listing(layout.grid.dims)}), "
-            f"{used.sum():,} of them in use. Give a square matrix of either size."
+            f"{path} has shape {matrix.shape}, but the field has {used.size:,} cells"
+            f" ({listing(layout.grid.dims)}), {used.sum():,} of them in use. Give a square matrix of either"
+            " size."
         )
     matrix = matrix.reshape(side, side)
     if side != used.sum():

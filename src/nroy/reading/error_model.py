@@ -83,7 +83,8 @@ def _sigma(sigma: Sigma, layout: Layout, recipe: Recipe) -> np.ndarray:
     values = values[layout.mask]
     if bad := int(np.sum(~(values >= 0))):
         raise NroyError(
-            f"{sigma.path} is missing or negative at {bad:,} cells in use. Fill them, or cover them with `regions`."
+            f"{sigma.path} is missing or negative at {bad:,} cells in use. Fill them, or cover them with"
+            " `regions`."
         )
     return values
 
@@ -94,7 +95,8 @@ def _coordinate(grid: Grid, key: str, purpose: str) -> Coordinate:
 
 
 def _distances(term: Term, grid: Grid, mask: np.ndarray) -> tuple[Distance, ...]:
-    distances, used = [], []
+    distances: list[Distance] = []
+    used: list[Coordinate] = []
     for key, length in (term.length or {}).items():
         if key == "km" and not grid.with_role("lat"):
             raise NroyError(

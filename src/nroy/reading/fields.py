@@ -71,8 +71,9 @@ class _Reader:
         needed = 3 * 8 * len(runs) * self.grid.size
         if self.grid.size > MAX_CELLS or needed > memory_available():
             raise NroyError(
-                f"{len(runs)} runs of {self.grid.size:,} cells need about {needed / 1e9:,.1f} GB; the limits are "
-                f"{MAX_CELLS:,} cells and this machine's {memory_available() / 1e9:,.1f} GB. Use `select` or `average`."
+                f"{len(runs)} runs of {self.grid.size:,} cells need about {needed / 1e9:,.1f} GB; the limits"
+                f" are {MAX_CELLS:,} cells and this machine's {memory_available() / 1e9:,.1f} GB. Use"
+                " `select` or `average`."
             )
         self.weights = self.reference.weights() if self.reference.over else np.ones(())
 
@@ -108,7 +109,8 @@ class _Reader:
             raise NroyError(f"{files.paths[0]}, {recipe.variable}: {error}") from None
         if view.gaps:
             self.warnings.append(
-                f"The observations lack some time steps at {view.gaps:,} cells; each is averaged over the rest."
+                f"The observations lack some time steps at {view.gaps:,} cells; each is averaged over the"
+                " rest."
             )
         if view.period and self.reference.period and view.period != self.reference.period:
             self.notes.append(f"The runs cover {self.reference.period}, and the observations {view.period}.")
@@ -138,7 +140,8 @@ class _Reader:
                 self.ids.append(run)
         if holed := [run for run in self.ids if counts[run] < 0.98 * usual]:
             self.warnings.append(
-                f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude` it to keep them."
+                f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude`"
+                " it to keep them."
             )
         shared = np.bitwise_and.reduce([valid[run] for run in self.ids])
         self.common = np.unpackbits(shared, count=common.size).astype(bool).reshape(common.shape)
@@ -164,7 +167,8 @@ class _Reader:
                 )
             if view.steps > self.reference.steps:
                 self._warn(
-                    f"Some runs have more time steps than the usual {self.reference.steps}. `select` a common period."
+                    f"Some runs have more time steps than the usual {self.reference.steps}. `select` a common"
+                    " period."
                 )
             return self._converted(field, view, "some runs")
         except NroyError as error:
@@ -174,7 +178,8 @@ class _Reader:
         units = view.source.units
         if bool(units) != bool(self.units):
             self._warn(
-                f"Only one of {whose} and the ensemble states units ({units or self.units}); they are taken to agree."
+                f"Only one of {whose} and the ensemble states units ({units or self.units}); they are taken"
+                " to agree."
             )
         scale, offset = conversion(units, self.units) if units and self.units else (1.0, 0.0)
         if (scale, offset) == (1, 0):
@@ -206,11 +211,13 @@ def _outliers(ids: list[str], runs: np.ndarray, observations: np.ndarray) -> lis
         wild := [run for run, far in zip(ids, distances, strict=True) if far > BLOWN_UP * usual]
     ):
         warnings.append(
-            f"Run {listing(wild)} may have blown up: it is up to {distances.max() / usual:.3g} times as far from the "
-            "median field as runs usually are. It is still used; list it under `exclude` to drop it."
+            f"Run {listing(wild)} may have blown up: it is up to {distances.max() / usual:.3g} times as far"
+            " from the median field as runs usually are. It is still used; list it under `exclude` to"
+            " drop it."
         )
     if usual > 0 and (far := np.linalg.norm(observations - middle) / usual) > 10 * BLOWN_UP:
         warnings.append(
-            f"The observations are {far:.3g} times as far from the median run as runs usually are. Check units and variable."
+            f"The observations are {far:.3g} times as far from the median run as runs usually are. Check"
+            " units and variable."
         )
     return warnings

@@ -10,7 +10,9 @@ _NAMES: dict[Role, str] = {
     "lat": r"(nav_|grid_|[txuv]|geo)?lat(itude)?s?(_?\d+|_?cell|_rho|_[tuv])?|yt_ocean",
     "lon": r"(nav_|grid_|[txuv]|geo)?lon(g|gitude)?s?(_?\d+|_?cell|_rho|_[tuv])?|xt_ocean",
     "time": r"t|times?(_\w+|\d+)?|valid_time",
-    "vertical": r"[ip]?lev(el)?s?(_?\d+)?|pressure(_level)?|pfull|isobaric\w*|depth[tuvw]?|height|altitude|z(_t)?",
+    "vertical": (
+        r"[ip]?lev(el)?s?(_?\d+)?|pressure(_level)?|pfull|isobaric\w*|depth[tuvw]?|height|altitude|z(_t)?"
+    ),
 }
 _STANDARD: dict[str, Role] = {
     "latitude": "lat",

@@ -112,7 +112,8 @@ def _filled(table: Table, column: int, what: str) -> list[str]:
 
 def _inside(values: np.ndarray, space: Space, source: str, labels: list[str]) -> np.ndarray:
     strays = [
-        f"{labels[i]} has {space.names[j]} = {values[i, j]:g} (range {space.lower[j]:g} to {space.upper[j]:g})"
+        f"{labels[i]} has {space.names[j]} = {values[i, j]:g} (range {space.lower[j]:g} to"
+        f" {space.upper[j]:g})"
         for i, j in np.argwhere(outside(values, space))
     ]
     if strays:

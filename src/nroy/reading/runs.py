@@ -56,8 +56,8 @@ def find_runs(patterns: Sequence[str], ids: Sequence[str], variable: str) -> dic
     for path in paths:
         dataset = open_dataset(path)
         if name := find_variable(dataset, variable):
-            dim, keys = _run_dimension(path, open_part(path, dataset, name), dataset)
-            groups.setdefault(tuple(keys), (dim, []))[1].append(path)
+            dim, labels = _run_dimension(path, open_part(path, dataset, name), dataset)
+            groups.setdefault(tuple(labels), (dim, []))[1].append(path)
     if paths and not groups:
         raise no_variable(paths[0], open_dataset(paths[0]), variable)
     for keys, (dim, files) in groups.items():
@@ -82,6 +82,6 @@ def _run_dimension(path: str, part: Part, dataset: xr.Dataset) -> tuple[str, lis
             "by position. Add a coordinate that holds the design's ids."
         )
     raise NroyError(
-        f"{path}: no run dimension among {listing(part.grid.dims)}. Call it 'run', with the design's ids as its "
-        "coordinate; or, for a file a run, write {run} in the path."
+        f"{path}: no run dimension among {listing(part.grid.dims)}. Call it 'run', with the design's ids as"
+        " its coordinate; or, for a file a run, write {run} in the path."
     )

@@ -24,6 +24,7 @@ class Part:
     """The variable in one file."""
 
     path: str
+    dataset: xr.Dataset  # held, so that whoever opens the file next shares this handle
     variable: xr.Variable
     grid: Grid
     units: str
@@ -38,7 +39,8 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
         text_attribute(variable, "coordinates").split() + str(dataset.attrs.get("coordinates", "")).split()
     )
     measure = text_attribute(variable, "cell_measures").partition("area:")[2].split()[:1]
-    coords, bounds, area = {}, {}, None
+    coords: dict[str, Coordinate] = {}
+    bounds, area = {}, None
     for key, other in sorted(dataset.variables.items(), key=lambda item: item[0] not in (*dims, *listed)):
         key = str(key)
         if key == name or not set(other.dims) <= set(dims):
@@ -78,7 +80,7 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
             tuple(map(str, other.dims)), values, units, "" if values.dtype.kind == "U" else role, calendar
         )
     grid = Grid(dims, variable.shape, _one_of_each(coords))
-    return Part(str(path), variable, grid, text_attribute(variable, "units"), bounds, area)
+    return Part(str(path), dataset, variable, grid, text_attribute(variable, "units"), bounds, area)
 
 
 def _texts(values: np.ndarray) -> np.ndarray:
@@ -133,9 +135,9 @@ class Source:
         ):
             time = replace(
                 time,
-                units=time.units
-                if time.units.startswith(("day", "hour", "sec"))
-                else "days since 1900-01-01",
+                units=(
+                    time.units if time.units.startswith(("day", "hour", "sec")) else "days since 1900-01-01"
+                ),
             )
         stored, ends = [], []
         for part in self.parts:
@@ -145,7 +147,8 @@ class Source:
                 or not _same(_apart_from_time(part.grid), rest)
             ):
                 raise NroyError(
-                    f"{part.path} and {first.path} are on different grids. Narrow the pattern to one kind of file."
+                    f"{part.path} and {first.path} are on different grids. Narrow the pattern to one kind of"
+                    " file."
                 )
             stored.append(_in_units(part.grid.coords[name].values, part, name, time))
             if name in part.bounds and np.isfinite(part.bounds[name]).all():
@@ -253,8 +256,11 @@ def _in_units(values: np.ndarray, part: Part, name: str, time: Coordinate) -> np
 def open_source(paths: Sequence[str | Path], variable: str, units: str | None = None) -> Source:
     """The variable from those of the files that hold it."""
     datasets = [open_dataset(path) for path in paths]
-    names = [find_variable(dataset, variable) for dataset in datasets]
-    parts = [open_part(*each) for each in zip(paths, datasets, names, strict=True) if each[2] is not None]
+    parts = [
+        open_part(path, dataset, name)
+        for path, dataset in zip(paths, datasets, strict=True)
+        if (name := find_variable(dataset, variable))
+    ]
     if not parts:
         raise no_variable(paths[0], datasets[0], variable)
     return Source(parts, units)

@@ -85,8 +85,9 @@ def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Ta
             if line > _HEADER_WITHIN:
                 break
     raise NroyError(
-        f"{path}: no column {listing(nearest[0])}; the likeliest header has {listing(nearest[1], 20) or 'nothing'}. "
-        "Name the columns as the configuration does, and save the table as CSV in UTF-8."
+        f"{path}: no column {listing(nearest[0])}; the likeliest header has"
+        f" {listing(nearest[1], 20) or 'nothing'}. Name the columns as the configuration does, and save the"
+        " table as CSV in UTF-8."
     )
 
 

@@ -68,7 +68,7 @@ def stamps(moments: list[Any]) -> np.ndarray:
 
 
 def resolution(moments: list[Any]) -> int:
-    """How many leading parts of a stamp tell steps apart: 1 for yearly, 2 for monthly, 3 for daily, else 5."""
+    """How many leading parts of a stamp tell steps apart: 1 if yearly, 2 if monthly, 3 if daily, else 5."""
     ordered = sorted(moments)
     days = min(((b - a).total_seconds() / 86400 for a, b in pairwise(ordered)), default=0)
     return 1 if days >= 359 else 2 if days >= 27.5 else 3 if days >= 0.999 else 5

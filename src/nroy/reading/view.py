@@ -136,7 +136,7 @@ class View:
             self._masks.append(Coordinate(coord.dims, hit))
         for axis, dim in enumerate(coord.dims):
             rows = self._index[dim]
-            rows = rows[np.moveaxis(hit, axis, 0).reshape(hit.shape[axis], -1).any(1)[rows]]
+            rows = rows[np.isin(rows, np.nonzero(hit)[axis])]
             if not len(rows):
                 raise NroyError(f"nothing is left along {dim} once all selections are made. Widen one.")
             if coord is grid.axis_with_role("lon") and not geometry.is_global(coord.values[rows]):

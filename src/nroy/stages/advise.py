@@ -20,7 +20,7 @@ from nroy.storage.field_files import read_maps
 
 
 def _basis_at(field: FieldState, factor: float, level: float) -> Basis:
-    """The basis a rerun would choose, in today's scale. Scaling W changes only the choice that `auto` makes."""
+    """The basis a rerun would choose, in today's scale. Scaling W changes only what `auto` picks."""
     reduced = field.reduced
     if reduced.details["reused"] or reduced.settings.method != "auto":
         return reduced.basis
@@ -44,27 +44,30 @@ def terminal_advice(field: FieldState, about: dict[str, Any], level: float) -> d
 
     maps = read_maps(field.basis_path)
     rotated = Projection(span, candidate_basis(span, settings, "rotated"), settings.uncertainty).error
-    advice = {
+    advice: dict[str, Any] = {
         "misfit": locate_misfit(maps.residual / maps.error_sd, maps.layout),
         "rotated_reconstruction_error": rotated,
         "rotation_helps": rotated <= bound,
         "error_factor": smallest_factor(passes),
     }
+    rotation = f"Rotation would not end it ({rotated:,.0f})."
+    if advice["rotation_helps"]:
+        rotation = "Rotation would end it: set basis: {method: rotated}."
     own = about["held_out_terminal"]
+    cause = "the model differs from the observations by more than the errors allow"
+    if own > 0.2:
+        cause = "the errors are tighter than this ensemble can resolve"
     sentences = [
-        "Terminal case: no combination of the basis vectors comes within the stated errors of the observations "
-        f"(reconstruction error {about['reconstruction_error']:,.0f}, bound {bound:,.0f}). {advice['misfit']}",
-        "Rotation would end it: set basis: {method: rotated}."
-        if rotated <= bound
-        else f"Rotation would not end it ({rotated:,.0f}).",
-        f"{own:.0%} of the model's own held-out runs fail too, so the errors are tighter than this ensemble can resolve."
-        if own > 0.2
-        else f"Only {own:.0%} of the model's own held-out runs fail, so the model differs from the observations by more than the errors allow.",
+        (
+            "Terminal case: the basis cannot come within the stated errors of the observations "
+            f"(reconstruction error {about['reconstruction_error']:,.0f}, bound {bound:,.0f})."
+        ),
+        advice["misfit"],
+        rotation,
+        f"The model's own held-out runs fail this test {own:.0%} of the time, so {cause}.",
     ]
-    if advice["error_factor"]:
-        sentences.append(
-            f"Errors {advice['error_factor']:g} times as large would end it{_how([field], advice['error_factor'])}."
-        )
+    if factor := advice["error_factor"]:
+        sentences.append(f"Errors {factor:g} times as large would end it{_how([field], factor)}.")
     return advice | {"text": " ".join(sentences)}
 
 
@@ -77,7 +80,10 @@ def locate_misfit(misfit: np.ndarray, layout: Layout) -> str:
     """The worst cell, and along each axis the quarter of it that holds most of the squared misfit."""
     squares, grid = misfit**2, layout.grid
     worst = int(squares.argmax())
-    text = f"The misfit is largest at {describe_cell(grid, np.flatnonzero(layout.mask)[worst])} ({misfit[worst]:+.3g} sigma)"
+    text = (
+        f"The misfit is largest at {describe_cell(grid, np.flatnonzero(layout.mask)[worst])}"
+        f" ({misfit[worst]:+.3g} sigma)"
+    )
     for name, coord in grid.coords.items():
         if not coord.role and name not in grid.dims:
             continue
@@ -89,7 +95,7 @@ def locate_misfit(misfit: np.ndarray, layout: Layout) -> str:
             ends = dict.fromkeys(
                 describe_value(grid, name, values[shares.argmax() + k]) for k in (0, width - 1)
             )
-            text += f"; {shares.max():.0%} of it lies at {name} {' to '.join(ends)}"
+            text += f"; {shares.max():.0%} of it lies within {name} {' to '.join(ends)}"
     return text + "."
 
 
@@ -111,7 +117,8 @@ def empty_advice(
     if wave.certainly_empty:
         blamed = [name for name, field in wave.fields.items() if field.offset >= field.bound]
         sentences = [
-            f"NROY space is certainly empty: the reconstruction error of {listing(blamed)} alone is over the field bound."
+            f"NROY space is certainly empty: the reconstruction error of {listing(blamed)} alone is over the"
+            " field bound."
         ]
     else:
         ratios = (
@@ -119,7 +126,7 @@ def empty_advice(
             or "an earlier wave rules it out"
         )
         sentences = [
-            f"No setting was found that matches, though a tiny region could have been missed. At the closest one, {ratios}."
+            f"At the closest setting found, {ratios}. A tiny region elsewhere could have been missed."
         ]
     misfits = {}
     for name in blamed:
@@ -131,22 +138,23 @@ def empty_advice(
             f"{name}: {misfits[name]} This bound rules out {rate:.1%} of the model's own held-out runs."
         )
         if not about["terminal"]:
-            sentences.append(
-                "Its basis can represent the observations, so rotation would not help: the parameters cannot reach them."
+            sentences[-1] += (
+                " Rotation would not help: the basis reaches the observations, but no setting does."
             )
     if factor is None:
         sentences.append("No larger error in this wave would reopen it.")
     else:
         how = _how(list(fields.values()), factor)
         sentences.append(
-            f"Errors {factor:g} times as large in every field of this wave would reopen it{how}; 10% less would not."
+            f"Errors {factor:g} times as large in every field of this wave would reopen it{how}; 10% less"
+            " would not."
         )
     return {
         "fields": blamed,
         "scores": scores,
         "misfit": misfits,
         "error_factor": factor,
-        "text": " ".join(sentences),
+        "text": "\n".join(sentences),
     }
 
 

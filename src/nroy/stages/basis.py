@@ -86,7 +86,7 @@ def reduce_field(
     basis: Basis | None = None,
 ) -> tuple[Reduced, Maps]:
     n = len(rows)
-    require_runs(n, data.x.shape[1], linear=False)
+    require_runs(data.x[rows], linear=False)
     covariance = build_covariance(error, data.layout, recipe)
     solver = solver_for(covariance)
     fields, mean = centred_fields(data, rows)
@@ -118,12 +118,16 @@ def reduce_field(
         np.sqrt(covariance.variance()),
         discarded,
     )
-    return replace(
-        reduced, details=details | {"warnings": details["warnings"] + _warnings(basis, settings)}
-    ), maps
+    return (
+        replace(
+            reduced, details=details | {"warnings": data.details["warnings"] + _warnings(basis, settings)}
+        ),
+        maps,
+    )
 
 
-def require_runs(runs: int, parameters: int, linear: bool) -> None:
+def require_runs(x: np.ndarray, linear: bool) -> None:
+    runs, parameters = x.shape
     if runs < (needed := fewest_runs(parameters, linear)):
         cure = "use mean: constant" if linear else "hold fewer back for validation"
         raise NroyError(
@@ -135,12 +139,13 @@ def _warnings(basis: Basis, settings: BasisSettings) -> list[str]:
     warnings = []
     if settings.vectors and basis.q < settings.vectors:
         warnings.append(
-            f"The runs span only {basis.q} directions, so the basis has {basis.q} vectors, not {settings.vectors}."
+            f"The runs span only {basis.q} directions, so the basis has {basis.q} vectors, not"
+            f" {settings.vectors}."
         )
     if settings.method == "rotated" and not basis.rotated:
         warnings.append(
-            f"No vector was rotated: none carries {settings.rotated_variance:.0%} of the variance, or there is only "
-            "one. The SVD basis is used; lower basis.rotated_variance to rotate."
+            f"No vector was rotated: none carries {settings.rotated_variance:.0%} of the variance, or there"
+            " is only one. The SVD basis is used; lower basis.rotated_variance to rotate."
         )
     if basis.rotated and not settings.weighted:
         warnings.append("Rotation always works in W, so `weighted: false` has no effect on this basis.")

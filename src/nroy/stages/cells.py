@@ -1,4 +1,4 @@
-"""An emulator for every cell (the paper's UV method): each with its own correlation lengths, and all with one set."""
+"""An emulator for every cell (the paper's UV method), with its own correlation lengths or shared ones."""
 
 import time
 

@@ -71,16 +71,23 @@ def _describe(data: Data) -> Iterator[str]:
     grid, details, cells = data.layout.grid, data.details, len(data.observations)
     counts = {role: len(data.rows(role)) for role in (TRAINING, VALIDATION, EARLIER)}
     earlier = f", {counts[EARLIER]} earlier ones to train on if still in NROY space" * bool(counts[EARLIER])
-    yield f"runs: {counts[TRAINING]} training, {counts[VALIDATION]} validation, {len(details['left_out'])} left out{earlier}"
+    yield (
+        f"runs: {counts[TRAINING]} training, {counts[VALIDATION]} validation, {len(details['left_out'])} left"
+        f" out{earlier}"
+    )
     yield "grid: " + (
         " x ".join(f"{dim} {size}" for dim, size in zip(grid.dims, grid.shape, strict=True)) or "one value"
     )
     yield from (f"  {name}: {extent(coord)}" for name, coord in grid.coords.items())
-    yield f"cells: {cells:,} kept, {grid.size - cells:,} dropped as missing, {details['constant_cells']:,} the same in every run"
+    yield (
+        f"cells: {cells:,} kept, {grid.size - cells:,} dropped as missing, {details['constant_cells']:,} the"
+        " same in every run"
+    )
     yield f"units: {data.layout.units or 'none stated'}"
     yield (
-        f"values: runs {data.runs.min():.6g} to {data.runs.max():.6g}, mean {data.runs.mean():.6g}; "
-        f"observations {data.observations.min():.6g} to {data.observations.max():.6g}, mean {data.observations.mean():.6g}"
+        f"values: runs {data.runs.min():.6g} to {data.runs.max():.6g}, mean {data.runs.mean():.6g};"
+        f" observations {data.observations.min():.6g} to {data.observations.max():.6g}, mean"
+        f" {data.observations.mean():.6g}"
     )
     yield from (f"note: {note}" for note in details["notes"])
     yield from (f"warning: {warning}" for warning in details["warnings"])
@@ -89,11 +96,9 @@ def _describe(data: Data) -> Iterator[str]:
 def _describe_error(data: Data, field: Field) -> str:
     covariance = build_covariance(field.error, data.layout, field.recipe)
     solver, sd = solver_for(covariance), np.sqrt(covariance.variance())
-    require_runs(
-        len(data.rows(TRAINING)) + len(data.rows(EARLIER)), data.x.shape[1], field.emulator.mean == "linear"
-    )
-    needs = basis_needs(Size(*data.runs.shape, data.details["rectilinear"]), field.error)
+    require_runs(data.x[data.roles != VALIDATION], field.emulator.mean == "linear")
+    needs = basis_needs(Size(len(data.ids), len(data.observations), data.details["rectilinear"]), field.error)
     return (
-        f"{solver.structure}; sigma {sd.min():.3g} to {sd.max():.3g}; condition number about {solver.condition:.2g}; "
-        f"expected memory under {needs.mem_mb / 1000:.1f} GB"
+        f"{solver.structure}; sigma {sd.min():.3g} to {sd.max():.3g}; condition number about"
+        f" {solver.condition:.2g}; expected memory under {needs.mem_mb / 1000:.1f} GB"
     )

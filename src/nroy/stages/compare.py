@@ -98,9 +98,9 @@ def _times(outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
             "rotated": rotated["setup"] + seconds,
         }
         | {
-            f"{key}_extrapolated": outcomes[key].seconds["prediction"]
-            * size
-            / outcomes[key].seconds["points"]
+            f"{key}_extrapolated": (
+                outcomes[key].seconds["prediction"] * size / outcomes[key].seconds["points"]
+            )
             for key in ("uv", "uv_shared")
         }
         for size, seconds in rotated["implausibility"].items()
@@ -146,22 +146,28 @@ def _section(
     ]
     timed = [[row["samples"], *(f"{row[key]:.3g}" for key in list(row)[1:])] for row in times]
     ranked = [
-        [each["error"], each["refused"], "", "", ""]
-        if "refused" in each
-        else [each[key] for key in ("error", "rank_correlation", "best_l2", "best_w", "rank_of_best_w_in_l2")]
+        (
+            [each["error"], each["refused"], "", "", ""]
+            if "refused" in each
+            else [
+                each[key]
+                for key in ("error", "rank_correlation", "best_l2", "best_w", "rank_of_best_w_in_l2")
+            ]
+        )
         for each in projections
     ]
     return page.section(
         f"Comparisons: {name}",
         page.table(
-            "Emulating each cell against emulating a basis. Errors are squared W-norms per cell. NROY sizes are for this field alone, as a share of "
-            f"what earlier waves left; per-cell emulators keep a setting if at most {CELLS_OVER:.0%} of cells are over three sigma.",
+            "Emulating each cell against emulating a basis. Errors are squared W-norms per cell. NROY sizes"
+            " are for this field alone, as a share of what earlier waves left; per-cell emulators keep a"
+            f" setting if at most {CELLS_OVER:.0%} of cells are over three sigma.",
             ["", *_METHODS.values()],
             rows,
         ),
         page.table(
-            f"Seconds on one core. Per-cell times are for prediction alone, extrapolated from {outcomes['uv'].seconds['points']:,} points; "
-            f"fitting the cells took {fitting:,.0f} s more.",
+            "Seconds on one core. Per-cell times are for prediction alone, extrapolated from"
+            f" {outcomes['uv'].seconds['points']:,} points; fitting the cells took {fitting:,.0f} s more.",
             [
                 "Samples",
                 "W and basis",
@@ -174,10 +180,12 @@ def _section(
         ),
         page.image(
             f"compare/{name}_draws.png",
-            f"Predictions and posterior draws at the {'truth' if truth else 'least implausible setting'}. Per-cell draws have no spatial structure.",
+            f"Predictions and posterior draws at the {'truth' if truth else 'least implausible setting'}."
+            " Per-cell draws have no spatial structure.",
         ),
         page.table(
-            "The runs ranked by coefficient implausibility C under each projection. Only W agrees with the implausibility of the whole field.",
+            "The runs ranked by coefficient implausibility C under each projection. Only W agrees with the"
+            " implausibility of the whole field.",
             ["Error", "Rank correlation", "Best run in L2", "Best run in W", "Its rank in L2"],
             ranked,
         ),

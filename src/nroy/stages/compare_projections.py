@@ -61,7 +61,8 @@ def compare_projections(
     runs = data.runs[rows] - data.runs[rows].mean(0)
     plain = runs @ runs.T
     basis = candidate_basis(Span.from_gram(np.pad(plain, (0, 1)), plain, runs.shape[1]), settings, "svd")
-    vectors, results = basis.weights[:, : basis.q].T @ runs, []
+    vectors = basis.weights[:, : basis.q].T @ runs
+    results: list[dict[str, Any]] = []
     for label, varied in _variations(error, data.layout.grid).items():
         try:
             solver = solver_for(build_covariance(varied, data.layout, recipe))

@@ -54,9 +54,10 @@ def describe(field: FieldState, level: float, seed: int) -> dict[str, Any]:
             "held_out_terminal": rates.pop("terminal"),
             "wrongly_ruled_out": rates,
             "certainty": (
-                f"These rates rest on {n} runs. Even with no failure among them, the true rate could be "
-                f"{1 - 0.05 ** (1 / n):.1%} (95% confidence); certifying {level:.1%} would take "
-                f"{np.ceil(np.log(0.05) / np.log(level)):,.0f} runs. They also assume that the stated errors are right."
+                f"These rates rest on {n} runs. Even with no failure among them, the true rate could be"
+                f" {1 - 0.05 ** (1 / n):.1%} (95% confidence); certifying {level:.1%} would take"
+                f" {np.ceil(np.log(0.05) / np.log(level)):,.0f} runs. They also assume that the stated errors"
+                " are right."
             ),
             "validation": _validation(field),
             "sobol": field.checks["sobol"],
@@ -71,9 +72,8 @@ def describe(field: FieldState, level: float, seed: int) -> dict[str, Any]:
 def _validation(field: FieldState) -> dict[str, Any]:
     reduced, fit = field.reduced, field.fit
     emulators = fit.emulators
-    spread = emulators.y.var(0, ddof=1)
     result = {
-        "leave_one_out": coefficient_scores(emulators.y, *emulators.leave_one_out(), spread),
+        "leave_one_out": coefficient_scores(emulators.y, *emulators.leave_one_out()),
         "cross_validation": cross_validation(reduced.span, fit),
     }
     if len(reduced.validation_x):
@@ -82,10 +82,11 @@ def _validation(field: FieldState) -> dict[str, Any]:
         result["validation_runs"] = {
             "runs": len(mean),
             "coefficients": coefficient_scores(
-                np.array(field.checks["validation_coefficients"]), mean, variance, spread
+                np.array(field.checks["validation_coefficients"]), mean, variance
             ),
-            "fields": {"error_per_cell": np.median(errors), "errors_per_cell": errors}
-            | field.checks["cells"],
+            "fields": (
+                {"error_per_cell": np.median(errors), "errors_per_cell": errors} | field.checks["cells"]
+            ),
         }
     return result
 
@@ -95,8 +96,9 @@ def emulator_warnings(about: dict[str, Any], kind: str) -> list[str]:
     folds = checks["cross_validation"]
     if folds["skill"] < POOR_SKILL:
         warnings.append(
-            f"The emulators are poor: they predict {max(folds['skill'], 0):.0%} of the variance of held-out runs, so "
-            "this field rules out little. Try more runs, a longer average, a `transform`, or emulator: {mean: linear}."
+            f"The emulators are poor: they predict {max(folds['skill'], 0):.0%} of the variance of held-out"
+            " runs, so this field rules out little. Try more runs, a longer average, a `transform`, or"
+            " emulator: {mean: linear}."
         )
     doubts = []
     if _too_low(folds["coverage"], about["runs"]):

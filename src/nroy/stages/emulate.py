@@ -18,7 +18,7 @@ from nroy.storage.field_files import VALIDATION, Reduced, read_data, read_maps, 
 def run(output: str, data: str, basis: str, emulator: dict[str, str], seed: int, threads: int) -> None:
     reduced = read_reduced(basis)
     linear, joint = emulator["mean"] == "linear", emulator["covariance"] == "full"
-    require_runs(*reduced.x.shape, linear)
+    require_runs(reduced.x, linear)
     load_compiled()
     with process_map(threads, "Fitting emulators") as mapper:
         fitter = partial(fit_emulators, linear=linear, joint=joint)

@@ -38,7 +38,7 @@ def run(
     fields = {name: _load(place, name, matching, seed) for name, _ in data}
     wave = WaveMatcher({name: field.matcher for name, field in fields.items()}, matching["tolerate"])
     earlier = read_campaign(place.earlier)
-    before = (
+    before: dict[str, Any] = (
         read_json(place.earlier[-1].summary)
         if place.earlier
         else {"digest": "", "status": "ok", "nroy_fraction": 1.0}
@@ -84,7 +84,7 @@ def run(
         "previous_digest": before["digest"],
     }
     if found.fraction:
-        summary |= _remaining(found, space, wave, seed)
+        summary |= _remaining(found, space, wave, described, seed)
     elif before["status"] == "empty":
         summary |= {
             "certainly_empty": campaign.certainly_empty,
@@ -142,7 +142,8 @@ def _extrapolation(
             origin["nroy_fraction_error"], before["nroy_fraction_error"]
         ):
             return [
-                f"The earlier waves now leave {now / then:.3g} times the space that this wave's runs were designed in, {cure}"
+                f"The earlier waves now leave {now / then:.3g} times the space that this wave's runs were"
+                f" designed in, {cure}"
             ]
     points, share = entering_points(place, space, 0, _TRIAL_POINTS), 0.0
     for field in fields.values():
@@ -175,7 +176,9 @@ def _truth(
     return None if values is None else _point(campaign, space, space.to_unit(np.array(values)))
 
 
-def _remaining(found: Exploration, space: Space, wave: WaveMatcher, seed: int) -> dict[str, Any]:
+def _remaining(
+    found: Exploration, space: Space, wave: WaveMatcher, described: dict[str, Any], seed: int
+) -> dict[str, Any]:
     points = found.points
     ends = np.array(
         [np.minimum(found.tally.lower, points.min(0)), np.maximum(found.tally.upper, points.max(0))]
@@ -184,15 +187,26 @@ def _remaining(found: Exploration, space: Space, wave: WaveMatcher, seed: int) -
     values = space.from_unit(np.concatenate([ends, middle]))
     keys = ("min", "max", "lower_95", "median", "upper_95")
     parameters = {
-        name: dict(zip(keys, values[:, j], strict=True))
-        | {"share": ends[1, j] - ends[0, j], "share_95": middle[2, j] - middle[0, j]}
+        name: (
+            dict(zip(keys, values[:, j], strict=True))
+            | {
+                "share": ends[1, j] - ends[0, j],
+                "share_95": middle[2, j] - middle[0, j],
+            }
+        )
         for j, name in enumerate(space.names)
     }
     rng = np.random.default_rng([seed, 6])
     failing = sum(
-        ~survives_better_emulator(field, points[:_TRIAL_POINTS], rng) for field in wave.fields.values()
+        ~survives_better_emulator(field, _plain_bound(field, described[name]), points[:_TRIAL_POINTS], rng)
+        for name, field in wave.fields.items()
     )
     return {"parameters": parameters, "left_by_perfect_emulators": np.mean(failing <= wave.tolerate)}
+
+
+def _plain_bound(field: FieldMatcher, about: dict[str, Any]) -> float:
+    """Perfect emulators need no allowance for overconfidence; a rotated basis keeps its own for noise."""
+    return field.bound if field.on_field or about["basis"] == "rotated" else about["coefficient_bound"]
 
 
 def _samples(campaign: Campaign, space: Space, found: Exploration, stored: int, seed: int) -> Record:
@@ -211,8 +225,11 @@ def _samples(campaign: Campaign, space: Space, found: Exploration, stored: int, 
         space.from_unit(found.points),
         long_name="uniform points of NROY space",
     )
-    lowest = found.tally.lowest
-    if len(found.nearest) > 1:
-        lowest = np.minimum(lowest, lowest_by_pair(found.nearest, campaign.score(found.nearest)))
+    lowest, view = found.tally.lowest, np.array([np.zeros(len(space)), np.ones(len(space))])
+    if len(found.points) > found.tally.found:  # too small for the box's points to map, so zoom in on it
+        margin = 0.1 * np.ptp(found.points, axis=0)
+        view = np.clip([found.points.min(0) - margin, found.points.max(0) + margin], 0, 1)
+        lowest = lowest_by_pair((found.points - view[0]) / np.ptp(view, axis=0), campaign.score(found.points))
+    record.add("view", "end parameter", view, long_name="the part of the unit cube that lowest_score covers")
     record.add("lowest_score", "pair row_bin column_bin", lowest, long_name="implausibility over its bound")
     return record

@@ -32,7 +32,8 @@ class Exploration:
 
 def search(campaign: Campaign, d: int, seed: int, threads: int, mix: bool = True) -> Region:
     with thread_map(threads, "Searching for a tiny NROY space") as mapper:
-        return find_region(campaign.score, d, seed, mapper, mix)
+        # Near NROY space the last wave rejects most, so it goes first.
+        return find_region(Campaign(campaign.waves[::-1]).score, d, seed, mapper, mix)
 
 
 def explore(
@@ -47,6 +48,7 @@ def explore(
     found, points, nearest = tally.found, tally.points, tally.closest[None]
     if campaign.certainly_empty:
         return Exploration(tally, "rejection", points, nearest, 0.0, 0.0, (0.0, 0.0))
+    method = "rejection" if found else "subset simulation"
     if found < ENOUGH_TO_COUNT:
         region = search(campaign, d, seed, threads)
         nearest = np.concatenate([nearest, region.points])
@@ -63,7 +65,7 @@ def explore(
     lower = betaincinv(found, samples - found + 1, 0.025) if found else 0.0  # Clopper and Pearson
     upper = betaincinv(found + 1, samples - found, 0.975) if found < samples else 1.0
     error = max(math.sqrt(fraction * (1 - fraction) / samples), 1 / samples)
-    return Exploration(tally, "rejection", points, nearest, fraction, error, (lower, upper))
+    return Exploration(tally, method, points, nearest, fraction, error, (lower, upper))
 
 
 def entering_points(place: Place, space: Space, seed: int, most: int) -> np.ndarray:

@@ -95,8 +95,9 @@ def _find_output(about: dict[str, Any], space: Space, variable: str) -> Output:
         output.failures = {run["run"]: run["failure"] for run in runs if "failure" in run}
         if stale := [run["run"] for run in runs if run.get("other_command")]:
             output.warnings.append(
-                f"Run {listing(stale, 3)} was made by an earlier simulator command, and finished runs are never "
-                "repeated. To make it again, delete its folder under runs/ and add `--forcerun simulate_runs`."
+                f"Run {listing(stale, 3)} was made by an earlier simulator command, and finished runs are"
+                " never repeated. To make it again, delete its folder under runs/ and add `--forcerun"
+                " simulate_runs`."
             )
         return output
     if "design" in about:
@@ -106,8 +107,9 @@ def _find_output(about: dict[str, Any], space: Space, variable: str) -> Output:
     paths = issued_files(about["results"], about["issued_for"], files)
     if not paths:
         raise NroyError(
-            f"the ensemble's runs ({listing(files, 3)}) belong to no design that nroy issued for this wave. Give the "
-            "output the ids in the design's `run` column, or point `design` at your own copy of the table."
+            f"the ensemble's runs ({listing(files, 3)}) belong to no design that nroy issued for this wave."
+            " Give the output the ids in the design's `run` column, or point `design` at your own copy of"
+            " the table."
         )
     return Output(
         read_designs(paths, space), files, notes=[f"The design is {listing(paths)}, as it was handed out."]
@@ -121,7 +123,8 @@ def _roles(output: Output, about: dict[str, Any], barred: set[str]) -> dict[str,
     for name, runs in (("exclude", about["exclude"]), ("validation", listed)):
         if unknown := [run for run in runs if run_key(run) not in keys]:
             raise NroyError(
-                f"{name}: run {listing(unknown)} is not in the design, whose ids are {listing(output.design.ids, 4)}."
+                f"{name}: run {listing(unknown)} is not in the design, whose ids are"
+                f" {listing(output.design.ids, 4)}."
             )
     barred = barred | set(map(run_key, about["exclude"]))
     held = set(map(run_key, listed))
@@ -138,7 +141,8 @@ def _limit_missing(left_out: dict[str, str], expected: int, limit: float, output
     if len(left_out) > missing_allowed(limit, expected) or len(left_out) == expected:
         strangers = sorted(set(output.files) - set(output.keys))
         raise NroyError(
-            f"{len(left_out)} of {expected} runs cannot be used. {' '.join(_left_out_warnings(left_out)[:3])} "
+            f"{len(left_out)} of {expected} runs cannot be used."
+            f" {' '.join(_left_out_warnings(left_out)[:3])} "
             + (f"The output has other ids: {listing(strangers, 4)}. " if strangers else "")
             + "Mend the runs, list them under `exclude`, or raise the wave's `max_missing`."
         )
@@ -158,7 +162,7 @@ def _observed(source: Observations, outputs: dict[int, Output]) -> tuple[RunFile
     output, key = outputs[source.wave], run_key(source.run)
     if key not in output.files:
         raise NroyError(
-            f"observations: wave {source.wave} has no output for run {source.run}; it has {listing(output.files, 4)}. "
-            "Choose one of those, or add `wave:` for a run of another wave."
+            f"observations: wave {source.wave} has no output for run {source.run}; it has"
+            f" {listing(output.files, 4)}. Choose one of those, or add `wave:` for a run of another wave."
         )
     return output.files[key], output.design.values[output.keys.index(key)] if key in output.keys else None

@@ -15,7 +15,7 @@ ERROR_MARK = "nroy error: "
 
 
 def use_one_thread_for_libraries() -> None:
-    """nroy shares out a job's cores itself. BLAS rounds differently on more threads, which would move results."""
+    """nroy shares out a job's cores itself: BLAS rounds differently on more threads, which moves results."""
     for name in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR"):
         os.environ[f"{name}_NUM_THREADS"] = "1"
     os.environ["VECLIB_MAXIMUM_THREADS"] = "1"

@@ -19,6 +19,7 @@ from nroy.storage.files import read_json, write_json
 from nroy.storage.folders import Place
 from nroy.storage.netcdf import Record, read_record, write_record
 from nroy.storage.waves import read_campaign
+from nroy.verdict import interval
 
 FEW_DRAWS = 200
 
@@ -88,11 +89,13 @@ def _sample(
     warnings = []
     if (least := posterior.effective_size.min()) < FEW_DRAWS:
         warnings.append(
-            f"The draws are worth only about {least:.0f} independent ones. Another wave would make the posterior easier to sample."
+            f"The draws are worth only about {least:.0f} independent ones. Another wave would make the"
+            " posterior easier to sample."
         )
     if terminal := [name for name, about in summary["fields"].items() if about["terminal"]]:
         warnings.append(
-            f"{listing(terminal)} is in the terminal case: the likelihood's errors are too small, so the posterior is too narrow."
+            f"{listing(terminal)} is in the terminal case: the likelihood's errors are too small, so the"
+            " posterior is too narrow."
         )
     marks = {"best": best} | (
         {"truth": np.array([summary["truth"]["parameters"][name] for name in space.names])}
@@ -108,15 +111,16 @@ def _sample(
             name,
             p["best"],
             p["median"],
-            f"{p['lower_95']:.4g} to {p['upper_95']:.4g}",
+            interval(p["lower_95"], p["upper_95"], space.log[space.names.index(name)]),
             round(p["effective_sample_size"]),
         ]
         for name, p in parameters.items()
     ]
     blocks = [
         page.text(
-            "NROY space says which settings are possible; the posterior weighs them by how well they match. It takes the errors and the "
-            "emulators' variances at their word, with no allowance for overconfidence, and treats fields as independent."
+            "NROY space says which settings are possible; the posterior weighs them by how well they match."
+            " It takes the errors and the emulators' variances at their word, with no allowance for"
+            " overconfidence, and treats fields as independent."
         ),
         page.warnings(warnings),
         page.table(

@@ -1,6 +1,7 @@
 """Report: the verdict first, then the figures that show why."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -64,7 +65,7 @@ def _verdict(summary: dict[str, Any], space: Space) -> Block:
     truth = summary["truth"]["parameters"] if summary["truth"] else {}
     rows = []
     for j, name in enumerate(space.names):
-        row: list[Any] = [name, f"{space.lower[j]:.4g} to {space.upper[j]:.4g}"]
+        row: list[Any] = [name, f"{space.lower[j]:g} to {space.upper[j]:g}"]
         if summary["status"] == "ok":
             left = summary["parameters"][name]
             ends = [left[key] for key in ("min", "max", "lower_95", "upper_95")]
@@ -72,8 +73,8 @@ def _verdict(summary: dict[str, Any], space: Space) -> Block:
                 :, j
             ]
             row += [
-                "{:.4g} to {:.4g}".format(*ends[:2]),
-                "{:.4g} to {:.4g}".format(*ends[2:]),
+                verdict.interval(ends[0], ends[1], space.log[j]),
+                verdict.interval(ends[2], ends[3], space.log[j]),
                 {"bars": bars.reshape(2, 2).tolist()},
             ]
         rows.append([*row, summary["closest"]["parameters"][name], *([truth[name]] if truth else [])])
@@ -93,16 +94,14 @@ def _verdict(summary: dict[str, Any], space: Space) -> Block:
 
 def _pairs(place: Place, summary: dict[str, Any], space: Space, shown: list[int]) -> Figure:
     samples = read_record(place.samples)
-    points = design = space.to_unit(samples["nroy_parameters"])
+    lower, upper = space.from_unit(samples["view"]).tolist()
+    view = replace(space, lower=tuple(lower), upper=tuple(upper))
+    points = design = view.to_unit(samples["nroy_parameters"])
     if len(points):
-        design = space.to_unit(read_design(place.file("next_design.csv"), space).values)
+        design = view.to_unit(read_design(place.file("next_design.csv"), space).values)
     marked = {"truth": summary["truth"], "closest setting": None if len(points) else summary["closest"]}
-    marks = {
-        label: space.to_unit(np.array([each["parameters"][name] for name in space.names]))
-        for label, each in marked.items()
-        if each
-    }
-    return space_plots.pairs_figure(space, shown, points, samples["lowest_score"], design, marks)
+    marks = {label: view.to_unit(space.row(each["parameters"])) for label, each in marked.items() if each}
+    return space_plots.pairs_figure(view, shown, points, samples["lowest_score"], design, marks)
 
 
 def _space(place: Place, summary: dict[str, Any], space: Space, figures: _Figures) -> Block:
@@ -114,19 +113,23 @@ def _space(place: Place, summary: dict[str, Any], space: Space, figures: _Figure
         if low
         else "None was found"
     )
-    method = " and, as few of them passed, by subset simulation" if summary["sampler"] != "rejection" else ""
+    method = (
+        " and, as too few of them passed, by subset simulation" if summary["sampler"] != "rejection" else ""
+    )
     cut = f" The {len(shown)} most narrowed parameters are shown." if len(shown) < len(space) else ""
     return page.section(
         "The space that is left",
         page.text(
-            "A setting is ruled out when its predicted fields differ from the observations by more than the stated errors and the "
-            f"emulators' own uncertainty can explain. The rest is Not Ruled Out Yet (NROY). {found}, judging by {summary['samples']:,} random settings{method}."
+            "A setting is ruled out when its predicted fields differ from the observations by more than the"
+            " stated errors and the emulators' own uncertainty can explain. The rest is Not Ruled Out Yet"
+            f" (NROY). {found}, judging by {summary['samples']:,} random settings{method}."
         ),
         figures.add(
             "pairs",
             partial(_pairs, place, summary, space, shown),
-            "Each panel spans the whole ranges of two parameters, rising to the right and upwards. Below the diagonal, darker blue holds "
-            "more of NROY space; on it, each parameter's histogram. Above it, yellow holds the best matches. "
+            "Each panel spans the stated ranges of two parameters, rising to the right and upwards. Below the"
+            " diagonal, darker blue holds more of NROY space; on it, each parameter's histogram. Above it,"
+            " yellow holds the best matches. "
             + (
                 "Grey is ruled out whatever the other parameters are."
                 if low
@@ -164,7 +167,8 @@ def _campaign(summaries: list[dict[str, Any]], space: Space, figures: _Figures) 
         figures.add(
             "campaign",
             partial(space_plots.side_by_side_figure, space, by_wave, True),
-            "Wave by wave. While the emulator error is well above 1, the emulators limit what can be ruled out; well below it, the stated errors do.",
+            "Wave by wave. While the emulator error is well above 1, the emulators limit what can be ruled"
+            " out; well below it, the stated errors do.",
         ),
     )
 
@@ -192,29 +196,35 @@ def _field(place: Place, name: str, summary: dict[str, Any], figures: _Figures) 
     where = fields.canvas_for(read_maps(place.file(name, "basis.nc"))).where
     shown = f" Shown at {where}, where the residual is largest." if where else ""
     reach = "cannot come" if about["terminal"] else "can come"
-    sobol = partial(emulators.sobol_figure, np.array(about["sobol"]["total"]), summary["ranges"]["names"])
+    skill = np.array(about["validation"]["leave_one_out"]["skill"])
+    sobol = partial(
+        emulators.sobol_figure, np.array(about["sobol"]["total"]), skill, summary["ranges"]["names"]
+    )
     return page.section(
         f"Field: {name}",
         page.text(
-            f"{about['runs']} runs of {about['cells']:,} cells are described by {about['vectors']} patterns, the "
-            f"{'rotated' if about['basis'] == 'rotated' else 'SVD'} basis, which hold {about['variance_explained']:.1%} of their variance. "
-            f"These {reach} within the stated errors of the observations: the reconstruction error is "
-            f"{about['reconstruction_error']:,.0f} and its bound {about['field_bound']:,.0f}. "
-            + " ".join(about["notes"])
+            f"{about['runs']} runs of {about['cells']:,} cells are described by {about['vectors']} patterns,"
+            f" the {'rotated' if about['basis'] == 'rotated' else 'SVD'} basis, which hold"
+            f" {about['variance_explained']:.1%} of their variance. These {reach} within the stated errors of"
+            f" the observations: the reconstruction error is {about['reconstruction_error']:,.0f} and its"
+            f" bound {about['field_bound']:,.0f}. " + " ".join(about["notes"])
         ),
         figure(
             "match",
-            f"The reconstruction is the closest the patterns come to the observations; no parameter setting can remove the residual.{shown}",
+            "The reconstruction is the closest the patterns come to the observations; the residual is what"
+            f" they miss.{shown}",
         ),
         figure("vectors", "The leading patterns, each at its typical strength in the ensemble."),
         figures.add(
             f"{name}_sobol",
             sobol,
-            "Which parameter drives which pattern: the share of each one's variance that involves the parameter.",
+            "Which parameter drives which pattern: the share of each one's variance that involves the"
+            " parameter. A vector in brackets is mostly noise, and is left blank.",
         ),
         figure(
             "truncation",
-            "More vectors come closer to the observations, but the later ones are harder to emulate. Rotation puts what matters for the match first.",
+            "More vectors come closer to the observations, but the later ones are harder to emulate. Rotation"
+            " puts what matters for the match first.",
         ),
         figure("validation", "The emulators, tried on runs that they were not given."),
         _validation_table(about),
@@ -247,11 +257,15 @@ def _validation_table(about: dict[str, Any]) -> Block:
         )
     header = [
         "Test",
-        "Inside the 95% interval",
-        "Error over predicted sd (ideally 1)",
-        "Field error per cell (1 is the stated error)",
+        "In the 95% interval",
+        "Error over sd (ideally 1)",
+        "Field error per cell",
     ]
-    return page.table("Whether the emulators know how wrong they are.", header, rows)
+    return page.table(
+        "Whether the emulators know how wrong they are. A field error of 1 equals the stated error.",
+        header,
+        rows,
+    )
 
 
 def _bounds_table(about: dict[str, Any], summary: dict[str, Any]) -> list[Block]:
@@ -264,5 +278,8 @@ def _bounds_table(about: dict[str, Any], summary: dict[str, Any]) -> list[Block]
         [kind + " (used)" * (kind == summary["bound"]), value, f"{about['wrongly_ruled_out'][kind]:.1%}"]
         for kind, value in bounds.items()
     ]
-    caption = f"Would the truth be kept? Each run was held out and taken, with noise, as the observations. The aim is {1 - summary['level']:.2%} wrongly ruled out."
+    caption = (
+        "Would the truth be kept? Each run was held out and taken, with noise, as the observations. The aim"
+        f" is {1 - summary['level']:.2%} wrongly ruled out."
+    )
     return [page.table(caption, ["Bound", "Value", "Wrongly ruled out"], rows), page.text(about["certainty"])]

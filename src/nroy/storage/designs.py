@@ -1,4 +1,4 @@
-"""Designs that nroy hands out. Their run ids carry a digest, and a write-once copy stays in `designs/issued`."""
+"""Designs that nroy hands out. Run ids carry a digest, and a write-once copy stays in `designs/issued`."""
 
 import hashlib
 import re

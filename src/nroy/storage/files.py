@@ -78,7 +78,7 @@ def check_format(path: str | Path, version: int) -> None:
 
 
 def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
-    """Numbers keep every digit. Text that a spreadsheet would run gets an apostrophe, which nroy reads past."""
+    """Numbers keep every digit. Text that a spreadsheet would run gets an apostrophe, which nroy skips."""
     text = io.StringIO()
     guarded = (
         [

@@ -82,20 +82,21 @@ def write_record(path: str | Path, record: Record) -> None:
 def _fill(group: Any, record: Record) -> None:
     if record.details:
         group.setncattr("details", json.dumps(plain(record.details)))
-    for dims, values, _ in record.variables.values():
-        for dim, size in zip(dims, values.shape, strict=True):
-            if dim not in group.dimensions:
-                group.createDimension(dim, size)
     for name, (dims, values, attrs) in record.variables.items():
         if values.dtype.kind == "b":
             values, attrs = values.astype("i1"), attrs | {"dtype": "bool"}  # as xarray marks it
-        text = values.dtype.kind in "UO"
+        if values.dtype.kind == "U":  # as characters: variable-length strings can crash a reader
+            values = np.char.encode(values, "utf-8")[..., None].view("S1")
+            dims, attrs = (*dims, f"string{values.shape[-1]}"), attrs | {"_Encoding": "utf-8"}
+        for dim, size in zip(dims, values.shape, strict=True):
+            if dim not in group.dimensions:
+                group.createDimension(dim, size)
         fill = np.nan if values.dtype.kind == "f" and dims != (name,) else None
-        variable = group.createVariable(name, str if text else values.dtype, dims, fill_value=fill)
-        variable.setncatts(attrs)
+        variable = group.createVariable(name, values.dtype, dims, fill_value=fill)
         variable.set_auto_mask(False)
         if values.size:
-            variable[...] = values.astype(object) if text else values
+            variable[...] = values
+        variable.setncatts(attrs)
     for name, inner in record.groups.items():
         _fill(group.createGroup(name), inner)
 
@@ -119,7 +120,7 @@ def read_details(path: str | Path) -> dict[str, Any]:
 def _drain(group: Any) -> Record:
     record = Record(details=json.loads(getattr(group, "details", "{}")))
     for name, variable in group.variables.items():
-        values = np.asarray(variable[...], dtype=str if variable.dtype is str else None)
-        record.variables[name] = variable.dimensions, values, variable.__dict__
+        values = np.asarray(variable[...])
+        record.variables[name] = variable.dimensions[: values.ndim], values, variable.__dict__
     record.groups = {name: _drain(inner) for name, inner in group.groups.items()}
     return record

@@ -53,7 +53,8 @@ def predict_field(
     needed = 4 * 8 * len(unit) * (2 + draws) * maps.layout.mask.size
     if needed > memory_available():
         raise NroyError(
-            f"these predictions need about {needed / 1e9:,.1f} GB of memory. Ask for fewer points or draws at a time."
+            f"these predictions need about {needed / 1e9:,.1f} GB of memory. Ask for fewer points or draws at"
+            " a time."
         )
     mean, variance = field.predict(unit)
     values, axes = np.linalg.eigh(field.emulators.full(variance))
