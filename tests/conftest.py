@@ -1,17 +1,41 @@
 import os
-from pathlib import Path
 
 import pytest
+from threadpoolctl import threadpool_limits
 
-ROOT = Path(__file__).resolve().parent.parent
+import helpers
 
 
 @pytest.fixture(scope="session")
-def shared():
+def unavailable():
+    """Call it to skip, except in CI, which provides everything."""
+    return pytest.fail if os.environ.get("CI") == "true" else pytest.skip
+
+
+@pytest.fixture(autouse=True, scope="session")
+def one_thread():
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shared(unavailable):
     """The folder of public data that is kept beside the checkout."""
-    folder = ROOT.parent / "shared" / "data"
+    folder = helpers.ROOT.parent / "shared" / "data"
     if not folder.is_dir():
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(
-            f"the public data is not in {folder}"
-        )
+        unavailable(f"the public data is not in {folder}")
     return folder
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """An empty working directory."""
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def study(here):
+    """A working directory that holds the small study's files."""
+    helpers.write_study(here)
+    return here

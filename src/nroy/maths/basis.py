@@ -4,15 +4,17 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy.special import chdtri
 
 from nroy.errors import NroyError
+from nroy.maths.rotation import rotate
 from nroy.maths.span import Span
 
 _RANK_TOLERANCE = 1e-6  # a Gram matrix resolves singular values down to about 1e-8 of the largest
 
 
 def chi2_bound(freedom: int, level: float) -> float:
+    from scipy.special import chdtri
+
     return float(chdtri(freedom, 1 - level))
 
 
@@ -85,8 +87,6 @@ def svd_basis(span: Span, weighted: bool = True) -> Basis:
 
 def rotated_basis(svd: Basis, target: np.ndarray, settings: BasisSettings) -> Basis:
     """Rotate a weighted SVD basis towards observations whose coefficients on it are `target`."""
-    from nroy.maths.rotation import rotate
-
     most = min(settings.rotated_vectors, settings.vectors or settings.rotated_vectors)
     turn, count = rotate(svd.spread / svd.spread.sum(), target, settings.rotated_variance, most)
     return Basis(svd.weights @ turn, svd.spread @ turn**2, svd.q, count).truncated(settings)

@@ -134,7 +134,7 @@ def _fixed(
     mean, variance = fold.emulators.predict(x)
     miss = (projection.coefficients(observed) - mean).transpose(1, 2, 0)
     factor = np.linalg.cholesky(fold.emulators.full(variance) + projection.noise)
-    coefficient = np.sum(np.linalg.solve(factor, miss) ** 2, axis=1).T
+    coefficient = np.sum((np.linalg.inv(factor) @ miss) ** 2, axis=1).T
     return np.array([coefficient, projection.errors(observed)])
 
 

@@ -7,7 +7,7 @@ offers one orthonormal basis that diagonalises a single term, and nearly diagona
 import math
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from nroy.maths.terms import Scaled
 

@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-from scipy.optimize import brentq
 
 
 def best_direction(shares: np.ndarray, towards: np.ndarray, least: float) -> np.ndarray:
@@ -18,15 +17,14 @@ def best_direction(shares: np.ndarray, towards: np.ndarray, least: float) -> np.
     a = towards.copy()
     a[0] = math.copysign(max(abs(a[0]), 1e-30), a[0])  # at a[0] = 0 the optimum is this case's limit
     gaps = shares[0] - shares
-
-    def direction(log_shift: float) -> np.ndarray:
-        u = a / (gaps + math.exp(log_shift))
-        return u / math.sqrt(u @ u)
-
-    def surplus(log_shift: float) -> float:
-        return shares @ direction(log_shift) ** 2 - least
-
-    return towards if surplus(40.0) >= 0 else direction(brentq(surplus, -140.0, 40.0, xtol=1e-13))
+    # u'Su falls as mu rises. Each round narrows log(mu - shares[0]) 32-fold, keeping the end that qualifies.
+    low, width = -140.0, 180.0
+    for _ in range(10):
+        width /= 32
+        squares = (a / (gaps + np.exp(low + width * np.arange(1, 32))[:, None])) ** 2
+        low += width * np.sum(squares @ shares >= least * squares.sum(1))
+    u = a / (gaps + math.exp(low))
+    return u / math.sqrt(u @ u)
 
 
 def rotate(shares: np.ndarray, target: np.ndarray, least: float, most: int) -> tuple[np.ndarray, int]:

@@ -11,7 +11,8 @@ from numba import njit
 
 from nroy.maths.matching import Campaign
 
-EXACT = 1_000_000  # points that get every field's exact implausibility; later ones only a verdict
+EXACT = 65_536  # points scored to the end; at later ones the work stops once a score is over its bound
+DETAILED = 1_000_000  # points that every field judges, and that are mapped; later ones only get a verdict
 STORED = 20_000  # NROY points kept
 BINS = 15  # along each parameter, for the map of lowest scores
 _BATCH = 16_384
@@ -32,10 +33,10 @@ class Tally:
     upper: np.ndarray
     closest: np.ndarray  # (d,) the point with the lowest score
     closest_score: float
-    judged: int  # of the first EXACT points, how many the earlier waves left to this one
+    judged: int  # of the first DETAILED points, how many the earlier waves left to this one
     over: np.ndarray  # (fields,) of those, how many each field finds implausible
     alone: np.ndarray  # (fields,) and how many no other field does
-    lowest: np.ndarray  # (pairs, BINS, BINS) scores; has no pairs beyond the first EXACT points
+    lowest: np.ndarray  # (pairs, BINS, BINS) scores; has no pairs beyond the first DETAILED points
 
     def __add__(self, later: "Tally") -> "Tally":
         best = later if later.closest_score < self.closest_score else self
@@ -73,14 +74,16 @@ def lowest_by_pair(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
     points, wave = box_points(seed, start, stop, d), campaign.waves[-1]
     over, lowest = np.zeros((len(wave.fields), 0), bool), np.empty((0, BINS, BINS), np.float32)
-    if start < EXACT:
+    if start < DETAILED:
         scores = Campaign(campaign.waves[:-1]).score(points, 1.0)
         live = np.flatnonzero(scores < 1) if len(campaign.waves) > 1 else slice(None)
-        by_field = np.array([field.score(points[live]) for field in wave.fields.values()])
+        ceiling = np.inf if start < EXACT else 1.0
+        by_field = np.array([field.score(points[live], ceiling) for field in wave.fields.values()])
         scores[live] = np.maximum(scores[live], wave.combine(by_field))
-        over, lowest = by_field >= 1, lowest_by_pair(points, scores)
         ranked = np.full(len(points), np.inf)  # a score that stopped early cannot be compared
-        ranked[live] = scores[live]
+        ranked[live] = np.where(scores[live] < ceiling, scores[live], np.inf)
+        mapped = np.isfinite(ranked)
+        over, lowest = by_field >= 1, lowest_by_pair(points[mapped], ranked[mapped])
     else:
         scores = campaign.score(points, 1.0)
         ranked = np.where(scores < 1, scores, np.inf)
@@ -100,7 +103,7 @@ def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -
 
 
 def tally_chunk(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
-    edges = sorted({*range(start, stop, _BATCH), stop, min(max(EXACT, start), stop)})
+    edges = sorted({*range(start, stop, _BATCH), stop, *(edge for edge in (EXACT, DETAILED) if start < edge < stop)})
     return reduce(Tally.__add__, (_tally_batch(campaign, seed, a, b, d) for a, b in pairwise(edges)))
 
 
@@ -117,7 +120,7 @@ def survey(campaign: Campaign, seed: int, samples: int, d: int, chunk_size: int 
             field.prepared()
     shared = delayed(campaign, name=f"emulators-{uuid4().hex}", traverse=False)
     # Verdicts alone are several times cheaper, so by default their chunks are larger.
-    head = min(samples, EXACT)
+    head = min(samples, DETAILED)
     sizes = (chunk_size or 2 * _BATCH, chunk_size or max(16 * _BATCH, samples // 4096))
     edges = [*range(0, head, sizes[0]), *range(head, samples, sizes[1]), samples]
     tasks = [delayed(tally_chunk)(shared, seed, a, b, d) for a, b in pairwise(edges)]

@@ -1,13 +1,15 @@
 """How well emulators predict runs they have not seen."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nroy.maths.fit import Fit
 from nroy.maths.implausibility import coefficient_implausibility
-from nroy.maths.matching import FieldMatcher
 from nroy.maths.span import Span
+
+if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
+    from nroy.maths.matching import FieldMatcher
 
 NORMAL_95 = 1.959964
 
@@ -58,7 +60,7 @@ def cross_validation(span: Span, fit: Fit) -> dict[str, Any]:
 
 
 def survives_better_emulator(
-    field: FieldMatcher, bound: float, points: np.ndarray, rng: np.random.Generator
+    field: "FieldMatcher", bound: float, points: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
     emulators = field.emulators

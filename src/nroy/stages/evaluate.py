@@ -45,7 +45,8 @@ def run(
     )
     campaign = Campaign((*earlier.waves, wave))
     found = explore(campaign, len(space), matching["samples"], seed, threads, compute)
-    tally, warnings, described = found.tally, [], {}
+    tally, warnings = found.tally, []
+    described: dict[str, Any] = {}
     for k, (name, field) in enumerate(fields.items()):
         about = described[name] = describe(field, level, seed) | {"data": data[k][1]}
         about |= {
@@ -230,6 +231,8 @@ def _samples(campaign: Campaign, space: Space, found: Exploration, stored: int, 
         margin = 0.1 * np.ptp(found.points, axis=0)
         view = np.clip([found.points.min(0) - margin, found.points.max(0) + margin], 0, 1)
         lowest = lowest_by_pair((found.points - view[0]) / np.ptp(view, axis=0), campaign.score(found.points))
+    elif len(found.nearest) > 1:
+        lowest = np.minimum(lowest, lowest_by_pair(found.nearest, campaign.score(found.nearest)))
     record.add("view", "end parameter", view, long_name="the part of the unit cube that lowest_score covers")
     record.add("lowest_score", "pair row_bin column_bin", lowest, long_name="implausibility over its bound")
     return record

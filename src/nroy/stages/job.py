@@ -1,6 +1,7 @@
 """Runs one job of the workflow: a stage, with the arguments that the plan wrote for it."""
 
 import contextlib
+import gc
 import importlib
 import json
 import os
@@ -28,6 +29,7 @@ def use_one_thread_for_libraries() -> None:
 def run_job(job: str, threads: int, log: str, compute: dict[str, Any]) -> None:
     """`job` is JSON. Bad input ends in one message, on the terminal and in the log, and exit status 1."""
     use_one_thread_for_libraries()
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
     if hasattr(os, "sched_getaffinity"):
         threads = min(threads, len(os.sched_getaffinity(0)))
     spec, start = json.loads(job), time.monotonic()
@@ -50,5 +52,6 @@ def run_job(job: str, threads: int, log: str, compute: dict[str, Any]) -> None:
         Path(log).write_text(f"{job}\n{outcome}\n", encoding="utf-8")
     sys.stdout.flush()
     sys.stderr.flush()
-    if status:
-        sys.exit(status)
+    if not status:
+        os._exit(0)  # every file is closed; taking the libraries apart would add half a second
+    sys.exit(status)

@@ -1,0 +1,4 @@
+# snakemake --workflow-profile THIS_FOLDER
+cores: all
+rerun-incomplete: true
+quiet: [rules, host]

@@ -1,0 +1,14 @@
+# snakemake --workflow-profile THIS_FOLDER
+# For PBS Pro and OpenPBS. For another batch system, change the two commands.
+executor: cluster-generic
+cluster-generic-submit-cmd: >-
+  qsub -N nroy_{name} -j oe
+  -l select=1:ncpus={threads}:mem={resources.mem_mb}mb
+  -l walltime=$(({resources.runtime} * 60))
+cluster-generic-cancel-cmd: qdel
+jobs: 100
+cores: 64  # it caps each job's threads, so keep it within one node's
+local-cores: 1
+latency-wait: 60
+retries: 1  # with twice the memory and time
+rerun-incomplete: true
