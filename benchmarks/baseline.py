@@ -14,7 +14,7 @@ CHUNKS = (250, 500, 1000, 2000, 4000, 8000, 16000)
 
 
 def basis(lat, lon, sigma, runs, observations, q):
-    """The runs' and the observations' coefficients, and R. W is built the quick way, as a Kronecker product."""
+    """The runs' and the observations' coefficients, and R. W is built the quick way, by `np.kron`."""
     chords = 360 / np.pi * np.sin(np.radians(lon[:, None] - lon) / 2)
     matrix = np.kron(np.exp(-(((lat[:, None] - lat) / 5) ** 2)), np.exp(-((chords / 5) ** 2)))
     matrix *= sigma
@@ -43,4 +43,6 @@ def implausibility(models, target, points, chunk):
 
 
 def best_chunk(models, target, points):
-    return min(CHUNKS, key=lambda chunk: timed(lambda: implausibility(models, target, points[:32000], chunk), 4)[1])
+    return min(
+        CHUNKS, key=lambda chunk: timed(lambda: implausibility(models, target, points[:32000], chunk), 4)[1]
+    )

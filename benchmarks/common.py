@@ -30,7 +30,10 @@ def hardware():
     text = info.read_text() if info.exists() else ""
     name = re.search(r"model name\s*: (.*)", text)
     vectors = ", AVX-512" if "avx512f" in text else ""
-    return f"{name[1] if name else platform.processor()}{vectors}, {os.cpu_count()} cores, Python {platform.python_version()}"
+    return (
+        f"{name[1] if name else platform.processor()}{vectors}, {os.cpu_count()} cores, Python"
+        f" {platform.python_version()}"
+    )
 
 
 def timed(function, repeats=1):
@@ -85,12 +88,16 @@ def snakemake(folder, config, *words, cores=2):
     )
     began = time.time()
     done, seconds = timed(
-        lambda: subprocess.run([sys.executable, "-S", "-c", launcher, *command], cwd=folder, capture_output=True, text=True)
+        lambda: subprocess.run(
+            [sys.executable, "-S", "-c", launcher, *command], cwd=folder, capture_output=True, text=True
+        )
     )
     if done.returncode:
         sys.exit(done.stderr[-3000:])
     jobs = {}
     for log in sorted(folder.glob("results/logs/**/*.log"), key=lambda path: path.stat().st_mtime):
         if log.stat().st_mtime > began:
-            jobs[log.stem] = jobs.get(log.stem, 0) + float(re.search(r"finished in ([\d.]+)", log.read_text())[1])
+            jobs[log.stem] = jobs.get(log.stem, 0) + float(
+                re.search(r"finished in ([\d.]+)", log.read_text())[1]
+            )
     return Run(seconds, int(done.stdout) / (1e6 if sys.platform == "darwin" else 1e3), jobs)

@@ -9,8 +9,6 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-import baseline
-from common import COORDS, EXAMPLE, LAT, LON, SPACE, hardware, print_table, snakemake, timed, toy_ensemble, write_study
 from nroy.config.schema import Error, Recipe
 from nroy.grid import Coordinate, Grid, Layout
 from nroy.maths.basis import BasisSettings, Projection, candidate_basis
@@ -20,6 +18,21 @@ from nroy.maths.solvers import solver_for
 from nroy.maths.span import Span
 from nroy.maths.survey import box_points, survey
 from nroy.reading.error_model import build_covariance
+
+import baseline
+from common import (
+    COORDS,
+    EXAMPLE,
+    LAT,
+    LON,
+    SPACE,
+    hardware,
+    print_table,
+    snakemake,
+    timed,
+    toy_ensemble,
+    write_study,
+)
 
 POINTS, RUNS, VECTORS = 10**6, 62, 14
 FIELD = EXAMPLE["fields"]["temperature"]
@@ -31,7 +44,9 @@ def our_basis(runs, observations):
     covariance = build_covariance(Error(**FIELD["error"]), layout, Recipe(variable="tas"))
     fields = np.vstack([runs, observations]) - runs.mean(0)
     span = Span.from_gram(solver_for(covariance).gram(fields), fields[:-1] @ fields[:-1].T, fields.shape[1])
-    svd, rotated = (candidate_basis(span, BasisSettings(vectors=VECTORS), method) for method in ("svd", "rotated"))
+    svd, rotated = (
+        candidate_basis(span, BasisSettings(vectors=VECTORS), method) for method in ("svd", "rotated")
+    )
     return span, svd, Projection(span, svd, False), (rotated.weights[:, :VECTORS].T @ fields[:-1])
 
 
@@ -44,7 +59,9 @@ def peak_flops():
 def arithmetic(x, runs, observations):
     """Rows of the table, and the baseline's seconds for a whole wave."""
     sigma = np.repeat(np.where(LAT <= -54, 3.33, 0.333), len(LON))
-    (coefficients, target, error), their_basis = timed(lambda: baseline.basis(LAT, LON, sigma, runs, observations, VECTORS), 2)
+    (coefficients, target, error), their_basis = timed(
+        lambda: baseline.basis(LAT, LON, sigma, runs, observations, VECTORS), 2
+    )
     (span, basis, projection, _), basis_seconds = timed(lambda: our_basis(runs, observations), 5)
     assert abs(projection.error / error - 1) < 1e-8
     models, their_fit = timed(lambda: baseline.fit(x, coefficients))
@@ -52,7 +69,9 @@ def arithmetic(x, runs, observations):
     chunk = baseline.best_chunk(models, target, points)
     theirs = timed(lambda: baseline.implausibility(models, target, points, chunk), 2)[1]
 
-    field = FieldMatcher(fit_emulators(x, basis.coefficients(span)), projection.target, projection.noise, error, 1.0).prepared()
+    field = FieldMatcher(
+        fit_emulators(x, basis.coefficients(span)), projection.target, projection.noise, error, 1.0
+    ).prepared()
     exact, exact_seconds = timed(lambda: field.coefficient(points), 3)
     n, d = x.shape
     # Multiplications, fused or not, each taking the slot of a multiply-add: the triangle, then correlations.
@@ -60,10 +79,21 @@ def arithmetic(x, runs, observations):
     narrow = Campaign((WaveMatcher({"tas": replace(field, bound=float(np.quantile(exact, 0.009)))}),))
     kept, member_seconds = timed(lambda: narrow.keeps(points), 3)
     assert np.array_equal(kept, exact < narrow.waves[0].fields["tas"].bound)
-    wide = Campaign((WaveMatcher({"tas": replace(field, bound=float(exact.max()) * 2)}),))  # nothing stops early
-    one, two = (timed(lambda k=k: survey(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k), 3)[1] for k in (1, 2))
-    print(f"The baseline: basis {their_basis:.2f} s, fits {their_fit:.2f} s, evaluation {theirs:.2f} s in chunks of {chunk}.")
-    print(f"Counting multiplications alone, the kernel runs at {flops / exact_seconds / peak_flops():.0%} of this core's matrix-product rate.\n")
+    wide = Campaign(
+        (WaveMatcher({"tas": replace(field, bound=float(exact.max()) * 2)}),)
+    )  # nothing stops early
+    one, two = (
+        timed(lambda k=k: survey(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k), 3)[1]
+        for k in (1, 2)
+    )
+    print(
+        f"The baseline: basis {their_basis:.2f} s, fits {their_fit:.2f} s, evaluation {theirs:.2f} s in"
+        f" chunks of {chunk}."
+    )
+    print(
+        f"Counting multiplications alone, the kernel runs at {flops / exact_seconds / peak_flops():.0%} of"
+        " this core's matrix-product rate.\n"
+    )
     rows = [
         ratio("exact implausibility, one core", theirs, exact_seconds, "6 times"),
         ratio(f"membership, {kept.mean():.1%} kept, identical verdicts", theirs, member_seconds, "25 times"),
@@ -97,7 +127,9 @@ def workflow(folder, bare):
     def with_new_error(sigma):
         error = {"observation": {"sigma": {"value": sigma}}}
         changed = {"fields": {"temperature": {"error": error}}, "reuse_emulators": True}
-        return snakemake(folder, config | {"scenarios": {"quick": changed}}, "results/quick/wave1/report.html")
+        return snakemake(
+            folder, config | {"scenarios": {"quick": changed}}, "results/quick/wave1/report.html"
+        )
 
     fresh(config)  # compiles the kernels, if nothing has yet
     whole = min((fresh(config) for _ in range(3)), key=lambda run: run.seconds)
@@ -106,20 +138,33 @@ def workflow(folder, bare):
     sized = {}
     for samples in (10**6, 10**7, 10**8):
         changed = config | {"matching": {"samples": samples}}
-        sized[samples] = snakemake(folder, changed, "results/default/wave1/summary.json", "--forcerun", "evaluate_wave")
+        sized[samples] = snakemake(
+            folder, changed, "results/default/wave1/summary.json", "--forcerun", "evaluate_wave"
+        )
     print(f"NROY space is {fraction:.1%} of the box in the workflow's runs. Seconds in each job:\n")
     print_table(
         ["run", *whole.jobs, "Snakemake and starting Python"],
         [
-            [name, *(f"{run.jobs.get(job, 0):.1f}" for job in whole.jobs), f"{run.seconds - sum(run.jobs.values()):.1f}"]
+            [
+                name,
+                *(f"{run.jobs.get(job, 0):.1f}" for job in whole.jobs),
+                f"{run.seconds - sum(run.jobs.values()):.1f}",
+            ]
             for name, run in (("whole wave", whole), ("rerun", again))
         ],
     )
     small, middle, large = (sized[size] for size in sorted(sized))
     return [
-        share("whole wave on two cores, against the baseline's arithmetic", bare, whole.seconds, "1; aim 0.5"),
+        share(
+            "whole wave on two cores, against the baseline's arithmetic", bare, whole.seconds, "1; aim 0.5"
+        ),
         share("rerun with `reuse_emulators`, against the whole wave", whole.seconds, again.seconds, "0.5"),
-        share("10^8 points, against ten times 10^7", 10 * middle.jobs["evaluate_wave"], large.jobs["evaluate_wave"], "1"),
+        share(
+            "10^8 points, against ten times 10^7",
+            10 * middle.jobs["evaluate_wave"],
+            large.jobs["evaluate_wave"],
+            "1",
+        ),
         share("peak memory at 10^8 points, against 10^6", small.peak_mb, large.peak_mb, "1.5", "MB"),
         share("largest job of the whole wave, against 1 GB", 1000, whole.peak_mb, "1", "MB"),
     ]

@@ -33,11 +33,19 @@ CONFIG = {
 
 def model(a, b, c):
     lat, lon, b = np.radians(LAT)[:, None], np.radians(LON), np.log10(b)
-    smooth = 3 * a * np.cos(lat) + b * np.sin(lon) + 0.5 * c * np.sin(2 * lat) * (1 + a) + np.cos(lon + a * b) * lat
+    smooth = (
+        3 * a * np.cos(lat)
+        + b * np.sin(lon)
+        + 0.5 * c * np.sin(2 * lat) * (1 + a)
+        + np.cos(lon + a * b) * lat
+    )
     weather = np.random.default_rng(int(1e6 * a)).normal(0, 0.03, smooth.shape)
     return xr.DataArray(
         280 + smooth + weather,
-        coords={"lat": ("lat", LAT, {"units": "degrees_north"}), "lon": ("lon", LON, {"units": "degrees_east"})},
+        coords={
+            "lat": ("lat", LAT, {"units": "degrees_north"}),
+            "lon": ("lon", LON, {"units": "degrees_east"}),
+        },
         dims=("lat", "lon"),
         name="tas",
         attrs={"units": "K"},
@@ -111,13 +119,27 @@ def summary(folder=".", wave=1, scenario="default"):
 
 
 def snakemake_command(*words, cores=2):
-    return [sys.executable, "-m", "snakemake", "-s", str(ROOT / "Snakefile"), "--cores", str(cores), *map(str, words)]
+    return [
+        sys.executable,
+        "-m",
+        "snakemake",
+        "-s",
+        str(ROOT / "Snakefile"),
+        "--cores",
+        str(cores),
+        *map(str, words),
+    ]
 
 
 def snakemake(folder, *words, cores=2, status=0):
     """Everything it printed."""
     done = subprocess.run(
-        snakemake_command(*words, cores=cores), cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=600
+        snakemake_command(*words, cores=cores),
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=240,
     )
     assert done.returncode == status, done.stdout[-5000:]
     assert "Traceback" not in done.stdout, done.stdout[-5000:]
@@ -151,6 +173,9 @@ def assert_same_results(first, second, waves=1):
 
 def simulated(*waves, fails_above=1, sigma=1.0, **simulator):
     """A study whose runs come from tests/simulator.py."""
-    command = f"{{python}} {shlex.quote(str(ROOT / 'tests/simulator.py'))} '{{parameters}}' {{output}} {fails_above}"
+    command = (
+        f"{{python}} {shlex.quote(str(ROOT / 'tests/simulator.py'))} '{{parameters}}' {{output}}"
+        f" {fails_above}"
+    )
     content = config(error={"observation": {"sigma": sigma}}, basis={"vectors": 3})
     return content | {"waves": list(waves), "simulator": {"command": command, "runs_per_job": 8} | simulator}

@@ -18,6 +18,11 @@ lat, lon, record = np.linspace(-70, 70, 8), np.arange(12) * 30.0, Record()
 y, x = np.radians(lat)[:, None], np.radians(lon)
 record.add("lat", "lat", lat)
 record.add("lon", "lon", lon)
-field = 280 + 3 * values["a"] * np.cos(y) + np.log10(values["b"]) * np.sin(x) + np.sin(2 * y) * np.sin(values["c"])
+field = (
+    280
+    + 3 * values["a"] * np.cos(y)
+    + np.log10(values["b"]) * np.sin(x)
+    + np.sin(2 * y) * np.sin(values["c"])
+)
 record.add("tas", "lat lon", field, units="K")
 write_record(sys.argv[2], record)

@@ -54,9 +54,17 @@ def test_folds_never_see_their_held_out_runs():
     np.testing.assert_allclose(after.folds[0].emulators.y, before.folds[0].emulators.y, atol=1e-8)
 
 
-@pytest.mark.parametrize(("inside", "outside", "method"), [(0, 0, "svd"), (30, 0, "rotated"), (30, 30, "svd")])
+@pytest.mark.parametrize(
+    ("inside", "outside", "method"), [(0, 0, "svd"), (30, 0, "rotated"), (30, 30, "svd")]
+)
 def test_auto_rotates_only_to_end_a_terminal_case(inside, outside, method):
     _, span, _ = next(world(2, 1.0))
     axes = np.linalg.svd(span.runs)[2]
-    moved = Span(span.runs, 20 * axes[0] + inside * axes[30] + outside * axes[-1], span.validation, span.plain, span.cells)
+    moved = Span(
+        span.runs,
+        20 * axes[0] + inside * axes[30] + outside * axes[-1],
+        span.validation,
+        span.plain,
+        span.cells,
+    )
     assert choose_basis(moved, BasisSettings(), 0.995).method == method

@@ -7,11 +7,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-import helpers
-from helpers import config, jobs_in, simulated, snakemake, summary, write_config
 from nroy import Study
 from nroy.stages.simulate import fill_command
 from nroy.storage.field_files import read_data
+
+import helpers
+from helpers import config, jobs_in, simulated, snakemake, summary, write_config
 
 
 def calls(folder):
@@ -61,7 +62,10 @@ def test_the_simulator_runs_each_design_once(tmp_path):
     write_config(folder, simulated({"runs": 16}, fails_above=0.875))
     helpers.observations().to_netcdf(folder / "obs.nc")
     snakemake(folder)
-    assert summary(folder)["runs"] == 14 and sum("status 1 (blew up)" in text for text in summary(folder)["warnings"]) == 2
+    assert (
+        summary(folder)["runs"] == 14
+        and sum("status 1 (blew up)" in text for text in summary(folder)["warnings"]) == 2
+    )
 
     write_config(folder, simulated({"runs": 16}, {"runs": 12}, fails_above=0.875))
     assert not [job for job in jobs_in(snakemake(folder)) if "default 1" in job]
@@ -70,18 +74,29 @@ def test_the_simulator_runs_each_design_once(tmp_path):
     assert jobs_in(snakemake(folder)) == set()
 
     write_config(folder, simulated({"runs": 16}, {"runs": 12}, fails_above=0.875, sigma=1.1))
-    assert {job.split()[0] for job in jobs_in(snakemake(folder, "--dry-run"))} == {"find_basis", "fit_emulators", "evaluate_wave", "design_runs", "report_wave"}
+    assert {job.split()[0] for job in jobs_in(snakemake(folder, "--dry-run"))} == {
+        "find_basis",
+        "fit_emulators",
+        "evaluate_wave",
+        "design_runs",
+        "report_wave",
+    }
 
     failed = sum(json.loads(call)["a"] > 0.875 for call in calls(folder))
     write_config(folder, simulated({"runs": 16}, {"runs": 12}, runs_per_job=5))  # the model is mended
     snakemake(folder, "--forceall", "results/default/wave2/tas/data.nc", "results/default/wave1/tas/data.nc")
     assert len(calls(folder)) == 28 + failed
-    assert "earlier simulator command" in read_data(folder / "results/default/wave1/tas/data.nc").details["warnings"][0]
+    assert (
+        "earlier simulator command"
+        in read_data(folder / "results/default/wave1/tas/data.nc").details["warnings"][0]
+    )
 
 
 def test_an_empty_wave_ends_the_campaign_until_the_errors_are_loosened(here):
     helpers.model(3, 6, 0).to_netcdf("obs.nc")
-    content = simulated({"runs": 12}, {"runs": 8}, sigma=0.05) | {"matching": {"samples": 2000, "bound": "field"}}
+    content = simulated({"runs": 12}, {"runs": 8}, sigma=0.05) | {
+        "matching": {"samples": 2000, "bound": "field"}
+    }
     write_config(here, content)
     assert "Every parameter setting is ruled out" in snakemake(here)
     assert len(calls(here)) == 12 and not Path("results/default/wave2").exists()
@@ -91,10 +106,16 @@ def test_an_empty_wave_ends_the_campaign_until_the_errors_are_loosened(here):
     assert len(calls(here)) == 20 and summary(wave=2)["status"] == "ok"
 
 
-@pytest.mark.parametrize("command", ["printf %s {output}", "printf %s '{output}'", 'printf %s "{output}"', "X=; printf %s ${X}{output}"])
+@pytest.mark.parametrize(
+    "command",
+    ["printf %s {output}", "printf %s '{output}'", 'printf %s "{output}"', "X=; printf %s ${X}{output}"],
+)
 def test_paths_stay_one_word(command):
     path = "a b'c\"d $(echo x) {run}"
-    assert subprocess.check_output(fill_command(command, {"output": path, "run": "1"}), shell=True, text=True) == path
+    assert (
+        subprocess.check_output(fill_command(command, {"output": path, "run": "1"}), shell=True, text=True)
+        == path
+    )
 
 
 def test_bad_input_ends_the_terminal_with_its_message(study):

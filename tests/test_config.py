@@ -1,15 +1,23 @@
 import pytest
 import yaml
 
-import helpers
 from nroy.config.setup import load_setup, make_setup
 from nroy.config.yaml_file import read_yaml
 from nroy.errors import NroyError
 
+import helpers
+
 
 def test_yaml_has_no_traps(tmp_path):
-    (tmp_path / "a.yaml").write_text("a: 1e-3\nb: [007, 010, NO, 1990-06-15, 1_000, true]\nc: &c {x: 1}\nd: {<<: *c, 2: ~}\n", "utf-16")
-    assert read_yaml(tmp_path / "a.yaml") == {"a": 0.001, "b": ["007", "010", "NO", "1990-06-15", 1000, True], "c": {"x": 1}, "d": {"x": 1, "2": None}}
+    (tmp_path / "a.yaml").write_text(
+        "a: 1e-3\nb: [007, 010, NO, 1990-06-15, 1_000, true]\nc: &c {x: 1}\nd: {<<: *c, 2: ~}\n", "utf-16"
+    )
+    assert read_yaml(tmp_path / "a.yaml") == {
+        "a": 0.001,
+        "b": ["007", "010", "NO", "1990-06-15", 1000, True],
+        "c": {"x": 1},
+        "d": {"x": 1, "2": None},
+    }
     (tmp_path / "a.yaml").write_text("fields:\n  a: 1\n  a: 2\n")
     with pytest.raises(NroyError, match="line 3: 'a' is already set on line 2"):
         read_yaml(tmp_path / "a.yaml")
@@ -20,7 +28,10 @@ def test_yaml_has_no_traps(tmp_path):
     [
         ("{matchng: {}}", "matchng: unknown key. Did you mean 'matching'"),
         ("{matching: {level: 99.5}}", r"matching.level: should be less than 1, but is 99.5"),
-        ("{matching: {bound: calibrate}}", "matching.bound: 'calibrate' is not allowed. Did you mean 'calibrated'"),
+        (
+            "{matching: {bound: calibrate}}",
+            "matching.bound: 'calibrate' is not allowed. Did you mean 'calibrated'",
+        ),
         ("{matching: {tolerate: 1}}", "matching.tolerate: nothing could be ruled out"),
         ("{matching: {samples: 1.0e+13}}", "matching.samples: should be less than or equal to"),
         ("{waves: [{runs: 6000}]}", r"waves\[1\].runs: should be less than or equal to 5000"),
@@ -29,14 +40,29 @@ def test_yaml_has_no_traps(tmp_path):
         ("{parameters: {a: {min: 0, max: 1, scale: log}}}", "parameters.a: a log scale needs min above 0"),
         ("{simulator: {command: model}}", "simulator: command must contain {parameters}"),
         ("{truth: {a: 0.5, b: 500, c: 0}}", "truth: b is outside its range"),
-        ("{fields: {a/b: {}}}", "fields.a/b: this name becomes a folder"),
+        ("{fields: {.a: {}}}", "fields..a: this name becomes a folder"),
         ("{fields: {t: {observations: o.nc}}}", "fields.t.error: this key is required"),
-        ("{fields: {t: {observations: o.nc, error: {observation: {sigma: -1}}}}}", "fields.t.error.observation.sigma: should be greater"),
-        ("{fields: {t: {observations: o.nc, error: {observation: [{sigma: 1}, {sigma: 1, nuget: 0}]}}}}", r"observation\[2\].nuget: unknown key. Did you mean 'nugget'"),
-        ("{fields: {t: {observations: o.nc, error: {observation: {sigma: 1, kernel: gaussian}}}}}", "kernel and length go together"),
-        ("{scenarios: {s: {fields: {tas: {eror: {}}}}}}", r"fields.tas.eror: unknown key. Did you mean 'error'\? \(in scenario s\)"),
+        (
+            "{fields: {t: {observations: o.nc, error: {observation: {sigma: -1}}}}}",
+            "fields.t.error.observation.sigma: should be greater",
+        ),
+        (
+            "{fields: {t: {observations: o.nc, error: {observation: [{sigma: 1}, {sigma: 1, nuget: 0}]}}}}",
+            r"observation\[2\].nuget: unknown key. Did you mean 'nugget'",
+        ),
+        (
+            "{fields: {t: {observations: o.nc, error: {observation: {sigma: 1, kernel: gaussian}}}}}",
+            "kernel and length go together",
+        ),
+        (
+            "{scenarios: {s: {fields: {tas: {eror: {}}}}}}",
+            r"fields.tas.eror: unknown key. Did you mean 'error'\? \(in scenario s\)",
+        ),
         ("{scenarios: {s: {fields: {tass: {error: {observation: {sigma: 1}}}}}}}", "Did you mean 'tas'"),
-        ("{scenarios: {s: {reuse_emulators: true, fields: {tas: {transform: log}}}}}", "only a field's `error` may change"),
+        (
+            "{scenarios: {s: {reuse_emulators: true, fields: {tas: {transform: log}}}}}",
+            "only a field's `error` may change",
+        ),
         ("{scenarios: {default: {}}}", "are taken"),
     ],
 )
@@ -51,14 +77,37 @@ def test_all_problems_are_listed_at_once():
 
 
 def test_waves_and_scenarios_override_in_that_order():
-    content = helpers.config(error={"observation": {"sigma": 1, "kernel": "gaussian", "length": {"lat": 5, "lon": 5}}}, basis={"variance": 0.8})
-    later = {"runs": 9, "fields": {"tas": {"basis": {"vectors": 2}, "error": {"observation": {"sigma": 2}}}, "pr": helpers.CONFIG["fields"]["tas"]}}
-    change = {"tas": {"observations": {"run": 3}, "error": {"observation": {"length": {"km": 100}}}}, "pr": {"transform": "log"}}
-    setup = make_setup(content | {"waves": [*content["waves"], later], "scenarios": {"s": {"fields": change}}})
-    assert list(setup.settings["s", 1].fields) == ["tas"] and setup.settings["s", 2].fields["pr"].transform == "log"
+    content = helpers.config(
+        error={"observation": {"sigma": 1, "kernel": "gaussian", "length": {"lat": 5, "lon": 5}}},
+        basis={"variance": 0.8},
+    )
+    later = {
+        "runs": 9,
+        "fields": {
+            "tas": {"basis": {"vectors": 2}, "error": {"observation": {"sigma": 2}}},
+            "pr": helpers.CONFIG["fields"]["tas"],
+        },
+    }
+    change = {
+        "tas": {"observations": {"run": 3}, "error": {"observation": {"length": {"km": 100}}}},
+        "pr": {"transform": "log"},
+    }
+    setup = make_setup(
+        content | {"waves": [*content["waves"], later], "scenarios": {"s": {"fields": change}}}
+    )
+    assert (
+        list(setup.settings["s", 1].fields) == ["tas"]
+        and setup.settings["s", 2].fields["pr"].transform == "log"
+    )
     field = setup.settings["s", 2].fields["tas"]
     term = field.error.observation[0]
-    assert (term.sigma.value, term.kernel, term.length, field.basis.vectors, field.observations.path) == (2, "gaussian", {"km": 100}, 2, None)
+    assert (term.sigma.value, term.kernel, term.length, field.basis.vectors, field.observations.path) == (
+        2,
+        "gaussian",
+        {"km": 100},
+        2,
+        None,
+    )
     assert setup.settings["default", 1].fields["tas"].error.observation[0].length == {"lat": 5, "lon": 5}
 
 

@@ -35,10 +35,14 @@ def test_predictions_and_leave_one_out(linear):
     emulators, points = fit_emulators(X, Y[:, :1], linear), RNG.random((6, 3))
     settings = emulators.beta[0], emulators.nugget[0], linear
     mean, unit, squares, freedom = textbook(X, Y[:, 0], *settings, points)
-    np.testing.assert_allclose(np.array(emulators.predict(points))[..., 0], [mean, unit * squares / (freedom - 2)], rtol=1e-7)
+    np.testing.assert_allclose(
+        np.array(emulators.predict(points))[..., 0], [mean, unit * squares / (freedom - 2)], rtol=1e-7
+    )
     found = np.array(emulators.leave_one_out())[..., 0]
     for run in range(len(X)):
-        mean, unit, squares, freedom = textbook(np.delete(X, run, 0), np.delete(Y[:, 0], run), *settings, X[[run]])
+        mean, unit, squares, freedom = textbook(
+            np.delete(X, run, 0), np.delete(Y[:, 0], run), *settings, X[[run]]
+        )
         np.testing.assert_allclose(found[:, run], [mean[0], unit[0] * squares / (freedom - 2)], rtol=1e-6)
 
 
@@ -48,14 +52,20 @@ def test_full_covariance_between_coefficients():
     mean, unit, squares, freedom = textbook(X, y, emulators.beta[0], emulators.nugget[0], False, points)
     found_mean, variance = emulators.predict(points)
     np.testing.assert_allclose(found_mean, mean, rtol=1e-7)
-    np.testing.assert_allclose(emulators.full(variance), unit[:, None, None] * squares / (freedom - 3), rtol=1e-7)
+    np.testing.assert_allclose(
+        emulators.full(variance), unit[:, None, None] * squares / (freedom - 3), rtol=1e-7
+    )
 
 
-@pytest.mark.parametrize(("linear", "columns", "joint"), [(False, 1, False), (True, 1, False), (True, 2, False), (False, 2, True)])
+@pytest.mark.parametrize(
+    ("linear", "columns", "joint"), [(False, 1, False), (True, 1, False), (True, 2, False), (False, 2, True)]
+)
 def test_gradient(linear, columns, joint):
     fitter, logs = Fitter(X, linear), np.log([0.7, 1.5, 0.3, 0.02])
     numeric = approx_fprime(logs, lambda at: fitter.objective(at, Y[:, :columns], joint)[0], 1e-7)
-    np.testing.assert_allclose(fitter.objective(logs, Y[:, :columns], joint)[1], numeric, rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(
+        fitter.objective(logs, Y[:, :columns], joint)[1], numeric, rtol=1e-4, atol=1e-4
+    )
 
 
 @pytest.mark.parametrize("mean", ["constant", "linear"])
@@ -79,4 +89,6 @@ def test_per_cell_emulators():
     own = predict_own(Emulators(X, y, np.tile(beta, (300, 1)), np.full(300, 0.1)), points)
     for found in (own, predict_shared(Process(X, beta, 0.1, False), y, points)):
         np.testing.assert_allclose([found.mean, found.variance], [mean, variance], atol=1e-9)
-        np.testing.assert_allclose(found.implausibility(y[0], 2.0), np.abs(y[0] - mean) / np.sqrt(variance + 2), atol=1e-9)
+        np.testing.assert_allclose(
+            found.implausibility(y[0], 2.0), np.abs(y[0] - mean) / np.sqrt(variance + 2), atol=1e-9
+        )

@@ -5,8 +5,6 @@ import pytest
 import xarray as xr
 from scipy.linalg import cho_factor, cho_solve
 
-import helpers
-from helpers import LAT, LON, dense_error
 from nroy.config.schema import Error, Recipe
 from nroy.errors import NroyError
 from nroy.grid import Coordinate, Grid, Layout
@@ -14,6 +12,9 @@ from nroy.maths.projections import both_implausibilities
 from nroy.maths.solvers import solver_for
 from nroy.maths.terms import Covariance
 from nroy.reading.error_model import build_covariance
+
+import helpers
+from helpers import LAT, LON, dense_error
 
 KERNELS = {
     "gaussian": lambda h: np.exp(-(h**2)),
@@ -36,18 +37,29 @@ def chords(lon):
 def kilometres(lat, lon):
     """Chords, from the haversine formula."""
     lat, lon = np.radians(lat), np.radians(lon)
-    return 2 * 6371 * np.sqrt(np.sin(gaps(lat) / 2) ** 2 + np.outer(np.cos(lat), np.cos(lat)) * np.sin(gaps(lon) / 2) ** 2)
+    return (
+        2
+        * 6371
+        * np.sqrt(
+            np.sin(gaps(lat) / 2) ** 2 + np.outer(np.cos(lat), np.cos(lat)) * np.sin(gaps(lon) / 2) ** 2
+        )
+    )
 
 
 def layout(mask=None, **axes):
     axes = axes or {"lat": LAT, "lon": LON}
-    coords = {name: Coordinate((name,), values, role=name if name in ("lat", "lon") else "") for name, values in axes.items()}
+    coords = {
+        name: Coordinate((name,), values, role=name if name in ("lat", "lon") else "")
+        for name, values in axes.items()
+    }
     shape = tuple(map(len, axes.values()))
     return Layout(Grid(tuple(axes), shape, coords), np.ones(shape, bool) if mask is None else mask, "K", {})
 
 
 def solver(terms, on, dense_cells=0, **more):
-    return solver_for(build_covariance(Error(observation=terms, **more), on, Recipe(variable="tas")), dense_cells)
+    return solver_for(
+        build_covariance(Error(observation=terms, **more), on, Recipe(variable="tas")), dense_cells
+    )
 
 
 def check(terms, on, w, structure, **more):
@@ -72,7 +84,13 @@ DIRECT, ITERATED = "Kronecker product", "Kronecker products, by conjugate gradie
 @pytest.mark.parametrize("wrap", [False, True])
 def test_lengths_per_coordinate(kernel, masked, wrap):
     sigma = {"value": 0.3, "regions": [{"lat": {"max": -40}, "value": 3}]}
-    term = {"sigma": sigma, "kernel": kernel, "length": {"lat": 25, "longitude": 40}, "nugget": 0.05, "wrap": wrap}
+    term = {
+        "sigma": sigma,
+        "kernel": kernel,
+        "length": {"lat": 25, "longitude": 40},
+        "nugget": 0.05,
+        "wrap": wrap,
+    }
     factors = KERNELS[kernel](gaps(LAT) / 25), KERNELS[kernel]((chords(LON) if wrap else gaps(LON)) / 40)
     w = dense_error(np.repeat(np.where(LAT < -40, 3, 0.3), 12), *factors, nugget=0.05)
     check(term, layout(HOLES if masked else None), w, ITERATED if masked else DIRECT)
@@ -84,13 +102,17 @@ def test_uncorrelated_terms_add_and_the_factor_scales_them():
 
 def test_cells_are_uncorrelated_along_a_dimension_with_no_length():
     levels = np.arange(3.0)
-    w = np.kron(KERNELS["matern32"](gaps(LAT) / 30), np.kron(np.eye(3), KERNELS["matern32"](chords(LON) / 50)))
+    w = np.kron(
+        KERNELS["matern32"](gaps(LAT) / 30), np.kron(np.eye(3), KERNELS["matern32"](chords(LON) / 50))
+    )
     terms = [{"sigma": 1, "kernel": "matern32", "length": {"lat": 30, "lon": 50}}, {"sigma": 0.5}]
     check(terms, layout(lat=LAT, level=levels, lon=LON), w + 0.25 * np.eye(len(w)), DIRECT)
 
 
 @pytest.mark.parametrize("masked", [False, True])
-@pytest.mark.parametrize("lon", [LON, np.arange(-35, 49, 7.0), np.arange(11) * 360 / 11], ids=["global", "regional", "odd"])
+@pytest.mark.parametrize(
+    "lon", [LON, np.arange(-35, 49, 7.0), np.arange(11) * 360 / 11], ids=["global", "regional", "odd"]
+)
 def test_kilometres_alone_and_in_a_sum(lon, masked):
     on = layout(HOLES[:, : len(lon)] if masked else None, lat=LAT, lon=lon)
     distance = kilometres(np.repeat(LAT, len(lon)), np.tile(lon, 8))
@@ -111,10 +133,16 @@ def test_kilometres_with_longitude_first():
 def test_two_correlated_terms_on_a_masked_grid():
     terms = [
         {"sigma": 1, "kernel": "gaussian", "length": {"lat": 30, "lon": 40}, "nugget": 0.02},
-        {"sigma": {"value": 2, "regions": [{"lon": {"min": 300, "max": 60}, "value": 0}]}, "kernel": "exponential", "length": {"lat": 50}},
+        {
+            "sigma": {"value": 2, "regions": [{"lon": {"min": 300, "max": 60}, "value": 0}]},
+            "kernel": "exponential",
+            "length": {"lat": 50},
+        },
     ]
     w = dense_error(1, np.exp(-((gaps(LAT) / 30) ** 2)), np.exp(-((chords(LON) / 40) ** 2)), nugget=0.02)
-    w += dense_error(np.tile(np.where((LON >= 300) | (LON <= 60), 0, 2), 8), np.exp(-gaps(LAT) / 50), np.eye(12))
+    w += dense_error(
+        np.tile(np.where((LON >= 300) | (LON <= 60), 0, 2), 8), np.exp(-gaps(LAT) / 50), np.eye(12)
+    )
     check(terms, layout(HOLES), w, ITERATED)
 
 
@@ -149,19 +177,30 @@ def test_sigma_map_samples_and_matrix(here):
     low_rank = {"samples": "samples.nc", "dimension": "decade"}
     check([low_rank, {"sigma": 0.5}], on, spread + 0.25 * np.eye(CELLS), "diagonal, plus rank 5")
     w = dense_error(1, np.exp(-gaps(LAT) / 20), np.eye(12))
-    check([low_rank, {"sigma": 1, "kernel": "exponential", "length": {"lat": 20}}], on, spread + w, ITERATED + ", plus rank 5")
+    check(
+        [low_rank, {"sigma": 1, "kernel": "exponential", "length": {"lat": 20}}],
+        on,
+        spread + w,
+        ITERATED + ", plus rank 5",
+    )
     for dense_cells in (0, 10**6):
         with pytest.raises(NroyError, match="add an uncorrelated term"):
             solver(low_rank, on, dense_cells)
 
     w += spread
     xr.DataArray(w, dims=("row", "column"), name="w").to_netcdf("all.nc")
-    xr.DataArray(w.reshape(8, 12, 8, 12), {"lat": LAT}, ("lat", "lon", "lat2", "lon2"), "w").to_netcdf("four.nc")
+    xr.DataArray(w.reshape(8, 12, 8, 12), {"lat": LAT}, ("lat", "lon", "lat2", "lon2"), "w").to_netcdf(
+        "four.nc"
+    )
     np.save("used.npy", w[HOLES.ravel()][:, HOLES.ravel()])
     np.savetxt("all.csv", w, delimiter=",")
     for name in ("all.nc", "four.nc", "used.npy", "all.csv"):
         check({"matrix": name}, on, w, "dense Cholesky")
-    for matrix, message in ((np.triu(w), "not symmetric"), (w[:5, :5], "square matrix of either size"), (1 - 0.9 * np.eye(CELLS), "indefinite")):
+    for matrix, message in (
+        (np.triu(w), "not symmetric"),
+        (w[:5, :5], "square matrix of either size"),
+        (1 - 0.9 * np.eye(CELLS), "indefinite"),
+    ):
         np.save("bad.npy", matrix)
         with pytest.raises(NroyError, match=message):
             solver({"matrix": "bad.npy"}, on)
@@ -170,11 +209,16 @@ def test_sigma_map_samples_and_matrix(here):
 @pytest.mark.parametrize("masked", [False, True])
 @pytest.mark.parametrize("dense_cells", [0, 10**6])
 def test_a_singular_error_is_refused_with_a_nugget_that_works(masked, dense_cells):
-    term, on = {"sigma": 1, "kernel": "gaussian", "length": {"lat": 200, "lon": 300}}, layout(HOLES if masked else None)
+    term, on = (
+        {"sigma": 1, "kernel": "gaussian", "length": {"lat": 200, "lon": 300}},
+        layout(HOLES if masked else None),
+    )
     with pytest.raises(NroyError, match="singular") as refusal:
         solver(term, on, dense_cells)
     nugget = float(str(refusal.value).split("nugget: ")[1].split()[0])
-    assert np.isfinite(solver(term | {"nugget": nugget}, on, dense_cells).gram(np.eye(on.mask.sum())[:2])).all()
+    assert np.isfinite(
+        solver(term | {"nugget": nugget}, on, dense_cells).gram(np.eye(on.mask.sum())[:2])
+    ).all()
 
 
 def test_zero_sigma_is_refused():
@@ -192,6 +236,12 @@ def test_both_projections():
     rng, term = np.random.default_rng(0), {"sigma": 2, "kernel": "exponential", "length": {"lat": 30}}
     w = dense_error(2, np.exp(-gaps(LAT) / 30), np.eye(12))
     vectors, misses = np.linalg.qr(rng.normal(size=(CELLS, 3)))[0], rng.normal(size=(4, CELLS))
-    for found, weight in zip(both_implausibilities(vectors.T, misses, solver(term, layout())), (np.eye(CELLS), np.linalg.inv(w)), strict=True):
+    for found, weight in zip(
+        both_implausibilities(vectors.T, misses, solver(term, layout())),
+        (np.eye(CELLS), np.linalg.inv(w)),
+        strict=True,
+    ):
         project = np.linalg.solve(vectors.T @ weight @ vectors, vectors.T @ weight)
-        np.testing.assert_allclose(found, [c @ np.linalg.solve(project @ w @ project.T, c) for c in misses @ project.T])
+        np.testing.assert_allclose(
+            found, [c @ np.linalg.solve(project @ w @ project.T, c) for c in misses @ project.T]
+        )

@@ -8,10 +8,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import helpers
-from helpers import LAT, LON, config, ingested
 from nroy.errors import NroyError
 from nroy.reading.units import conversion
+
+import helpers
+from helpers import LAT, LON, config, ingested
 
 RUNS, OBS = helpers.ensemble(helpers.design()), helpers.observations()
 
@@ -96,31 +97,55 @@ def test_packing_and_missing_values(study, kind, attrs, hole):
 
 def test_selection_across_the_date_line_and_by_list(study):
     QUIRKS["from -180"](OBS).to_netcdf("obs.nc")
-    for low, high, lons in ((-60, 30, [300, 330, 0, 30]), (300, 30, [300, 330, 0, 30]), (150, -150, [150, 180, 210])):
+    for low, high, lons in (
+        (-60, 30, [300, 330, 0, 30]),
+        (300, 30, [300, 330, 0, 30]),
+        (150, -150, [150, 180, 210]),
+    ):
         data = ingested(config(select={"longitude": {"min": low, "max": high}, "lat": [-70, 10]}))
         same(data, RUNS.sel(lon=lons, lat=[-70, 10]), OBS.sel(lon=lons, lat=[-70, 10]))
 
 
 def test_levels_in_other_units(study):
     def layered(field, levels, scale, name, units):
-        return (field + xr.DataArray(levels, {name: (name, np.array(levels) * scale, {"units": units})}) / 100).assign_attrs(units="K").rename("tas")
+        return (
+            (field + xr.DataArray(levels, {name: (name, np.array(levels) * scale, {"units": units})}) / 100)
+            .assign_attrs(units="K")
+            .rename("tas")
+        )
 
     runs = layered(RUNS, [850.0, 500, 200], 100, "plev", "Pa")
     runs.to_netcdf("ensemble.nc")
     layered(OBS, [200.0, 500, 700, 850], 1, "level", "millibars").to_netcdf("obs.nc")
     same(ingested(config()), runs, layered(OBS, [850.0, 500, 200], 1, "plev", "hPa"))
     same(ingested(config(select={"plev": 50000})), RUNS + 5, OBS + 5)
-    with pytest.raises(NroyError, match=r"ensemble.nc, tas: select: there is no plev at 500.*85000, 50000, 20000 Pa"):
+    with pytest.raises(
+        NroyError, match=r"ensemble.nc, tas: select: there is no plev at 500.*85000, 50000, 20000 Pa"
+    ):
         ingested(config(select={"plev": 500}))
 
 
 def monthly(field, calendar, stamp="middle", bounds=True, units="days since 2000-01-01"):
     """Two years in which month k (from 0) is warmer by k, and each month's length."""
-    edges = cftime.date2num([cftime.datetime(2000 + k // 12, k % 12 + 1, 1, calendar=calendar) for k in range(25)], "days since 2000-01-01", calendar)
-    times = {"middle": (edges[1:] + edges[:-1]) / 2, "end": edges[1:]}[stamp] if "days" in units else np.arange(24)
+    edges = cftime.date2num(
+        [cftime.datetime(2000 + k // 12, k % 12 + 1, 1, calendar=calendar) for k in range(25)],
+        "days since 2000-01-01",
+        calendar,
+    )
+    times = (
+        {"middle": (edges[1:] + edges[:-1]) / 2, "end": edges[1:]}[stamp]
+        if "days" in units
+        else np.arange(24)
+    )
     attrs = {"units": units, "calendar": calendar} | ({"bounds": "tb"} if bounds else {})
-    dataset = (field + xr.DataArray(np.arange(24.0), {"time": ("time", times, attrs)})).assign_attrs(units="K").to_dataset(name="tas")
-    return dataset.assign(tb=(("time", "nv"), np.column_stack([edges[:-1], edges[1:]]))) if bounds else dataset, np.diff(edges)
+    dataset = (
+        (field + xr.DataArray(np.arange(24.0), {"time": ("time", times, attrs)}))
+        .assign_attrs(units="K")
+        .to_dataset(name="tas")
+    )
+    return (
+        dataset.assign(tb=(("time", "nv"), np.column_stack([edges[:-1], edges[1:]]))) if bounds else dataset
+    ), np.diff(edges)
 
 
 @pytest.mark.parametrize(
@@ -136,7 +161,11 @@ def test_time_selections_and_averages(study, form):
     runs, days = monthly(RUNS, **form)
     observed, observed_days = monthly(OBS, "standard")
     runs.to_netcdf("ensemble.nc"), observed.to_netcdf("obs.nc")
-    selections = [({"season": "DJF"}, [0, 1, 11, 12, 13, 23]), ({"time": {"min": "2000-02", "max": "2000-04"}}, [1, 2, 3]), ({"year": 2001, "month": [2, 3]}, [13, 14])]
+    selections = [
+        ({"season": "DJF"}, [0, 1, 11, 12, 13, 23]),
+        ({"time": {"min": "2000-02", "max": "2000-04"}}, [1, 2, 3]),
+        ({"year": 2001, "month": [2, 3]}, [13, 14]),
+    ]
     for select, months in selections:
         shifts = [np.average(months, weights=each[months]) for each in (days, observed_days)]
         same(ingested(config(select=select, average=["time"])), RUNS + shifts[0], OBS + shifts[1])
@@ -152,10 +181,18 @@ def test_several_files_a_run_and_a_run_that_stopped_early(study):
         one.isel(time=slice(12)).to_netcdf(f"out/{run}/b.nc")
         OBS.rename("other").to_netcdf(f"out/{run}/c.nc")
         later = one.isel(time=slice(12, None))
-        later = later.assign(tb=(later.tb - 365) * 24).assign_coords(time=("time", (later.time.values - 365) * 24, later.time.attrs | {"units": "hours since 2001-01-01"}))
+        later = later.assign(tb=(later.tb - 365) * 24).assign_coords(
+            time=(
+                "time",
+                (later.time.values - 365) * 24,
+                later.time.attrs | {"units": "hours since 2001-01-01"},
+            )
+        )
         if run != 1:
             later.to_netcdf(f"out/{run}/a.nc")
-    data = ingested(config(average=["time"]) | {"waves": [{"design": "design.csv", "ensemble": "out/{run}/*.nc"}]})
+    data = ingested(
+        config(average=["time"]) | {"waves": [{"design": "design.csv", "ensemble": "out/{run}/*.nc"}]}
+    )
     same(data, RUNS[1:] + np.average(range(24), weights=days))
     assert "12 time steps, and most runs 24" in data.details["left_out"]["1"]
 
@@ -174,9 +211,14 @@ def test_space_averages_weigh_by_area_over_the_cells_all_have(study):
     observed.to_netcdf("obs.nc"), runs.to_netcdf("ensemble.nc")
     used = observed.notnull() & runs.notnull().all("run")
     for dims in (["lat", "lon"], ["lon"], ["lat"]):
-        same(ingested(config(average=dims)), *(f.where(used).weighted(np.cos(np.radians(f.lat))).mean(dims) for f in (RUNS, OBS)))
+        same(
+            ingested(config(average=dims)),
+            *(f.where(used).weighted(np.cos(np.radians(f.lat))).mean(dims) for f in (RUNS, OBS)),
+        )
     OBS.mean("lon").assign_attrs(units="K").to_netcdf("obs.nc")  # already a zonal mean
-    same(ingested(config(average=["lon"])), RUNS.where(runs.notnull().all("run")).mean("lon"), OBS.mean("lon"))
+    same(
+        ingested(config(average=["lon"])), RUNS.where(runs.notnull().all("run")).mean("lon"), OBS.mean("lon")
+    )
 
 
 def test_curvilinear_and_unstructured_grids(study):
@@ -194,13 +236,24 @@ def test_curvilinear_and_unstructured_grids(study):
         ingested(config())
     area = np.random.default_rng(0).random(96)
     for field, path in ((runs, "ensemble.nc"), (bent(OBS, "y", "x"), "obs.nc")):
-        field.stack(ncol=("y", "x"), create_index=False).to_dataset().reset_coords().assign(area=("ncol", area)).to_netcdf(path)
-    same(ingested(config(average=["lat", "lon"])), np.average(RUNS.values.reshape(24, -1), 1, area), np.average(OBS.values.ravel(), 0, area))
+        field.stack(ncol=("y", "x"), create_index=False).to_dataset().reset_coords().assign(
+            area=("ncol", area)
+        ).to_netcdf(path)
+    same(
+        ingested(config(average=["lat", "lon"])),
+        np.average(RUNS.values.reshape(24, -1), 1, area),
+        np.average(OBS.values.ravel(), 0, area),
+    )
 
 
 def test_regridding_only_when_asked(study):
     lat, lon = np.arange(-87.5, 90, 5), np.arange(-177.5, 180, 5)
-    fine = xr.DataArray(280 + lat[:, None] / 10 + np.cos(np.radians(lon)), {"lat": lat, "lon": lon}, name="tas", attrs={"units": "K"})
+    fine = xr.DataArray(
+        280 + lat[:, None] / 10 + np.cos(np.radians(lon)),
+        {"lat": lat, "lon": lon},
+        name="tas",
+        attrs={"units": "K"},
+    )
     fine.to_netcdf("obs.nc")
     with pytest.raises(NroyError, match=r"obs.nc, tas: its lat .* Add `regrid: linear`"):
         ingested(config())
@@ -208,7 +261,15 @@ def test_regridding_only_when_asked(study):
     same(ingested(config(regrid="linear")), observed=exact, atol=1e-3)
     same(ingested(config(regrid="nearest")), observed=exact, atol=0.3)
     weights = np.cos(np.radians(fine.lat))
-    boxes = [[fine.where((abs(fine.lat - y) < 10) & (abs((fine.lon - x + 180) % 360 - 180) < 15)).weighted(weights).mean() for x in LON] for y in LAT]
+    boxes = [
+        [
+            fine.where((abs(fine.lat - y) < 10) & (abs((fine.lon - x + 180) % 360 - 180) < 15))
+            .weighted(weights)
+            .mean()
+            for x in LON
+        ]
+        for y in LAT
+    ]
     same(ingested(config(regrid="conservative")), observed=np.array(boxes))
     OBS.interp(lat=np.arange(-70, 71, 10.0)).to_netcdf("obs.nc")  # holds the model's points, but is finer
     with pytest.raises(NroyError, match="regrid"):
@@ -217,13 +278,24 @@ def test_regridding_only_when_asked(study):
 
 @pytest.mark.parametrize(
     ("source", "target", "value"),
-    [("kg m-2 s-1", "mm/day", 86400), ("mm d-1", "kg/m2/s", 1 / 86400), ("hPa", "Pa", 100), ("degree_C", "K", 274.15), ("W m**-2", "W/m^2", 1), ("%", "1", 0.01), ("g/kg", "kg kg-1", 1e-3), ("m s-1", "m/s", 1)],
+    [
+        ("kg m-2 s-1", "mm/day", 86400),
+        ("mm d-1", "kg/m2/s", 1 / 86400),
+        ("hPa", "Pa", 100),
+        ("degree_C", "K", 274.15),
+        ("W m**-2", "W/m^2", 1),
+        ("%", "1", 0.01),
+        ("g/kg", "kg kg-1", 1e-3),
+        ("m s-1", "m/s", 1),
+    ],
 )
 def test_units(source, target, value):
     assert sum(conversion(source, target)) == pytest.approx(value)
 
 
-@pytest.mark.parametrize(("source", "target"), [("K", "m"), ("degF", "K"), ("mm", "mm/day"), ("mW m-2", "W m-2"), ("psu", "1")])
+@pytest.mark.parametrize(
+    ("source", "target"), [("K", "m"), ("degF", "K"), ("mm", "mm/day"), ("mW m-2", "W m-2"), ("psu", "1")]
+)
 def test_other_units_are_refused(source, target):
     with pytest.raises(NroyError, match="cannot be converted"):
         conversion(source, target)
@@ -232,14 +304,20 @@ def test_other_units_are_refused(source, target):
 def test_bad_runs_are_named_and_left_out_up_to_a_limit(study):
     for run in RUNS:
         field = run.where(run.run != 4) + 500 * (run.run == 5)
-        field.rename("tas").assign_attrs(units="K").to_netcdf(f"{int(run.run)}.nc", format="NETCDF3_CLASSIC" if run.run == 2 else "NETCDF4")
+        field.rename("tas").assign_attrs(units="K").to_netcdf(
+            f"{int(run.run)}.nc", format="NETCDF3_CLASSIC" if run.run == 2 else "NETCDF4"
+        )
     Path("1.nc").rename("99.nc")
     for path in (Path("2.nc"), Path("3.nc")):
         path.write_bytes(path.read_bytes()[:-40])
     wave = {"design": "design.csv", "ensemble": "{run}.nc"}
     data = ingested(config() | {"waves": [wave]})
     left_out, warnings = data.details["left_out"], " ".join(data.details["warnings"])
-    assert sorted(left_out) == ["1", "2", "3", "4"] and "truncated" in left_out["2"] and "every value is missing" in left_out["4"]
+    assert (
+        sorted(left_out) == ["1", "2", "3", "4"]
+        and "truncated" in left_out["2"]
+        and "every value is missing" in left_out["4"]
+    )
     assert "Run 5 may have blown up" in warnings and "ignored: run 99" in warnings
     same(ingested(config() | {"waves": [wave | {"exclude": [5]}]}), RUNS[5:])
     with pytest.raises(NroyError, match=r"4 of 24 runs cannot be used.*max_missing"):
@@ -247,8 +325,14 @@ def test_bad_runs_are_named_and_left_out_up_to_a_limit(study):
 
 
 def test_proxy_and_validation_runs_are_not_trained_on(study):
-    data = ingested(config(observations={"run": "023"}) | {"waves": [helpers.CONFIG["waves"][0] | {"validation": 2}]})
-    assert dict(zip(data.ids[-3:], data.roles[-3:], strict=True)) == {"21": "training", "22": "validation", "24": "validation"}
+    data = ingested(
+        config(observations={"run": "023"}) | {"waves": [helpers.CONFIG["waves"][0] | {"validation": 2}]}
+    )
+    assert dict(zip(data.ids[-3:], data.roles[-3:], strict=True)) == {
+        "21": "training",
+        "22": "validation",
+        "24": "validation",
+    }
     same(data, RUNS.drop_sel(run=23), RUNS.sel(run=23))
 
 

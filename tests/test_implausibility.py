@@ -37,9 +37,13 @@ def test_theorem_one(kind, masked, uncertainty, seed):
     n, q, rows, columns = 12, 4, np.sort(rng.random(7)) * 6, np.arange(9) / 1.5
     mask = rng.random((7, 9)) < (0.7 if masked else 1)
     sigma = rng.uniform(0.3, 2, mask.sum())
-    rho = np.kron(*(np.exp(-np.abs(axis[:, None] - axis)) for axis in (rows, columns)))[mask.ravel()][:, mask.ravel()]
+    rho = np.kron(*(np.exp(-np.abs(axis[:, None] - axis)) for axis in (rows, columns)))[mask.ravel()][
+        :, mask.ravel()
+    ]
     w = np.outer(sigma, sigma) * (0.9 * rho + 0.1 * np.eye(len(rho)))
-    term = Scaled(sigma, "exponential", (Distance((0,), rows[:, None]), Distance((1,), columns[:, None])), 0.1)
+    term = Scaled(
+        sigma, "exponential", (Distance((0,), rows[:, None]), Distance((1,), columns[:, None])), 0.1
+    )
     fields = rng.normal(size=(n + 1, n + 1)) * 0.7 ** np.arange(n + 1) @ rng.normal(size=(n + 1, len(w))) * 3
     fields -= fields[:n].mean(0)
     gram = solver_for(Covariance(mask, (term,)), dense_cells=0).gram(fields)
@@ -53,14 +57,18 @@ def test_theorem_one(kind, masked, uncertainty, seed):
     if kind != "oblique":
         metric = np.eye(len(w)) if kind == "plain" else np.linalg.inv(w)
         np.testing.assert_allclose(vectors.T @ metric @ vectors, np.eye(n - 1), atol=1e-6)
-        np.testing.assert_allclose(basis.spread, np.var(fields[:n] @ metric @ vectors, axis=0, ddof=1), rtol=1e-6)
+        np.testing.assert_allclose(
+            basis.spread, np.var(fields[:n] @ metric @ vectors, axis=0, ddof=1), rtol=1e-6
+        )
     kept, rest = vectors[:, :q], vectors[:, q:]
     w = w + uncertainty * rest * basis.spread[q:] @ rest.T
     projection = Projection(span, basis, uncertainty)
     mean, variance = rng.normal(size=q), positive_definite(rng, q)
     miss = fields[n] - kept @ mean
     brute = miss @ np.linalg.solve(w + kept @ variance @ kept.T, miss)
-    found = projection.error + coefficient_implausibility(projection.target - mean, variance, projection.noise)
+    found = projection.error + coefficient_implausibility(
+        projection.target - mean, variance, projection.noise
+    )
     assert found == pytest.approx(brute, rel=1e-8)
 
 
@@ -83,7 +91,9 @@ def test_kernel_equals_numpy(n, d, q, linear):
         stopped = kernel.implausibility(packed, points, target, noise, cutoff)
         np.testing.assert_array_equal(stopped < cutoff, exact < cutoff)
         np.testing.assert_array_equal(stopped[exact < cutoff], exact[exact < cutoff])
-        np.testing.assert_array_equal(kernel.implausibility(packed, points[37:50], target, noise), exact[37:50])
+        np.testing.assert_array_equal(
+            kernel.implausibility(packed, points[37:50], target, noise), exact[37:50]
+        )
 
 
 def test_kernel_refuses_points_of_another_shape():
@@ -108,18 +118,30 @@ def test_likelihood_equals_the_dense_one(joint, orthonormal):
     enlarged = w + vectors[:, 3:] * basis.spread[3:] @ vectors[:, 3:].T
     constant = cells * np.log(2 * np.pi) + np.linalg.slogdet(w)[1] + projection.log_enlargement
     for k, covariance in enumerate(emulators.full(variance)):
-        total, miss = enlarged + vectors[:, :3] @ covariance @ vectors[:, :3].T, fields[n] - vectors[:, :3] @ mean[k]
-        assert -(field.deviance(points)[k] + constant) / 2 == pytest.approx(multivariate_normal.logpdf(miss, cov=total), rel=1e-9)
-        assert field.error + field.coefficient(points)[k] == pytest.approx(miss @ np.linalg.solve(total, miss), rel=1e-9)
+        total, miss = (
+            enlarged + vectors[:, :3] @ covariance @ vectors[:, :3].T,
+            fields[n] - vectors[:, :3] @ mean[k],
+        )
+        assert -(field.deviance(points)[k] + constant) / 2 == pytest.approx(
+            multivariate_normal.logpdf(miss, cov=total), rel=1e-9
+        )
+        assert field.error + field.coefficient(points)[k] == pytest.approx(
+            miss @ np.linalg.solve(total, miss), rel=1e-9
+        )
 
 
 def test_a_point_is_kept_when_every_wave_has_few_enough_fields_over():
     rng = np.random.default_rng(3)
     points = rng.random((3000, 3))
-    fields = [FieldMatcher(random_emulators(rng, 15, 3, 2), np.zeros(2), np.eye(2), 4.0, bound, bound > 4) for bound in (0.3, 0.4, 4.5, 0.6)]
+    fields = [
+        FieldMatcher(random_emulators(rng, 15, 3, 2), np.zeros(2), np.eye(2), 4.0, bound, bound > 4)
+        for bound in (0.3, 0.4, 4.5, 0.6)
+    ]
     over = np.array([field.coefficient(points) + 4 * field.on_field >= field.bound for field in fields])
     for tolerate, ceiling in itertools.product((0, 1, 2), (1.0, np.inf)):
-        campaign = Campaign((WaveMatcher(dict(enumerate(fields[:3])), tolerate), WaveMatcher({"last": fields[3]})))
+        campaign = Campaign(
+            (WaveMatcher(dict(enumerate(fields[:3])), tolerate), WaveMatcher({"last": fields[3]}))
+        )
         expected = (over[:3].sum(0) <= tolerate) & ~over[3]
         assert 0 < expected.sum() < len(points)
         np.testing.assert_array_equal(campaign.score(points, ceiling) < 1, expected)

@@ -21,7 +21,16 @@ def die(self, target):
     return replace(self, target)
 pathlib.Path.replace = die
 """
-STAGES = ["designs/wave1_*.csv", "runs/wave1/*-005_*/output.nc", "data.nc", "basis.nc", "emulator.nc", "summary.json", "next_design.csv", "report.html"]
+STAGES = [
+    "designs/wave1_*.csv",
+    "runs/wave1/*-005_*/output.nc",
+    "data.nc",
+    "basis.nc",
+    "emulator.nc",
+    "summary.json",
+    "next_design.csv",
+    "report.html",
+]
 
 
 def test_killed_in_every_stage_it_ends_as_an_unbroken_run(tmp_path):
@@ -34,14 +43,18 @@ def test_killed_in_every_stage_it_ends_as_an_unbroken_run(tmp_path):
     for stage in STAGES:
         environment = os.environ | {"PYTHONPATH": str(tmp_path), "KILL_AT": stage}
         command = helpers.snakemake_command("--rerun-incomplete")
-        done = subprocess.run(command, cwd=broken, env=environment, start_new_session=True, capture_output=True, timeout=300)
+        done = subprocess.run(
+            command, cwd=broken, env=environment, start_new_session=True, capture_output=True, timeout=300
+        )
         assert done.returncode == -signal.SIGKILL, (stage, done.stderr.decode())
         assert not [path for path in broken.glob("results/**/*") if path.match(stage)]
         snakemake(broken, "--unlock")
     snakemake(broken, "--rerun-incomplete")
     helpers.assert_same_results(whole, broken)
     assert len((broken / "calls.txt").read_text().splitlines()) == 11  # only the run that was cut is repeated
-    assert (broken / "results/default/wave1/report.html").read_text() == (whole / "results/default/wave1/report.html").read_text()
+    assert (broken / "results/default/wave1/report.html").read_text() == (
+        whole / "results/default/wave1/report.html"
+    ).read_text()
 
 
 def test_a_full_disk_gives_a_clear_error(study):
@@ -50,7 +63,10 @@ def test_a_full_disk_gives_a_clear_error(study):
     private = ["unshare", "--map-root-user", "--mount", "sh", "-c"]
     if subprocess.run(shlex.join([*private, mount]), shell=True, capture_output=True).returncode:
         pytest.skip("this machine does not allow a private tmpfs")
-    script = f"{mount}; {shlex.join(helpers.snakemake_command())}; echo status $?; find results -type f ! -name '*.log'"
+    script = (
+        f"{mount}; {shlex.join(helpers.snakemake_command())}; echo status $?; find results -type f ! -name"
+        " '*.log'"
+    )
     done = subprocess.run([*private, script], capture_output=True, text=True, timeout=300)
     assert "disk or your quota is full" in done.stderr and "Traceback" not in done.stderr
     assert done.stdout.split() == ["status", "1", "results/default/wave1/tas/data.nc"]

@@ -6,14 +6,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
-import helpers
 from nroy import RobustGaSP
 from nroy.config.schema import Error, Recipe
 from nroy.maths.basis import BasisSettings, candidate_basis, chi2_bound
 from nroy.maths.implausibility import coefficient_implausibility
 from nroy.stages.basis import reduce_field
 
-ERROR = {"observation": {"sigma": 3, "kernel": "gaussian", "length": {"lat": 10, "plev": 10000}, "nugget": 0.1}}
+import helpers
+
+ERROR = {
+    "observation": {"sigma": 3, "kernel": "gaussian", "length": {"lat": 10, "plev": 10000}, "nugget": 0.1}
+}
 
 
 @pytest.fixture(scope="module")
@@ -24,9 +27,15 @@ def reference(shared):
 @pytest.fixture(scope="module")
 def data(shared):
     folder = shared / "e3sm_zonal"
-    wave = {"design": str(folder / "design.csv"), "ensemble": str(folder / "ensemble.nc"), "exclude": list(range(63, 251))}
+    wave = {
+        "design": str(folder / "design.csv"),
+        "ensemble": str(folder / "ensemble.nc"),
+        "exclude": list(range(63, 251)),
+    }
     field = {"observations": str(folder / "obs.nc"), "select": {"season": "JJA"}, "error": ERROR}
-    return helpers.ingested({"parameters": str(folder / "ranges.csv"), "waves": [wave], "fields": {"RELHUM": field}}, "RELHUM")
+    return helpers.ingested(
+        {"parameters": str(folder / "ranges.csv"), "waves": [wave], "fields": {"RELHUM": field}}, "RELHUM"
+    )
 
 
 @pytest.fixture(scope="module")
@@ -38,14 +47,18 @@ def reduced(data):
 def test_basis(reduced, reference):
     assert (reduced.span.cells, reduced.basis.q) == (reference["cells"], reference["vectors"])
     assert chi2_bound(reduced.span.cells, 0.995) == pytest.approx(reference["field_bound"], rel=1e-8)
-    np.testing.assert_allclose(reduced.basis.explained[:10], reference["variance_explained_by_first_k"], rtol=1e-8)
+    np.testing.assert_allclose(
+        reduced.basis.explained[:10], reference["variance_explained_by_first_k"], rtol=1e-8
+    )
 
 
 def test_reconstruction_errors(reduced, reference):
     curve = reduced.basis.error_curve(reduced.span)
     np.testing.assert_allclose(curve[:10], reference["reconstruction_error_of_first_k"], rtol=1e-8)
     assert curve[-1] == pytest.approx(reference["reconstruction_error_full_basis"], rel=1e-8)
-    assert reduced.projection().error == pytest.approx(reference["reconstruction_error_of_first_k"][-1], rel=1e-8)
+    assert reduced.projection().error == pytest.approx(
+        reference["reconstruction_error_of_first_k"][-1], rel=1e-8
+    )
 
 
 @pytest.mark.parametrize("variance", [0, 4])
@@ -53,7 +66,9 @@ def test_implausibilities(reduced, reference, variance):
     projection = reduced.projection()
     miss = projection.target - reduced.basis.coefficients(reduced.span)[:5]
     found = projection.error + coefficient_implausibility(miss, variance * np.eye(10), projection.noise)
-    np.testing.assert_allclose(found, reference["field_implausibility_of_runs_1_to_5"][str(variance)], rtol=1e-8)
+    np.testing.assert_allclose(
+        found, reference["field_implausibility_of_runs_1_to_5"][str(variance)], rtol=1e-8
+    )
 
 
 def test_rotation(reduced, reference):
@@ -66,7 +81,10 @@ def test_robustgasp(shared, data, reference):
     expected = reference["robustgasp"]
     np.testing.assert_allclose(data.runs.mean(1), expected["y"], rtol=1e-8)
     ranges = pd.read_csv(shared / "e3sm_zonal/ranges.csv", index_col=0)
-    x = ((pd.read_csv(shared / "e3sm_zonal/design.csv")[ranges.index] - ranges["min"]) / (ranges["max"] - ranges["min"])).values
+    x = (
+        (pd.read_csv(shared / "e3sm_zonal/design.csv")[ranges.index] - ranges["min"])
+        / (ranges["max"] - ranges["min"])
+    ).values
     mean, sd = RobustGaSP().fit(x[:62], expected["y"]).predict(x[62:67], return_std=True)
     scale = np.array(expected["sd_at_runs_63_to_67"])
     assert np.abs((mean - expected["mean_at_runs_63_to_67"]) / scale).max() < 1e-3

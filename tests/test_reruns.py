@@ -15,7 +15,9 @@ FIELD = helpers.CONFIG["fields"]["tas"] | {"variable": "tas"}
 CONFIG = helpers.CONFIG | {
     "fields": {
         "one": FIELD | {"error": {"observation": {"sigma": 0.5}, "discrepancy": {"sigma": 0.2}}},
-        "two": FIELD | {"observations": "other.nc", "error": {"observation": {"sigma": {"path": "sigma.nc"}}}},
+        "two": (
+            FIELD | {"observations": "other.nc", "error": {"observation": {"sigma": {"path": "sigma.nc"}}}}
+        ),
     }
 }
 
@@ -58,11 +60,25 @@ def edited(path, value):
 
 EDITS = {
     "keys reordered, defaults spelt out, chunks resized": (
-        dict(reversed((CONFIG | {"fields": dict(reversed(CONFIG["fields"].items())), "seed": 0, "compute": {"chunk_size": 99}}).items())),
+        dict(
+            reversed(
+                (
+                    CONFIG
+                    | {
+                        "fields": dict(reversed(CONFIG["fields"].items())),
+                        "seed": 0,
+                        "compute": {"chunk_size": 99},
+                    }
+                ).items()
+            )
+        ),
         set(),
     ),
     "an error": (edited("fields.one.error.observation.sigma", 0.6), field("one", *FITS) | wave()),
-    "two values swapped": (edited("fields.one.error", {"observation": {"sigma": 0.2}, "discrepancy": {"sigma": 0.5}}), field("one", *FITS) | wave()),
+    "two values swapped": (
+        edited("fields.one.error", {"observation": {"sigma": 0.2}, "discrepancy": {"sigma": 0.5}}),
+        field("one", *FITS) | wave(),
+    ),
     "an emulator": (edited("fields.two.emulator.mean", "linear"), field("two", "fit_emulators") | wave()),
     "a selection": (edited("fields.one.select.lat", {"min": 0}), field("one", *ALL) | wave()),
     "the bound": (edited("matching.bound", "field"), wave()),
@@ -81,7 +97,9 @@ def test_editing_the_configuration(copied, edit):
     assert jobs_in(snakemake(copied, "--dry-run")) == expected
 
 
-@pytest.mark.parametrize(("name", "expected"), [("other.nc", field("two", *ALL)), ("sigma.nc", field("two", *FITS))])
+@pytest.mark.parametrize(
+    ("name", "expected"), [("other.nc", field("two", *ALL)), ("sigma.nc", field("two", *FITS))]
+)
 def test_a_file_replaced_by_an_older_one(copied, name, expected):
     (helpers.observations() * 0 + 0.7).to_netcdf(copied / name)
     os.utime(copied / name, (1e9, 1e9))
@@ -93,7 +111,16 @@ def test_an_upgraded_package(copied, tmp_path):
 
     def planned():
         environment = os.environ | {"PYTHONPATH": str(package.parent)}
-        return jobs_in(subprocess.run(helpers.snakemake_command("-n"), cwd=copied, env=environment, capture_output=True, text=True, check=True).stdout)
+        return jobs_in(
+            subprocess.run(
+                helpers.snakemake_command("-n"),
+                cwd=copied,
+                env=environment,
+                capture_output=True,
+                text=True,
+                check=True,
+            ).stdout
+        )
 
     assert planned() == set()
     with (package / "maths/basis.py").open("a") as file:
@@ -105,20 +132,36 @@ def test_scenarios_share_what_they_can(copied):
     def with_sigmas(loose, quick):
         scenarios = {
             "loose": {"fields": {"one": {"error": {"observation": {"sigma": loose}}}}},
-            "quick": {"reuse_emulators": True, "fields": {"one": {"error": {"observation": {"sigma": quick}}}}},
+            "quick": {
+                "reuse_emulators": True,
+                "fields": {"one": {"error": {"observation": {"sigma": quick}}}},
+            },
         }
         helpers.write_config(copied, CONFIG | {"scenarios": scenarios})
 
     with_sigmas(2, 1)
     assert not [job for job in jobs_in(snakemake(copied)) if "default" in job or "ingest" in job]
-    stages = {str(log.relative_to(copied / "results/logs")): log.read_text() for log in copied.glob("results/logs/*/wave1/*/fit_emulators.log")}
-    assert {name[:-18] for name, text in stages.items() if '"stage": "emulate"' in text} == {"default/wave1/one", "default/wave1/two", "loose/wave1/one"}
+    stages = {
+        str(log.relative_to(copied / "results/logs")): log.read_text()
+        for log in copied.glob("results/logs/*/wave1/*/fit_emulators.log")
+    }
+    assert {name[:-18] for name, text in stages.items() if '"stage": "emulate"' in text} == {
+        "default/wave1/one",
+        "default/wave1/two",
+        "loose/wave1/one",
+    }
     table = helpers.pd.read_csv(copied / "results/scenarios/wave1/comparison.csv", index_col=0)
-    assert table.nroy_fraction["loose"] > table.nroy_fraction["default"] == pytest.approx(helpers.summary(copied)["nroy_fraction"])
+    assert (
+        table.nroy_fraction["loose"]
+        > table.nroy_fraction["default"]
+        == pytest.approx(helpers.summary(copied)["nroy_fraction"])
+    )
     shared = table.nroy_fraction["loose"] * table.kept_by_default["loose"]
     assert shared == pytest.approx(table.nroy_fraction["default"] * table.kept_by_loose["default"], rel=0.1)
     with_sigmas(2, 1.5)
-    assert jobs_in(snakemake(copied, "--dry-run")) == field("one", "find_basis", scenario="quick") | wave("quick") | {"compare_scenarios 1"}
+    assert jobs_in(snakemake(copied, "--dry-run")) == field("one", "find_basis", scenario="quick") | wave(
+        "quick"
+    ) | {"compare_scenarios 1"}
 
 
 def test_results_do_not_depend_on_cores_or_chunks(finished, copied):
@@ -130,4 +173,7 @@ def test_results_do_not_depend_on_cores_or_chunks(finished, copied):
 
 def test_figures_are_in_snakemakes_own_report(copied):
     snakemake(copied, "--report", "all.html")
-    assert all(name in (copied / "all.html").read_text() for name in ("pairs.png", "one_match.png", "two_validation.png"))
+    assert all(
+        name in (copied / "all.html").read_text()
+        for name in ("pairs.png", "one_match.png", "two_validation.png")
+    )

@@ -21,8 +21,14 @@ def test_no_optimiser_finds_a_better_vector(seed, orthogonal):
     least, rng = 0.8 * shares[0], np.random.default_rng(seed)
     u = best_direction(shares, a, least)
     assert u @ u == pytest.approx(1) and shares @ u**2 >= least - 1e-12
-    constraints = [{"type": "eq", "fun": lambda v: v @ v - 1}, {"type": "ineq", "fun": lambda v: shares @ v**2 - least}]
-    tries = [minimize(lambda v: -((v @ a) ** 2), rng.normal(size=6), constraints=constraints, tol=1e-12) for _ in range(8)]
+    constraints = [
+        {"type": "eq", "fun": lambda v: v @ v - 1},
+        {"type": "ineq", "fun": lambda v: shares @ v**2 - least},
+    ]
+    tries = [
+        minimize(lambda v: -((v @ a) ** 2), rng.normal(size=6), constraints=constraints, tol=1e-12)
+        for _ in range(8)
+    ]
     assert (u @ a) ** 2 == pytest.approx(-min(each.fun for each in tries if each.success), abs=1e-7)
 
 

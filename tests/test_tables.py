@@ -66,7 +66,10 @@ def test_what_is_wrong_is_named(tmp_path, content, message):
 
 def test_ranges_and_points(tmp_path):
     ranges = read_ranges(saved(tmp_path, "Parameter;Min;Max;Scale\ntau;1,8D3;9000;LOG\nb;-1;0,5;\n"))
-    assert ranges == {"tau": {"min": 1800, "max": 9000, "scale": "log"}, "b": {"min": -1, "max": 0.5, "scale": "linear"}}
+    assert ranges == {
+        "tau": {"min": 1800, "max": 9000, "scale": "log"},
+        "b": {"min": -1, "max": 0.5, "scale": "linear"},
+    }
     points = read_points(saved(tmp_path, "µ rate,tau\n0,3000\n"), SPACE)
     np.testing.assert_allclose(SPACE.to_unit(points.values), [[0.5, 0.5]])
 

@@ -1,6 +1,7 @@
 # The plan, and the few helpers through which rules read it.
 
 from pathlib import Path
+from urllib.parse import unquote
 
 from snakemake.utils import min_version
 
@@ -8,6 +9,7 @@ min_version("9.27")
 
 from nroy.planning import resources as needs
 from nroy.planning.session import Closing, load_plan, one_of
+from nroy.storage.folders import escaped
 
 given = workflow.config_settings
 plan = load_plan(given.configfiles, dict(given.config or {}), lambda: workflow.dag_settings.targets)
@@ -24,7 +26,7 @@ WAVE_LOGS = LOGS / "{scenario}/wave{wave}"
 
 
 wildcard_constraints:
-    scenario=one_of(plan.setup.scenarios),
+    scenario=one_of(map(escaped, plan.setup.scenarios)),
     wave=r"\d+",
     field=r"[^/]+",
     job=r"\d+",
@@ -46,7 +48,7 @@ def at(w):
     """The plan's arguments for these wildcards."""
     if "scenario" not in w.keys():
         return [w[key] for key in ("wave", "job") if key in w.keys()]
-    return [plan.place(w.scenario, w.wave), *([w.field] if "field" in w.keys() else [])]
+    return [plan.place(unquote(w.scenario), w.wave), *([unquote(w.field)] if "field" in w.keys() else [])]
 
 
 def inputs(job):
@@ -70,4 +72,4 @@ def minutes_for(need):
 
 
 def await_summary(place):
-    checkpoints.evaluate_wave.get(scenario=place.scenario, wave=place.wave)
+    checkpoints.evaluate_wave.get(scenario=escaped(place.scenario), wave=place.wave)

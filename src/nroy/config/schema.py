@@ -33,16 +33,16 @@ def _short_for(key: str) -> Callable[[Any], Any]:
 
 
 def _folder_name(name: str) -> str:
-    if not name.isprintable() or name != name.strip() or name[:1] in ("", ".") or set(name) & set("/\\{}"):
-        raise ValueError("this name becomes a folder: use no slash, brace, leading dot or outer space")
-    if len(name.encode()) > 100:
-        raise ValueError("this name becomes a folder: use at most 100 bytes")
+    if not name.isprintable() or name != name.strip() or name[:1] in ("", "."):
+        raise ValueError("this name becomes a folder: use no leading dot, outer space or control character")
+    if len(name.encode()) > 70:
+        raise ValueError("this name becomes a folder: use at most 70 bytes")
     return name
 
 
 def _no_braces(path: str) -> str:
-    if set(path) & set("{}"):
-        raise ValueError("Snakemake reads braces in a path as wildcards; leave them out")
+    if set(path) & set("{}<>"):
+        raise ValueError("Snakemake reads {} and <> in a path as variables; leave them out")
     return path
 
 

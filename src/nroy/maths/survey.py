@@ -103,7 +103,9 @@ def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -
 
 
 def tally_chunk(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
-    edges = sorted({*range(start, stop, _BATCH), stop, *(edge for edge in (EXACT, DETAILED) if start < edge < stop)})
+    edges = sorted(
+        {*range(start, stop, _BATCH), stop, *(edge for edge in (EXACT, DETAILED) if start < edge < stop)}
+    )
     return reduce(Tally.__add__, (_tally_batch(campaign, seed, a, b, d) for a, b in pairwise(edges)))
 
 

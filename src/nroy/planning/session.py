@@ -5,7 +5,7 @@ import contextlib
 import re
 import sys
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +29,7 @@ def load_plan(
         sys.exit(1)
 
 
-def one_of(names: Collection[str]) -> str:
+def one_of(names: Iterable[str]) -> str:
     """A wildcard constraint that matches exactly these."""
     return "|".join(map(re.escape, sorted(names))) or "(?!)"
 

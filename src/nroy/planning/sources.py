@@ -6,6 +6,7 @@ from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 from nroy.config.setup import DEFAULT, Setup
 from nroy.errors import NroyError, listing
@@ -55,7 +56,7 @@ class WaveSource:
         wave = re.fullmatch(r"wave(\d+)", path.parent.name)
         if path.name != "next_design.csv" or not wave or path.parents[2] != Path(self.results).resolve():
             return None
-        place = Place(self.results, path.parents[1].name, int(wave[1]))
+        place = Place(self.results, unquote(path.parents[1].name), int(wave[1]))
         if place.wave >= self.number or place.scenario not in self.setup.scenarios:
             raise NroyError(
                 f"{self.wave.design} is not the design of an earlier wave of this study. Copy it out of"

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nroy.storage.files import write_bytes
+from nroy.storage.folders import escaped
 
 Block = dict[str, Any]
 
@@ -30,9 +31,9 @@ def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) ->
     }
 
 
-def image(path: str, caption: str) -> Block:
+def image(*path: str, caption: str) -> Block:
     """`path` starts at the page's folder."""
-    return {"image": path, "caption": caption}
+    return {"image": "/".join(map(escaped, path)), "caption": caption}
 
 
 def _cell(value: Any) -> Any:

@@ -179,9 +179,12 @@ def _section(
             timed,
         ),
         page.image(
-            f"compare/{name}_draws.png",
-            f"Predictions and posterior draws at the {'truth' if truth else 'least implausible setting'}."
-            " Per-cell draws have no spatial structure.",
+            "compare",
+            f"{name}_draws.png",
+            caption=(
+                f"Predictions and posterior draws at the {'truth' if truth else 'least implausible setting'}."
+                " Per-cell draws have no spatial structure."
+            ),
         ),
         page.table(
             "The runs ranked by coefficient implausibility C under each projection. Only W agrees with the"
@@ -189,5 +192,5 @@ def _section(
             ["Error", "Rank correlation", "Best run in L2", "Best run in W", "Its rank in L2"],
             ranked,
         ),
-        page.image(f"compare/{name}_projections.png", "Both implausibilities for each run."),
+        page.image("compare", f"{name}_projections.png", caption="Both implausibilities for each run."),
     )

@@ -128,7 +128,9 @@ def _sample(
             ["Parameter", "Best setting", "Median", "95% interval", "Effective sample size"],
             rows,
         ),
-        page.image("posterior/marginals.png", "Each parameter's posterior, over its spread in NROY space."),
+        page.image(
+            "posterior", "marginals.png", caption="Each parameter's posterior, over its spread in NROY space."
+        ),
     ]
     result = {
         "status": "ok",

@@ -32,7 +32,7 @@ class _Figures:
 
     def add(self, name: str, draw: Callable[[], Figure], caption: str) -> Block:
         self.wanted[self.place.file("figures", f"{name}.png")] = draw
-        return page.image(f"figures/{name}.png", caption)
+        return page.image("figures", f"{name}.png", caption=caption)
 
 
 def _draw(path: str, draw: Callable[[], Figure]) -> None:

@@ -66,7 +66,7 @@ def run(folder: str, places: list[list[Any]], threads: int) -> None:
             ["Scenario", "Space left", *(f"Kept by {name}" for name in waves), "Warnings"],
             shown,
         ),
-        page.image("comparison.png", "Space left and parameter ranges under each scenario."),
+        page.image("comparison.png", caption="Space left and parameter ranges under each scenario."),
     ]
     page.write_page(
         Path(folder, "report.html"),

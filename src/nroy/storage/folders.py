@@ -7,6 +7,11 @@ from pathlib import Path
 from nroy.stamps import digest
 
 
+def escaped(name: str) -> str:
+    """A name as one part of a path: what a file system or Snakemake would interpret is percent-encoded."""
+    return re.sub(r"[%/\\<>{}]", lambda match: f"%{ord(match[0]):02X}", name)
+
+
 @dataclass(frozen=True)
 class Place:
     """One wave of one scenario."""
@@ -17,10 +22,10 @@ class Place:
 
     @property
     def folder(self) -> Path:
-        return Path(self.results, self.scenario, f"wave{self.wave}")
+        return Path(self.results, escaped(self.scenario), f"wave{self.wave}")
 
     def file(self, *parts: str) -> str:
-        return str(self.folder.joinpath(*parts))
+        return str(self.folder.joinpath(*map(escaped, parts)))
 
     @property
     def summary(self) -> str:

@@ -67,8 +67,8 @@ class Record:
 
 
 def variable_name(field_name: str, suffix: str) -> str:
-    """NetCDF names must start with a letter, a digit or an underscore."""
-    return re.sub(r"^(?=\W)", "_", f"{field_name}_{suffix}")
+    """NetCDF names must start with a letter, a digit or an underscore, and hold no slash."""
+    return re.sub(r"/|^(?=\W)", "_", f"{field_name}_{suffix}")
 
 
 def write_record(path: str | Path, record: Record) -> None:

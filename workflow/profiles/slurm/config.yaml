@@ -1,7 +1,7 @@
 # snakemake --workflow-profile THIS_FOLDER
 executor: slurm
 jobs: 100
-cores: 64  # in use at once; it also caps each job's threads, so keep it within one node's
+max-threads: 2  # safe on any node; raise it for a threaded simulator, hundreds of runs, or 10^8 points
 local-cores: 1
 latency-wait: 60
 retries: 1  # with twice the memory and time

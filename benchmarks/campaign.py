@@ -1,0 +1,35 @@
+"""Three waves of the built-in example, for ten seeds. The table of docs/waves.md; about 15 minutes."""
+
+import json
+import tempfile
+from pathlib import Path
+
+import yaml
+
+from common import ROOT, print_table, snakemake
+
+
+def main():
+    config, rows = yaml.safe_load((ROOT / "config/three_waves.yaml").read_text()), []
+    for seed in range(10):
+        with tempfile.TemporaryDirectory() as folder:
+            run = snakemake(Path(folder), config | {"seed": seed})
+            waves = [
+                json.loads(path.read_text())
+                for path in sorted(Path(folder).glob("results/default/wave*/summary.json"))
+            ]
+        kept = len(waves) == 3 and waves[-1]["truth"]["nroy"]
+        rows.append(
+            [
+                seed,
+                *(f"{wave['nroy_fraction']:.2g}" for wave in waves),
+                "kept" if kept else "ruled out",
+                f"{run.seconds:.0f}",
+                f"{run.peak_mb:.0f}",
+            ]
+        )
+    print_table(["seed", "wave 1", "wave 2", "wave 3", "truth", "seconds", "largest job, MB"], rows)
+
+
+if __name__ == "__main__":
+    main()

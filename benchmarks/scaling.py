@@ -1,0 +1,92 @@
+"""Whole waves of large fields, and of many runs, parameters and fields. The last tables of docs/performance.md."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+from common import hardware, print_table, snakemake, write_study
+
+ONE_TERM = {
+    "observation": {"sigma": 0.5, "kernel": "matern32", "length": {"lat": 3, "lon": 3}, "nugget": 0.05}
+}
+TWO_TERMS = ONE_TERM | {
+    "discrepancy": {"sigma": 1, "kernel": "exponential", "length": {"lat": 10, "lon": 20}}
+}
+IN_KM = ONE_TERM | {"discrepancy": {"sigma": 1, "kernel": "exponential", "length": {"km": 1000}}}
+SIZES = {
+    "large": {
+        "10^5 cells": {"lats": 224},
+        "10^6 cells": {"lats": 708},
+        "1 degree, 30% masked, two terms": {"lats": 180, "masked": 0.3, "error": TWO_TERMS},
+        "the same, one term in km": {"lats": 180, "masked": 0.3, "error": IN_KM},
+    },
+    "many": {
+        "the usual size": {},
+        "620 runs": {"runs": 620},
+        "40 parameters": {"parameters": 40},
+        "10 fields": {"fields": 10},
+    },
+}
+
+
+def wave(lats=64, runs=62, parameters=13, fields=1, masked=0.0, error=ONE_TERM):
+    """A made-up model: 20 waves on the sphere, each with a smooth response to the parameters, and weather."""
+    rng = np.random.default_rng(0)
+    lat, lon = (np.arange(lats) + 0.5) * 180 / lats - 90, np.arange(2 * lats) * 180 / lats
+    y, x = np.radians(lat)[:, None], np.radians(lon)
+    patterns = np.array(
+        [np.cos(k % 5 * x + k) * np.cos((1 + k // 5) * y + k) / (1 + k / 4) for k in range(21)], "f4"
+    )
+    points = np.vstack([rng.random((runs, parameters)), np.full(parameters, 0.4)])
+    responses = np.tanh(3 * (points - 0.5) @ rng.normal(size=(parameters, 20)) / parameters**0.5)
+    values = np.tensordot(responses.astype("f4"), patterns[1:], 1)
+    values += 0.02 * rng.standard_normal(values.shape, "f4")
+    land = patterns[7] + patterns[13] + patterns[19]
+    values[:, land > np.quantile(land, 1 - masked)] = np.nan
+    names = [f"p{k}" for k in range(parameters)]
+    field = {"variable": "tas", "observations": "observations.nc", "error": error, "basis": {"vectors": 14}}
+    config = {
+        "parameters": {name: {"min": 0, "max": 1} for name in names},
+        "waves": [{"design": "design.csv", "ensemble": "ensemble.nc"}],
+        "fields": {f"field{k}": field for k in range(fields)},
+        "next_design": {"runs": 62},
+    }
+    with tempfile.TemporaryDirectory() as folder:
+        write_study(Path(folder), names, points[:-1], values[:-1], values[-1], {"lat": lat, "lon": lon})
+        return snakemake(Path(folder), config)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", default=list(SIZES), help="large, many or both")
+    print(hardware(), "\n")
+    for table in parser.parse_args().tables:
+        runs = {name: wave(**size) for name, size in SIZES[table].items()}
+        first, rules = (
+            next(iter(runs.values())),
+            [
+                "ingest_field",
+                "find_basis",
+                "fit_emulators",
+                "evaluate_wave",
+                "report_wave",
+            ],
+        )
+        rows = [
+            [
+                name,
+                *(f"{run.jobs[rule]:.1f}" for rule in rules),
+                f"{run.seconds:.0f} s",
+                f"{run.seconds / first.seconds:.1f}",
+                f"{run.peak_mb:.0f} MB",
+                f"{run.peak_mb / first.peak_mb:.1f}",
+            ]
+            for name, run in runs.items()
+        ]
+        print_table(["", *rules, "whole wave", "ratio", "largest job", "ratio"], rows)
+
+
+if __name__ == "__main__":
+    main()
