@@ -1,4 +1,4 @@
-"""How often each bound keeps the truth, and at what cost in space. The table of docs/bounds.md; about 12 minutes.
+"""How often each bound keeps the truth, and at what cost in space: the tables of docs/bounds.md.
 
 Train on 62 runs; take each other run plus noise drawn from W as the observations; see whether its own
 parameters stay in NROY space.
@@ -63,7 +63,7 @@ def whitened(field, error):
 
 
 def judge(x, span, method, truths, observed, points):
-    """For each bound: whether each truth is kept, and the share of `points` kept with it."""
+    """Whether each truth is kept, and the log shares of `points` kept under the two on C."""
     fit = fit_field(x, span, candidate_basis(span, SETTINGS, method), SETTINGS, fit_emulators)
     projection, packed = Projection(span, fit.basis, True), kernel.pack(fit.emulators)
     limits = [
@@ -77,7 +77,7 @@ def judge(x, span, method, truths, observed, points):
     mean, variance = kernel.predict(packed, points)
     box = np.array([np.sum((target - mean) ** 2 / (1 + variance), axis=1) for target in targets[0]])
     kept = {kind: own + errors * (kind == "field") < limit for kind, limit in zip(KINDS, limits, strict=True)}
-    return kept, (np.sum(box < limits[2], axis=1) + 1) / (np.sum(box < limits[1], axis=1) + 1)
+    return kept, np.log([(np.sum(box < limit, axis=1) + 1) / (len(points) + 1) for limit in limits[1:]]).T
 
 
 def setting(name, error, split):
@@ -115,10 +115,12 @@ def setting(name, error, split):
             "error": error,
             "split": split,
             "basis": basis,
-            "cases": sum(len(ratio) for _, ratio in each),
+            "cases": sum(len(logs) for _, logs in each),
         }
         | {kind: np.mean([kept[kind] for kept, _ in each]) for kind in KINDS}
-        | {"log_size": np.mean([np.log(ratio) for _, ratio in each])}
+        | dict(
+            zip(("log_textbook", "log_left"), np.concatenate([logs for _, logs in each]).mean(0), strict=True)
+        )
         for basis, each in results.items()
     ]
 
@@ -130,17 +132,18 @@ def row(label, part):
         part.cases.sum(),
         *kept,
         f"{part.calibrated.min():.1%}",
-        f"{np.exp(part.log_size.mean()):.2f}",
+        f"{np.exp(part.log_left.mean()):.0%}",
+        f"{np.exp(np.mean(part.log_left - part.log_textbook)):.2f}",
     ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, nargs="+", default=[101, 102, 103], help="a seed for each")
+    parser.add_argument("--splits", type=int, nargs="+", default=[201, 202, 203], help="a seed for each")
     cases = list(itertools.product([*FIELDS, "toy"], ERRORS, parser.parse_args().splits))
     with ProcessPoolExecutor() as pool:
         table = pd.DataFrame([each for rows in pool.map(setting, *zip(*cases, strict=True)) for each in rows])
-    header = ["cases", *KINDS, "worst split", "size over chi2(q)"]
+    header = ["cases", *KINDS, "worst split", "space left", "over that under chi2(q)"]
     svd = table[table.basis == "svd"]
     print_table(
         ["field", "error", *header],

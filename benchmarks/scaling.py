@@ -1,4 +1,4 @@
-"""Whole waves of large fields, and of many runs, parameters and fields. The last tables of docs/performance.md."""
+"""Whole waves of large fields, and of many runs, parameters and fields, for docs/performance.md."""
 
 import argparse
 import tempfile

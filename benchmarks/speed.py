@@ -1,6 +1,7 @@
 """The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 5 minutes."""
 
 import json
+import os
 import shutil
 import tempfile
 from dataclasses import replace
@@ -131,7 +132,8 @@ def workflow(folder, bare):
             folder, config | {"scenarios": {"quick": changed}}, "results/quick/wave1/report.html"
         )
 
-    fresh(config)  # compiles the kernels, if nothing has yet
+    os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
+    first = fresh(config)
     whole = min((fresh(config) for _ in range(3)), key=lambda run: run.seconds)
     fraction = json.loads((folder / "results/default/wave1/summary.json").read_text())["nroy_fraction"]
     again = min((with_new_error(sigma) for sigma in (0.4, 0.45, 0.5)), key=lambda run: run.seconds)
@@ -150,7 +152,7 @@ def workflow(folder, bare):
                 *(f"{run.jobs.get(job, 0):.1f}" for job in whole.jobs),
                 f"{run.seconds - sum(run.jobs.values()):.1f}",
             ]
-            for name, run in (("whole wave", whole), ("rerun", again))
+            for name, run in (("first wave, compiling", first), ("whole wave", whole), ("rerun", again))
         ],
     )
     small, middle, large = (sized[size] for size in sorted(sized))

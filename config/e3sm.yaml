@@ -1,4 +1,4 @@
-# E3SM v2 zonal means against ERA-Interim. docs/e3sm.md says where the data comes from, and what comes out.
+# E3SM v2 zonal means against ERA-Interim. docs/studies.md says where the data comes from, and what comes out.
 parameters: data/e3sm_zonal/ranges.csv
 
 waves:

@@ -44,6 +44,9 @@ def test_a_campaign_by_hand_never_loses_or_mispairs_a_design(here):
     table = pd.read_csv(path)
     run_by_hand(table, Path("out"))
 
+    planned = jobs_in(snakemake(here, "--dry-run"))
+    assert planned and not [job for job in planned if "default 1" in job]
+
     write_config(here, config(error={"observation": {"sigma": 2}}) | waves)  # second thoughts, months later
     snakemake(here)
     assert not set(pd.read_csv(path).run) & set(table.run)

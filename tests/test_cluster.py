@@ -8,6 +8,7 @@ import subprocess
 import threading
 import time
 
+import cloudpickle
 import numpy as np
 import psutil
 import pytest
@@ -18,7 +19,7 @@ from nroy.errors import NroyError
 from nroy.maths.gp_fit import fit_emulators
 from nroy.maths.matching import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.survey import survey
-from nroy.parallel import compute
+from nroy.scheduling import compute
 
 import helpers
 
@@ -62,8 +63,13 @@ def test_killing_a_worker_changes_no_result():
     np.testing.assert_equal(vars(found), vars(local))
 
 
+def test_the_emulators_are_in_the_graph_once():
+    small, large = (len(cloudpickle.dumps(dict(task(samples).dask))) for samples in (1000, 2 * 10**6))
+    assert large < 1.2 * small
+
+
 def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):
-    monkeypatch.setattr("nroy.parallel._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("nroy.scheduling._CONNECT_SECONDS", 1)
     with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))  # held, but not listening
         where = {

@@ -1,6 +1,7 @@
 """The `nroy` command."""
 
 import argparse
+import io
 import sys
 from importlib import metadata
 from pathlib import Path
@@ -98,6 +99,8 @@ def _at_points(args: argparse.Namespace) -> None:
 def main(argv: list[str] | None = None) -> int:
     args = _parser().parse_args(argv)
     use_one_thread_for_libraries()
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # names may not fit the terminal's encoding
     try:
         args.action(args)
     except NroyError as error:

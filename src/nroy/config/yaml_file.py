@@ -40,7 +40,7 @@ class _Loader(yaml.SafeLoader):
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
     try:
-        content = yaml.load(decode_text(Path(path).read_bytes()), _Loader)
+        content = yaml.load(decode_text(Path(path).read_bytes())[0], _Loader)
     except OSError as error:
         raise NroyError(
             f"{path}: cannot be read ({error.strerror}). `nroy init DIR` starts a study."

@@ -52,9 +52,11 @@ class Basis:
     def vectors(self, span: Span) -> np.ndarray:
         return self.weights.T @ span.runs
 
-    def coefficients(self, span: Span) -> np.ndarray:
-        """The training runs projected in W, (n, q)."""
-        return np.linalg.lstsq(self.vectors(span)[: self.q].T, span.runs.T)[0].T
+    def coefficients(self, span: Span, fields: np.ndarray | None = None) -> np.ndarray:
+        """Fields, by default the training runs, projected in W: (fields, q)."""
+        return np.linalg.lstsq(self.vectors(span)[: self.q].T, (span.runs if fields is None else fields).T)[
+            0
+        ].T
 
     def error_curve(self, span: Span) -> np.ndarray:
         """R with the first 1, 2, ... k vectors, without basis uncertainty."""

@@ -1,6 +1,7 @@
 """The bound that keeps the truth, from runs that the folds held out, taken with noise as observations."""
 
 import math
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -28,21 +29,27 @@ class Trials:
     rank: np.ndarray  # k
     fold: np.ndarray  # (runs,)
 
-    @property
-    def scores(self) -> np.ndarray:
-        """C as a normal score (Wilson and Hilferty), so that folds with different q can be pooled."""
-        spread = 2 / (9 * self.vectors)
-        return (np.cbrt(self.coefficient / self.vectors) - 1 + spread) / np.sqrt(spread)
+    def quantile(self, level: float, q: int, without: int = -1) -> float:
+        """Of C for a new run under q vectors, from all folds but `without`."""
+        return predictive_quantile(
+            _restated(self.coefficient, self.vectors, q)[:, self.fold != without], level
+        )
+
+
+def _restated(coefficient: Any, q: Any, other: Any) -> np.ndarray:
+    """The C with the same chi-squared tail under `other` vectors, by Wilson and Hilferty's cube root."""
+    spread, theirs = 2 / (9 * q), 2 / (9 * other)
+    return other * ((np.cbrt(coefficient / q) - 1 + spread) * np.sqrt(theirs / spread) + 1 - theirs) ** 3
 
 
 def calibrated_bound(span: Span, fit: Fit, settings: BasisSettings, level: float, seed: int) -> float:
     """The bound on C."""
     basis = fit.basis
-    score = predictive_quantile(_trials(span, fit, settings, seed, rotating=False).scores, level)
+    quantile = _trials(span, fit, settings, seed, rotating=False).quantile(level, basis.q)
     if not basis.rotated:
-        return float(_bound(score, level, basis.q))
+        return float(_bound(quantile, level, basis.q))
     discarded = Projection(span, basis, True).error - basis.error_curve(span)[-1]
-    return float(_bound(score, level, basis.q, (len(basis.spread), discarded)))
+    return float(_bound(quantile, level, basis.q, (len(basis.spread), discarded)))
 
 
 def held_out_rates(
@@ -52,29 +59,28 @@ def held_out_rates(
     fixed = _trials(span, fit, settings, seed, rotating=False)
     trials = _trials(span, fit, settings, seed, rotating=True) if fit.basis.rotated else fixed
     # Each fold is judged by a bound from the other folds, or the rate would be right by construction.
-    scores = np.array(
-        [predictive_quantile(fixed.scores[:, fixed.fold != k], level) for k in range(len(fit.folds))]
-    )
+    others = np.array([fixed.quantile(level, fit.basis.q, without=k) for k in range(len(fit.folds))])
+    quantiles = _restated(others[trials.fold], fit.basis.q, trials.vectors)
     rotation = (trials.rank, trials.discarded) if fit.basis.rotated else None
     field_bound = chi2_bound(span.cells, level)
     failures = {
         "field": trials.error + trials.coefficient >= field_bound,
         "coefficient": trials.coefficient >= chdtri(trials.vectors, 1 - level),
-        "calibrated": trials.coefficient >= _bound(scores[trials.fold], level, trials.vectors, rotation),
+        "calibrated": trials.coefficient >= _bound(quantiles, level, trials.vectors, rotation),
         "terminal": trials.error > field_bound,
     }
     return {name: float(failed.mean()) for name, failed in failures.items()}
 
 
-def _bound(score: Any, level: float, q: Any, rotation: tuple[Any, Any] | None = None) -> np.ndarray:
-    """The bound on C for a normal score from the folds; never below chi2(q).
+def _bound(quantile: Any, level: float, q: Any, rotation: tuple[Any, Any] | None = None) -> np.ndarray:
+    """The bound on C for a quantile from the folds; never below chi2(q).
 
     Rotation gathers the noise of all k directions into the kept ones. What it cannot change is C + D,
     where D sums c_j(z)^2 / (1 + Phi_j) over the discarded ones; so with `rotation` = (k, D), chi2(k) - D
     takes the place of chi2(q), and the folds add the same allowance for overconfidence.
     """
-    spread, textbook = 2 / (9 * q), chdtri(q, 1 - level)
-    bound = np.maximum(q * (score * np.sqrt(spread) + 1 - spread) ** 3, textbook)
+    textbook = chdtri(q, 1 - level)
+    bound = np.maximum(quantile, textbook)
     if rotation is None:
         return bound
     rank, discarded = rotation
@@ -85,8 +91,8 @@ def predictive_quantile(scores: np.ndarray, level: float) -> float:
     """The value that a new run's score stays under with probability `level`; scores are (draws, runs).
 
     A few dozen runs rarely include the worst case, so the plain quantile is too low. The top tenth is
-    given an exponential tail. Its scale rests on k runs in effect, and averaging over that uncertainty
-    gives a Lomax distribution with shape k.
+    given an exponential tail, as chi-squared has. Its scale rests on k runs in effect, and averaging over
+    that uncertainty gives a Lomax distribution with shape k.
     """
     threshold, plain = np.quantile(scores, [1 - TAIL, level])
     above = scores > threshold
@@ -102,7 +108,7 @@ def _trials(span: Span, fit: Fit, settings: BasisSettings, seed: int, rotating: 
     rng = np.random.default_rng([seed, 5])
     draws = math.ceil((ROTATED_DRAWS if rotating else DRAWS) / len(span.runs))
     parts = []
-    for fold in fit.folds:
+    for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
         part, x = span.without(fold.held), fit.emulators.x[fold.held]
         axes = svd_basis(part).vectors(part)
         # Noise is drawn along the SVD vectors, so that rescaling W leaves the draws as they are.
@@ -116,7 +122,7 @@ def _trials(span: Span, fit: Fit, settings: BasisSettings, seed: int, rotating: 
         if rotating:
             coefficient, vectors, error, discarded = _rotating(part, fold, settings, x, observed)
         else:
-            coefficient, error = _fixed(part, fold, settings, x, observed @ axes)
+            coefficient, error = _fixed(part, fold, settings, mean, variance, observed @ axes)
             vectors, discarded = fold.basis.q, 0
         parts.append(
             np.array(np.broadcast_arrays(coefficient, vectors, error + outside, discarded, len(axes)))
@@ -127,13 +133,17 @@ def _trials(span: Span, fit: Fit, settings: BasisSettings, seed: int, rotating: 
 
 
 def _fixed(
-    span: Span, fold: Fold, settings: BasisSettings, x: np.ndarray, observed: np.ndarray
+    span: Span,
+    fold: Fold,
+    settings: BasisSettings,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    observed: np.ndarray,
 ) -> np.ndarray:
     """C and R under the fold's own basis."""
     projection = Projection(span, fold.basis, settings.uncertainty)
-    mean, variance = fold.emulators.predict(x)
     miss = (projection.coefficients(observed) - mean).transpose(1, 2, 0)
-    factor = np.linalg.cholesky(fold.emulators.full(variance) + projection.noise)
+    factor = np.linalg.cholesky(variance + projection.noise)
     coefficient = np.sum((np.linalg.inv(factor) @ miss) ** 2, axis=1).T
     return np.array([coefficient, projection.errors(observed)])
 
@@ -146,7 +156,7 @@ def _rotating(
     A refit for every draw would take minutes, so each vector takes the most probable of the fold's sets of
     hyperparameters.
     """
-    svd, emulators = svd_basis(span), fold.emulators
+    svd, emulators = svd_basis(span), copy(fold.emulators)
     processes, freedom = emulators.processes, emulators.processes[0].freedom
     runs = svd.coefficients(span)
     prior = Prior(emulators.x)

@@ -1,7 +1,9 @@
 """A field's basis and emulators, and the same again for each fold of a cross-validation."""
 
 from collections.abc import Callable, Iterable
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +28,16 @@ class Fit:
     basis: Basis
     emulators: Emulators
     folds: list[Fold]
+
+    @cached_property
+    def held_out(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each fold's E[c] and full Var[c] at its held-out runs."""
+        predictions = []
+        for fold in self.folds:
+            emulators = copy(fold.emulators)  # so that its n x n factors are not kept
+            mean, variance = emulators.predict(self.emulators.x[fold.held])
+            predictions.append((mean, emulators.full(variance)))
+        return predictions
 
 
 def fewest_runs(parameters: int, linear: bool) -> int:

@@ -2,6 +2,7 @@
 
 Numba's loop vectoriser cannot keep a block of accumulators in registers, which the hot loop needs.
 Every lane goes through the same instructions, so a point's result does not depend on its neighbours.
+Numba's cache does not watch this file: after changing it, touch kernel.py.
 """
 
 import math

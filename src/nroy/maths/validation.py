@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nroy.maths.basis import Basis
 from nroy.maths.fit import Fit
 from nroy.maths.implausibility import coefficient_implausibility
 from nroy.maths.span import Span
@@ -34,24 +35,19 @@ def coefficient_scores(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray
     return {"skill": skill} | calibration_of(standardised(truth, mean, variance), axis=0)
 
 
-def validation_coefficients(span: Span, fit: Fit) -> np.ndarray:
-    return np.linalg.lstsq(fit.basis.vectors(span)[: fit.basis.q].T, span.validation.T)[0].T
-
-
-def field_errors(span: Span, fit: Fit, mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
+def field_errors(span: Span, basis: Basis, mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
     """The squared W-norm of each field's prediction error, per cell."""
-    return np.sum((fields - mean @ fit.basis.vectors(span)[: fit.basis.q]) ** 2, axis=1) / span.cells
+    return np.sum((fields - mean @ basis.vectors(span)[: basis.q]) ** 2, axis=1) / span.cells
 
 
 def cross_validation(span: Span, fit: Fit) -> dict[str, Any]:
     """Over the folds, where basis and hyperparameters were refitted: stricter than leave-one-out."""
     errors, norms, missed, total = [], [], 0.0, 0.0
-    for fold in fit.folds:
-        part, own = span.without(fold.held), Fit(fold.basis, fold.emulators, [])
-        truth = validation_coefficients(part, own)
-        mean, variance = fold.emulators.predict(fit.emulators.x[fold.held])
-        errors.append(standardised(truth, mean, variance).ravel())
-        norms.append(field_errors(part, own, mean, part.validation))
+    for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
+        part = span.without(fold.held)
+        truth = fold.basis.coefficients(part, part.validation)
+        errors.append(standardised(truth, mean, variance.diagonal(axis1=1, axis2=2)).ravel())
+        norms.append(field_errors(part, fold.basis, mean, part.validation))
         missed, total = missed + np.sum((truth - mean) ** 2), total + np.sum(truth**2)
     return {
         "skill": 1 - missed / total if total else 0.0,

@@ -21,7 +21,7 @@ from nroy.storage.folders import Place
 class WaveSource:
     """A design is the user's own table, or *ours*: made by nroy, from `runs` or as a `next_design.csv`.
 
-    A wave that uses one of ours gets a fixed copy, which no rule produces once it exists. So nothing
+    With `runs` or a simulator it gets a fixed copy, which no rule produces once it exists. So nothing
     upstream can make Snakemake replace it, or run the simulator again.
     """
 
@@ -42,12 +42,10 @@ class WaveSource:
             ],
             6,
         )
-        self.design = (
-            str(Path(self.results, "designs", f"wave{number}_{self.key}.csv"))
-            if self.ours
-            else self.wave.design or ""
-        )
-        self.unissued = self.ours and not Path(self.design).exists()
+        fixed = self.ours and (self.named is None or self.simulator is not None)
+        copy = str(Path(self.results, "designs", f"wave{number}_{self.key}.csv"))
+        self.design = copy if fixed else self.wave.design or ""
+        self.unissued = fixed and not Path(copy).exists()
 
     def _named_next_design(self) -> Place | None:
         if self.wave.design is None:
@@ -83,10 +81,8 @@ class WaveSource:
     @property
     def size(self) -> int:
         """How many runs the design has, or is likely to."""
-        if self.wave.runs or Path(self.design).exists():
+        if self.named is None or (self.simulator and not self.unissued):
             return self.wave.runs or len(self.table.ids)
-        if self.named is None:
-            return 1
         asked = self.setup.settings[self.named.scenario, self.named.wave].next_runs
         return asked or WaveSource(self.setup, self.named.wave).size
 
@@ -98,8 +94,27 @@ class WaveSource:
         ]
 
     @cached_property
+    def _found(self) -> dict[str, list[str]]:
+        return files_by_run(self.wave.ensemble, [] if self.ours else self.table.ids)
+
+    @cached_property
+    def _expected(self) -> list[str]:
+        """The run ids that files are looked for under. Output may show which design of ours was run."""
+        if self.ours and (designs := issued_files(self.results, self.issued_for, self._found)):
+            return read_designs(designs, self.setup.space).ids
+        return [] if self.named or self.unissued else self.table.ids
+
+    @cached_property
     def files(self) -> list[str]:
-        return [path for pattern in self.wave.ensemble for path in matching_files(pattern)]
+        """This wave's own, so that other waves' output in the same folder does not make it run again."""
+        whole = [path for each in self.wave.ensemble if not is_per_run(each) for path in matching_files(each)]
+        if not any(map(is_per_run, self.wave.ensemble)):
+            return whole
+        proxies = [
+            field.observations.run for each in self.setup.settings.values() for field in each.fields.values()
+        ]
+        own = set(map(run_key, [*self._expected, *filter(None, proxies)]))
+        return whole + [path for run, paths in self._found.items() if run in own for path in paths]
 
     @cached_property
     def waiting_for(self) -> list[str]:
@@ -113,25 +128,21 @@ class WaveSource:
         whole = [pattern for pattern in self.wave.ensemble if not is_per_run(pattern)]
         if whole:
             return [pattern for pattern in whole if not matching_files(pattern)]
-        found = files_by_run(self.wave.ensemble, [] if self.ours else self.table.ids)
-        designs = issued_files(self.results, self.issued_for, found) if self.ours else []
-        if self.ours and not designs and self.unissued:
-            return list(self.wave.ensemble)
-        ids = (read_designs(designs, self.setup.space) if designs else self.table).ids
-        ids = [run for run in ids if run_key(run) not in map(run_key, self.wave.exclude)]
-        missing = [run for run in ids if run_key(run) not in found]
+        excluded = set(map(run_key, self.wave.exclude))
+        ids = [run for run in self._expected if run_key(run) not in excluded]
+        missing = [run for run in ids if run_key(run) not in self._found]
         if len(missing) < len(ids) and len(missing) <= missing_allowed(self.wave.max_missing, len(ids)):
             return []
-        return [path_for(self.wave.ensemble[0], run) for run in missing]
+        return [path_for(self.wave.ensemble[0], run) for run in missing] or list(self.wave.ensemble)
 
     def waiting_message(self) -> str:
         lines = [f"Wave {self.number} waits for {listing(self.waiting_for, 4)}."]
         if Path(self.design).exists():
             lines.append(f"Its design is {self.design}.")
-        if self.files:
+        if Path(self.design).exists() and self._found:
             lines.append(
-                f"{len(self.files)} files match `ensemble`; raise the wave's `max_missing` to go on without"
-                " the rest."
+                f"There is output for run {listing(self._found, 3)}. Output must bear the design's ids; "
+                "raise the wave's `max_missing` to go on with part of it."
             )
         return " ".join(lines)
 

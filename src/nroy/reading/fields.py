@@ -9,6 +9,7 @@ from nroy.config.schema import Observations, Recipe
 from nroy.errors import NroyError, listing
 from nroy.grid import Grid, Layout
 from nroy.limits import MAX_CELLS, memory_available
+from nroy.progress import Progress
 from nroy.reading.align import align, pair_dims
 from nroy.reading.runs import Archive, RunFiles
 from nroy.reading.transform import transform_rows
@@ -120,7 +121,9 @@ class _Reader:
         """(runs, cells). An average over space is taken over the same cells in every run."""
         values = np.empty((len(self.runs), self.grid.size))
         valid: dict[str, np.ndarray] = {}
-        for run in self.runs:
+        progress = Progress(f"Reading {self.recipe.variable}")
+        for k, run in enumerate(self.runs):
+            progress(k / len(self.runs))
             try:
                 field = self._read(run)
             except NroyError as error:

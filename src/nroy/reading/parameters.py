@@ -107,6 +107,11 @@ def _filled(table: Table, column: int, what: str) -> list[str]:
     texts = table.texts(column)
     if empty := [line for line, text in zip(table.lines, texts, strict=True) if not text]:
         raise NroyError(f"{table.path}: line {listing(empty)} has no {what}. Fill it in or delete the row.")
+    # A lone accent or symbol is Western; runs of them are another alphabet in another code page.
+    if table.guessed and (garbled := [text for text in texts if re.search(r"[^\0-~]{2}|\ufffd", text)]):
+        raise NroyError(
+            f"{table.path}: the {what} '{garbled[0]}' is in an unknown code page. Save it as UTF-8."
+        )
     return texts
 
 

@@ -65,7 +65,8 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
             continue
         if other.ndim > 1 and role not in ("lat", "lon"):
             continue
-        values = _texts(other.values) if other.dtype.kind in "OSU" else decode(other.values, other.attrs)
+        attrs = {k: v for k, v in other.attrs.items() if not str(k).startswith("valid_")}  # often stale
+        values = _texts(other.values) if other.dtype.kind in "OSTU" else decode(other.values, attrs)
         ends = text_attribute(other, "bounds") or text_attribute(other, "climatology")
         ends = ends or next(
             (key + tail for tail in ("_bnds", "_bounds") if key + tail in dataset.variables), ""

@@ -29,6 +29,7 @@ class Table:
     rows: list[list[str]]
     lines: list[int]  # where each row is in the file
     delimiter: str
+    guessed: bool  # whether the encoding was
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that there is."""
@@ -71,7 +72,7 @@ class Table:
 
 def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Table:
     """Find the header that has these columns (a tuple lists names for one), and the rows under it."""
-    text = _decode(path)
+    text, guessed = _decode(path)
     wanted = [(column,) if isinstance(column, str) else column for column in columns]
     nearest: tuple[list[str], list[str]] = ([names[0] for names in wanted], [])
     for delimiter in ",;\t| ":
@@ -79,7 +80,7 @@ def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Ta
         for line, header in records:
             missing = [names[0] for names in wanted if not any(_matches(name, header) for name in names)]
             if not missing:
-                return _table(str(path), header, list(records), delimiter)
+                return _table(str(path), header, list(records), delimiter, guessed)
             if len(missing) < len(nearest[0]) or (len(nearest[1]) < 2 and len(header) > len(nearest[1])):
                 nearest = (missing, header)
             if line > _HEADER_WITHIN:
@@ -91,7 +92,9 @@ def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Ta
     )
 
 
-def _table(path: str, header: list[str], records: list[tuple[int, list[str]]], delimiter: str) -> Table:
+def _table(
+    path: str, header: list[str], records: list[tuple[int, list[str]]], delimiter: str, guessed: bool
+) -> Table:
     if not records:
         raise NroyError(f"{path}: there are no rows under the header. Add some.")
     while not header[-1]:
@@ -105,10 +108,10 @@ def _table(path: str, header: list[str], records: list[tuple[int, list[str]]], d
                 "column a name and each row a value for it, and quote any cell that holds the separator."
             )
     rows = [row + [""] * (len(header) - len(row)) for _, row in records]
-    return Table(path, header, rows, [line for line, _ in records], delimiter)
+    return Table(path, header, rows, [line for line, _ in records], delimiter, guessed)
 
 
-def _decode(path: str | Path) -> str:
+def _decode(path: str | Path) -> tuple[str, bool]:
     try:
         data = Path(path).read_bytes()
     except OSError as error:
@@ -118,16 +121,16 @@ def _decode(path: str | Path) -> str:
     return decode_text(data)
 
 
-def decode_text(data: bytes) -> str:
-    """By its byte-order mark; else UTF-16 if it has zero bytes; else UTF-8; else Windows' code page."""
+def decode_text(data: bytes) -> tuple[str, bool]:
+    """By its byte-order mark; else UTF-16 if it has zeros; else UTF-8; else, as a guess, Windows-1252."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data[:200].count(0) > len(data[:200]) / 4:
         encoding = "utf-16-be" if data[0:200:2].count(0) > data[1:200:2].count(0) else "utf-16-le"
     try:
-        text = data.decode(encoding or "utf-8")
+        text, guessed = data.decode(encoding or "utf-8"), False
     except UnicodeDecodeError:
-        text = data.decode(encoding or "cp1252", errors="replace")
-    return text.replace("\ufeff", "").rstrip("\x1a\0")
+        text, guessed = data.decode(encoding or "cp1252", errors="replace"), True
+    return re.sub("[\ufeff\0]", "", text).rstrip("\x1a"), guessed
 
 
 def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -6,7 +6,8 @@ import dask
 import numpy as np
 
 from nroy.maths.gp_fit import Fitter, fit_emulators, load_compiled
-from nroy.parallel import compute_locally, process_pool
+from nroy.parallel import process_pool
+from nroy.scheduling import compute_locally
 from nroy.storage.field_files import TRAINING, read_data
 from nroy.storage.netcdf import Record, write_record
 

@@ -74,7 +74,7 @@ def with_basis(
     ).prepared()
 
     def errors(x: np.ndarray, fields: np.ndarray) -> np.ndarray:
-        return field_errors(span, fit, matcher.predict(x)[0], fields)
+        return field_errors(span, fit.basis, matcher.predict(x)[0], fields)
 
     coefficient = matcher.coefficient(case.points)
     kept = np.flatnonzero(matcher.offset + coefficient < matcher.bound)

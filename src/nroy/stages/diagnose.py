@@ -78,7 +78,7 @@ def _validation(field: FieldState) -> dict[str, Any]:
     }
     if len(reduced.validation_x):
         mean, variance = emulators.predict(reduced.validation_x)
-        errors = field_errors(reduced.span, fit, mean, reduced.span.validation)
+        errors = field_errors(reduced.span, fit.basis, mean, reduced.span.validation)
         result["validation_runs"] = {
             "runs": len(mean),
             "coefficients": coefficient_scores(

@@ -9,7 +9,7 @@ from nroy.maths import kernel
 from nroy.maths.fit import Fit, fit_field
 from nroy.maths.gp_fit import fit_emulators, load_compiled
 from nroy.maths.sensitivity import sobol_indices
-from nroy.maths.validation import calibration_of, standardised, validation_coefficients
+from nroy.maths.validation import calibration_of, standardised
 from nroy.parallel import process_map
 from nroy.stages.basis import require_runs
 from nroy.storage.field_files import VALIDATION, Reduced, read_data, read_maps, read_reduced, write_fit
@@ -51,7 +51,7 @@ def _against_validation_runs(reduced: Reduced, fit: Fit, data: str, basis: str) 
             calibration_of(standardised((field.runs[row] - maps.mean)[varying], centre @ vectors, spread))
         )
     return {
-        "validation_coefficients": validation_coefficients(reduced.span, fit),
+        "validation_coefficients": fit.basis.coefficients(reduced.span, reduced.span.validation),
         "cells": {
             "coverage": np.mean([score["coverage"] for score in scores]),
             "standardised_rms": np.sqrt(np.mean([score["standardised_rms"] ** 2 for score in scores])),

@@ -7,7 +7,7 @@ import numpy as np
 
 from nroy.maths.matching import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.space import Space
-from nroy.maths.survey import box_points, lowest_by_pair
+from nroy.maths.survey import STORED, Tally, box_points, lowest_by_pair
 from nroy.maths.validation import survives_better_emulator
 from nroy.stages.diagnose import FieldState, describe, emulator_warnings
 from nroy.stages.explore import Exploration, entering_points, explore, search
@@ -45,14 +45,12 @@ def run(
     )
     campaign = Campaign((*earlier.waves, wave))
     found = explore(campaign, len(space), matching["samples"], seed, threads, compute)
-    tally, warnings = found.tally, []
+    warnings: list[tuple[str, str]] = []
     described: dict[str, Any] = {}
+    over, alone = _shares_ruled_out(found.tally, wave, entering_points(place, space, seed, STORED))
     for k, (name, field) in enumerate(fields.items()):
-        about = described[name] = describe(field, level, seed) | {"data": data[k][1]}
-        about |= {
-            "rules_out": tally.over[k] / max(tally.judged, 1),
-            "rules_out_alone": tally.alone[k] / max(tally.judged, 1),
-        }
+        about = described[name] = describe(field, level, seed)
+        about |= {"data": data[k][1], "rules_out": over[k], "rules_out_alone": alone[k]}
         own = field.reduced.details["warnings"] + emulator_warnings(about, matching["bound"])
         if about["terminal"]:
             from nroy.stages.advise import terminal_advice
@@ -120,6 +118,14 @@ def _load(place: Place, name: str, matching: dict[str, Any], seed: int) -> Field
     return FieldState(reduced, fit, checks, matcher, path)
 
 
+def _shares_ruled_out(tally: Tally, wave: WaveMatcher, entering: np.ndarray) -> np.ndarray:
+    """By each field, and by it alone. If earlier waves left few samples, their own points are used."""
+    if tally.judged >= min(len(entering), 1000):
+        return np.array([tally.over, tally.alone]) / max(tally.judged, 1)
+    over = np.array([field.score(entering, 1.0) >= 1 for field in wave.fields.values()])
+    return np.array([over.mean(1), (over & (over.sum(0) == 1)).mean(1)])
+
+
 def _merged(warnings: list[tuple[str, str]], fields: int) -> list[str]:
     """Each warning once, after the names of the fields it concerns unless that is all of several."""
     names: dict[str, list[str]] = {}
@@ -148,7 +154,7 @@ def _extrapolation(
             ]
     points, share = entering_points(place, space, 0, _TRIAL_POINTS), 0.0
     for field in fields.values():
-        held = [fold.emulators.predict(field.reduced.x[fold.held])[1][:, 0] for fold in field.fit.folds]
+        held = [variance[:, 0, 0] for _, variance in field.fit.held_out]
         share = max(
             share, float(np.mean(field.matcher.predict(points)[1][:, 0] > np.concatenate(held).max()))
         )

@@ -11,7 +11,8 @@ from nroy.maths.ladder import POPULATIONS, Region, find_region, spread_from
 from nroy.maths.matching import Campaign
 from nroy.maths.space import Space
 from nroy.maths.survey import Tally, box_points, survey
-from nroy.parallel import compute, thread_map
+from nroy.parallel import thread_map
+from nroy.scheduling import compute
 from nroy.storage.folders import Place
 from nroy.storage.netcdf import read_record
 

@@ -13,7 +13,7 @@ from nroy.reading.fields import read_fields
 from nroy.reading.locate import matching_files
 from nroy.reading.parameters import Design, run_key
 from nroy.reading.runs import RunFiles, find_runs
-from nroy.storage.designs import issued_files, read_designs
+from nroy.storage.designs import design_names, issued_files, read_designs
 from nroy.storage.field_files import EARLIER, TRAINING, VALIDATION, Data, write_data
 from nroy.storage.files import read_json
 
@@ -69,7 +69,8 @@ def ingest(
     left_out |= {run: why for run, why in fields.left_out.items() if roles[run] != EARLIER}
     _limit_missing(left_out, expected, about["max_missing"], own)
     warnings = own.warnings + _left_out_warnings(fields.left_out | left_out) + fields.warnings
-    if ignored := sorted(set(own.files) - set(own.keys) - {run_key(run) for k, run in proxies if k == wave}):
+    strangers = set(own.files) - set(own.keys) - {run_key(run) for k, run in proxies if k == wave}
+    if ignored := sorted(run for run in strangers if not design_names([run])):  # those are another wave's
         warnings.append(f"Output with no row in the design is ignored: run {listing(ignored)}.")
     details = {
         "warnings": warnings,

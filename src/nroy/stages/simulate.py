@@ -53,7 +53,10 @@ def _simulate(
 ) -> dict[str, Any]:
     finished, record, log = folder / "output.nc", folder / "command.txt", folder / "log.txt"
     if finished.exists():
-        return {"output": str(finished), "other_command": record.exists() and record.read_text() != command}
+        return {
+            "output": str(finished),
+            "other_command": record.exists() and record.read_bytes() != command.encode(),
+        }
     write_bytes(folder / "parameters.json", json.dumps(values, indent=2).encode())
     write_bytes(record, command.encode())
     for abandoned in folder.glob("partial-*"):

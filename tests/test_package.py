@@ -1,0 +1,175 @@
+"""The installed product, and the docs' commands."""
+
+import ast
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import sysconfig
+import tomllib
+
+import numpy as np
+import pytest
+import xarray as xr
+import yaml
+from pydantic import BaseModel
+from snakemake.cli import get_argument_parser
+
+from nroy import Study, cli
+from nroy.config import schema
+from nroy.config.overrides import override
+from nroy.config.setup import load_setup, make_setup
+
+import helpers
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "config/README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.DOTALL)
+
+
+def installed(folder, source):
+    """A shell in a new environment that has nroy from `source`, and this one's libraries."""
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+    next(folder.glob("lib/*/site-packages")).joinpath("libraries.pth").write_text(
+        sysconfig.get_path("purelib")
+    )
+    (folder / "bin/snakemake").write_text('#!/bin/sh\nexec python -m snakemake "$@"\n')
+    (folder / "bin/snakemake").chmod(0o755)
+
+    def shell(script, cwd):
+        environment = os.environ | {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
+        done = subprocess.run(
+            ["bash", "-ec", script], cwd=cwd, env=environment, capture_output=True, text=True, timeout=400
+        )
+        assert done.returncode == 0, done.stderr[-4000:]
+        return done.stdout
+
+    shell(
+        f"pip install --no-deps --no-build-isolation --no-index --ignore-installed {shlex.quote(source)}",
+        folder,
+    )
+    assert shell("python -c 'import nroy; print(nroy.snakefile())'", folder).startswith(str(folder))
+    return shell
+
+
+@pytest.fixture(scope="module")
+def wheel(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("wheel")
+    subprocess.run(
+        [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], cwd=ROOT, check=True
+    )
+    return installed(folder / "env", str(next(folder.glob("*.whl"))))
+
+
+def test_the_readmes_example_from_a_wheel(wheel, tmp_path):
+    wheel(next(block for block in blocks("README.md", "sh") if "nroy init" in block), tmp_path)
+    found = helpers.summary(tmp_path / "study")
+    field = found["fields"]["temperature"]
+    assert found["truth"]["nroy"] and found["nroy_fraction"] < 0.5 and found["samples"] == 10**6
+    assert (found["runs"], field["cells"], field["validation"]["validation_runs"]["runs"]) == (62, 8192, 49)
+    assert field["reconstruction_error"] / 8192 == pytest.approx(1, abs=0.06)  # the noise is the stated error
+
+
+def test_the_guide_and_the_python_page(wheel, shared, tmp_path):
+    shutil.copytree(shared / "famous_forest", tmp_path / "data", copy_function=shutil.copyfile).chmod(0o755)
+    wheel("".join(blocks("docs/guide.md", "sh")), tmp_path / "data")
+    study = tmp_path / "data/forest"
+    assert helpers.summary(study)["truth"]["nroy"] and xr.load_dataset(study / "fields.nc").sizes["draw"] == 5
+    assert wheel(f"python -c {shlex.quote(''.join(blocks('docs/python.md', 'python')))}", study).endswith(
+        "True\n"
+    )
+
+
+def test_installing_from_a_git_url(tmp_path):
+    if not (ROOT / ".git").exists():
+        pytest.skip("this is not a git checkout")
+    shell = installed(tmp_path / "env", f"git+{ROOT.as_uri()}")
+    assert "report_wave" in shell("nroy init study && cd study && snakemake --cores 2 --dry-run", tmp_path)
+
+
+def test_init_drafts_from_a_file_a_run_and_never_overwrites(here, capsys):
+    helpers.design().assign(note="text").to_csv("design.csv", index=False)
+    helpers.observations().to_netcdf("obs.nc")
+    for run in helpers.ensemble(helpers.design()):
+        run.to_netcdf(f"run{int(run.run)}.nc")
+    command = ["init", "s", "--design", "design.csv", "--ensemble", "run{run}.nc", "--observations", "obs.nc"]
+    assert cli.main(command) == 0
+    drafted = (here / "s/config/config.yaml").read_text()
+    assert cli.main(["init", "s"]) == 1 and "nothing is overwritten" in capsys.readouterr().err
+    assert (here / "s/config/config.yaml").read_text() == drafted
+    os.chdir("s")
+    assert cli.main(["check"]) == 0 and "24 training" in capsys.readouterr().out
+    assert load_setup().space.names == ("a", "b", "c")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_configurations_commands_and_links_are_valid(page):
+    text = page.read_text()
+    for block in blocks(page, "yaml"):
+        make_setup(override(helpers.CONFIG, yaml.safe_load(block)))
+    for command in re.findall(
+        r"(?:^|`)((?:snakemake --|nroy \w+ [^`\n]*--output|nroy init \w)[^`\n]*)", text, re.MULTILINE
+    ):
+        program, *words = shlex.split(re.sub(r"\bN\b", "2", command), comments=True)
+        (get_argument_parser() if program == "snakemake" else cli._parser()).parse_args(words)
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / path if path else page
+        assert target.exists()
+        assert not anchor or anchor in [
+            title.lower().replace(" ", "-")
+            for title in re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+        ]
+
+
+def test_every_key_is_documented():
+    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
+    models = [
+        each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, BaseModel)
+    ]
+    assert {key for model in models if model is not BaseModel for key in model.model_fields} <= words
+
+
+def test_conda_and_the_lock_are_in_step_with_pyproject():
+    from packaging.requirements import Requirement
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    conda = yaml.safe_load((ROOT / "envs/nroy.yaml").read_text())["dependencies"]
+    assert conda == [f"python{project['requires-python']}", "pip", *project["dependencies"]]
+    locked = re.findall(r"^(\S+)==(\S+)", (ROOT / "requirements.lock").read_text(), re.MULTILINE)
+    for wanted in map(
+        Requirement,
+        [
+            *project["dependencies"],
+            *(r for extra in project["optional-dependencies"].values() for r in extra),
+        ],
+    ):
+        assert any(name == wanted.name and version in wanted.specifier for name, version in locked), wanted
+
+
+def test_each_layer_imports_only_those_below():
+    layers = {"maths": 0, "config": 1, "reading": 1, "storage": 1, "plots": 1, "stages": 2, "planning": 2}
+    for path in ROOT.glob("src/nroy/*/*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+        for top, *rest in (node.module.split(".") for node in nodes):
+            assert top != "snakemake"
+            assert top != "nroy" or not rest or layers.get(rest[0], 0) <= layers.get(path.parent.name, 2), (
+                path
+            )
+
+
+def test_results_of_format_1_still_open(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/data/format1.tar.xz", tmp_path, filter="data")
+    for scenario in ("default", "quick"):
+        study, points = Study(tmp_path / "results", scenario=scenario), helpers.design(5)
+        found, stored = (
+            study.evaluate(points).merge(study.predict(points)),
+            xr.load_dataset(tmp_path / f"{scenario}.nc"),
+        )
+        assert study.summary["wave"] == 2
+        for name in ("nroy", "tas_implausibility", "tas_coefficient_variance", "tas_mean", "tas_sd"):
+            np.testing.assert_allclose(found[name], stored[name], rtol=1e-6)
