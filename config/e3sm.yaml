@@ -25,10 +25,10 @@ fields:
 next_design: {runs: 62}
 
 scenarios:
-  discrepancy:
+  generous:
     fields:
-      humidity: {error: {discrepancy: {sigma: 5}}}
-      temperature: {error: {discrepancy: {sigma: 2}}}
+      humidity: {error: {factor: 8}}
+      temperature: {error: {factor: 8}}
   proxy:
     fields:
       humidity: {observations: {run: 63}}

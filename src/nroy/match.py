@@ -13,12 +13,12 @@ from nroy.config.setup import DEFAULT, make_setup
 from nroy.errors import NroyError
 from nroy.maths.basis import BasisSettings
 from nroy.maths.fit import fit_field
-from nroy.maths.gp_fit import fit_emulators
 from nroy.maths.matching import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.regressors import RegressorMatcher, Regressors
 from nroy.planning.plan import Plan
-from nroy.stages.basis import reduce_field, require_runs
+from nroy.stages.basis import reduce_field
 from nroy.stages.diagnose import basis_summary
+from nroy.stages.emulate import fit_reduced
 from nroy.stages.ingest import ingest
 from nroy.storage.field_files import TRAINING, Maps
 from nroy.storage.files import csv_bytes, plain
@@ -91,14 +91,11 @@ class Match(Results):
         field = plan.setup.settings[DEFAULT, 1].fields[name]
         settings, rows = BasisSettings(**field.basis.model_dump()), data.rows(TRAINING)
         reduced, self._maps = reduce_field(data, rows, field.error, field.recipe, settings, level)
-        linear, joint = field.emulator.mean == "linear", field.emulator.covariance == "full"
-        require_runs(reduced.x, linear)
-        fitter: Any = (
-            partial(fit_emulators, linear=linear, joint=joint)
-            if regressor is None
-            else partial(Regressors, regressor)
-        )
-        fit = fit_field(reduced.x, reduced.span, reduced.basis, settings, fitter, seed)
+        if regressor is None:
+            fit = fit_reduced(reduced, field.emulator.model_dump(), seed)
+        else:
+            fitter: Any = partial(Regressors, regressor)
+            fit = fit_field(reduced.x, reduced.span, reduced.basis, settings, fitter, seed)
         matcher = (FieldMatcher if regressor is None else RegressorMatcher).under(
             bound, level, reduced.span, fit, settings, seed
         )

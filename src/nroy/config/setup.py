@@ -149,7 +149,7 @@ def _cross_check(setup: Setup, problems: Problems) -> None:
                 "truth: give one value for each parameter; check"
                 f" {listing(set(config.truth) ^ set(space.names))}."
             )
-        elif (strays := outside(np.array([config.truth[name] for name in space.names]), space)).any():
+        elif (strays := outside(space.row(config.truth), space)).any():
             problems.add(
                 f"truth: {listing(np.array(space.names)[strays])} is outside its range. Correct one of them."
             )

@@ -291,7 +291,7 @@ class Plan:
                 for name in self.fields(place)
             ],
             "matching": settings.matching.model_dump(),
-            "truth": truth and [truth[name] for name in self.setup.space.names],
+            "truth": truth and self.setup.space.row(truth).tolist(),
             "seed": settings.seed,
         }
         inputs = self._fits(place) + [

@@ -12,7 +12,7 @@ from nroy import geometry
 from nroy.grid import Layout
 from nroy.plots.style import GREY, panels
 from nroy.reading import times
-from nroy.reading.transform import describe_value
+from nroy.reading.places import describe_value
 from nroy.reading.units import is_pressure
 from nroy.storage.field_files import Maps
 

@@ -43,9 +43,11 @@ def pairs_figure(
     for row, up in enumerate(shown):
         for column, across in enumerate(shown):
             block = image[(k - 1 - row) * step :][:bins, column * step :][:, :bins]
-            if row < column:
+            if row > column and not len(points):  # with no density to show, scores go beside the labels
+                block[:] = score.to_rgba(np.ma.masked_invalid(lowest[up * (up - 1) // 2 + across]))
+            elif row < column and len(points):
                 block[:] = score.to_rgba(np.ma.masked_invalid(lowest[across * (across - 1) // 2 + up].T))
-            elif row > column and len(points):
+            elif row > column:
                 counts = np.bincount(index[:, up] * bins + index[:, across], minlength=bins**2).reshape(
                     bins, bins
                 )
@@ -67,7 +69,7 @@ def pairs_figure(
     def scatter(values: np.ndarray, below_only: bool, **style: Any) -> None:
         values = np.where((values >= -1e-9) & (values <= 1 + 1e-9), values, np.nan)
         below, above = np.tri(k, k, -1, bool), np.tri(k, k, -1, bool).T
-        cells = np.argwhere((below & bool(len(points))) | (above & (not below_only)) | (k == 1))
+        cells = np.argwhere(below | (above & (len(points) > 0 and not below_only)) | (k == 1))
         x = np.concatenate([c * step + bins * values[:, shown[c]] for _, c in cells])
         y = np.concatenate([(k - 1 - r) * step + bins * values[:, shown[r]] * (k > 1) for r, _ in cells])
         axes.plot(x, y, ls="", clip_on=False, **style)
@@ -100,7 +102,7 @@ def pairs_figure(
     axes.spines[:].set_visible(False)
     left = 1 - 1.05 / figure.get_figwidth()
     if k > 1:
-        label = "above the diagonal: lowest implausibility over its bound"
+        label = "above the diagonal: " * bool(len(points)) + "lowest implausibility over its bound"
         figure.colorbar(
             score,
             figure.add_axes((left, 0.58, 0.015, 0.38)),

@@ -1,4 +1,4 @@
-"""`transform`, and naming a cell for users."""
+"""`transform`: logarithms and the like, with their domains checked."""
 
 from collections.abc import Callable, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from nroy.errors import NroyError
 from nroy.grid import Grid
-from nroy.reading import times
+from nroy.reading.places import describe_cell
 
 _TRANSFORMS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "log10": (np.log10, "above 0"),
@@ -33,21 +33,3 @@ def transform_rows(values: np.ndarray, name: str, rows: Sequence[str], grid: Gri
             f"transform: {name} needs values {domain}, and {count:,} are not; the first is {first}. "
             "Use another transform, or `select` cells where it holds."
         )
-
-
-def describe_cell(grid: Grid, cell: int) -> str:
-    where = np.unravel_index(cell, grid.shape)
-    named = [name for name, coord in grid.coords.items() if coord.role or name in grid.dims]
-    words = [f"{name} {describe_value(grid, name, grid.per_cell(name)[where])}" for name in named]
-    covered = {dim for name in named for dim in grid.coords[name].dims}
-    words += [f"{dim} {k}" for dim, k in zip(grid.dims, where, strict=True) if dim not in covered]
-    return ", ".join(words) or "its only cell"
-
-
-def describe_value(grid: Grid, name: str, value: float | str) -> str:
-    coord = grid.coords[name]
-    if coord.role == "time" and (moments := times.dates_of(np.array([value]), coord.units, coord.calendar)):
-        return str(times.labels(moments, 3)[0])
-    if isinstance(value, str):
-        return str(value)
-    return f"{value:.4g}" if coord.role in ("lat", "lon") else f"{value:g} {coord.units}".strip()

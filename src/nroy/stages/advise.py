@@ -14,7 +14,7 @@ from nroy.maths.fit import Fit, fit_field
 from nroy.maths.ladder import Region
 from nroy.maths.matching import Campaign, FieldMatcher
 from nroy.maths.thresholds import reopening_factor, smallest_factor
-from nroy.reading.transform import describe_cell, describe_value
+from nroy.reading.places import describe_cell, describe_value
 from nroy.stages.diagnose import FieldState
 from nroy.storage.field_files import read_maps
 

@@ -3,12 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from nroy.config.schema import Error, Recipe
 from nroy.maths.per_cell import CELLS_OVER
 from nroy.maths.space import Space
-from nroy.parallel import process_map
 from nroy.plots import page
 from nroy.plots.fields import Canvas, Panel, limits_of
 from nroy.plots.style import save
@@ -48,9 +45,7 @@ def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
     points = entering_points(place, space, summary["seed"], _POINTS)
     if not len(points):
         points = entering_points(Place(place.results, place.scenario, 1), space, summary["seed"], _POINTS)
-    focus = space.to_unit(
-        np.array([(summary["truth"] or summary["closest"])["parameters"][name] for name in space.names])
-    )
+    focus = space.to_unit(space.row((summary["truth"] or summary["closest"])["parameters"]))
     results, sections = {}, []
     for name, given in fields.items():
         data = read_data(str(Path(place.results, summary["fields"][name]["data"])))
@@ -67,11 +62,10 @@ def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
             read_reduced(place.file(name, "basis.nc")).settings,
             read_record(place.file(name, "cells.nc")),
         )
-        with process_map(threads, "Fitting emulators") as mapper:
-            bases = {
-                method: with_basis(case, settings, method, given["emulator"], mapper)
-                for method in ("svd", "rotated")
-            }
+        bases = {
+            method: with_basis(case, settings, method, given["emulator"], threads)
+            for method in ("svd", "rotated")
+        }
         outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
         projections = compare_projections(data, case.error, case.recipe, settings)
         times = _times(outcomes)
@@ -144,10 +138,10 @@ def _section(
         [label, *(cell(key, each.scores.get(key)) for each in outcomes.values())]
         for key, label in _ROWS.items()
     ]
-    timed = [[row["samples"], *(f"{row[key]:.3g}" for key in list(row)[1:])] for row in times]
+    timed = [[row["samples"], *(float(f"{row[key]:.3g}") for key in list(row)[1:])] for row in times]
     ranked = [
         (
-            [each["error"], each["refused"], "", "", ""]
+            [each["error"], "none: W is refused", "", "", ""]
             if "refused" in each
             else [
                 each[key]

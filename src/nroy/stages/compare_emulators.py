@@ -10,9 +10,7 @@ import numpy as np
 
 from nroy.config.schema import Error, Recipe
 from nroy.maths.basis import BasisSettings, chi2_bound
-from nroy.maths.fit import fit_field
 from nroy.maths.gp import Emulators, Process
-from nroy.maths.gp_fit import fit_emulators
 from nroy.maths.matching import FieldMatcher
 from nroy.maths.per_cell import CellPrediction, predict_own, predict_shared
 from nroy.maths.solvers import solver_for
@@ -20,6 +18,7 @@ from nroy.maths.survey import box_points
 from nroy.maths.validation import field_errors
 from nroy.reading.error_model import build_covariance
 from nroy.stages.basis import reduce_field
+from nroy.stages.emulate import fit_reduced
 from nroy.storage.field_files import TRAINING, VALIDATION, Data
 from nroy.storage.netcdf import Record
 from nroy.storage.predictions import predict_field
@@ -58,17 +57,14 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def with_basis(
-    case: Case, settings: BasisSettings, method: str, emulator: dict[str, str], mapper: Any
+    case: Case, settings: BasisSettings, method: str, emulator: dict[str, str], threads: int
 ) -> Outcome:
     data, summary, settings = case.data, case.summary, replace(settings, method=method)
     (reduced, maps), setup = _timed(
         partial(reduce_field, data, data.rows(TRAINING), case.error, case.recipe, settings, None)
     )
     span = reduced.span
-    fitter = partial(
-        fit_emulators, linear=emulator["mean"] == "linear", joint=emulator["covariance"] == "full"
-    )
-    fit = fit_field(reduced.x, span, reduced.basis, settings, fitter, summary["seed"], mapper)
+    fit = fit_reduced(reduced, emulator, summary["seed"], threads)
     matcher = FieldMatcher.under(
         summary["bound"], summary["level"], span, fit, settings, summary["seed"]
     ).prepared()

@@ -16,7 +16,7 @@ from nroy.storage.field_files import Reduced
 
 POOR_SKILL = 0.5
 LOW_COVERAGE = 0.85  # of nominal 95% intervals
-FAILS_OFTEN = 0.05
+FAILS_OFTEN = 0.05  # more often than the level allows
 
 
 @dataclass(frozen=True)
@@ -91,7 +91,7 @@ def _validation(field: FieldState) -> dict[str, Any]:
     return result
 
 
-def emulator_warnings(about: dict[str, Any], kind: str) -> list[str]:
+def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[str]:
     checks, warnings = about["validation"], []
     folds = checks["cross_validation"]
     if folds["skill"] < POOR_SKILL:
@@ -119,7 +119,7 @@ def emulator_warnings(about: dict[str, Any], kind: str) -> list[str]:
             f"The emulators are overconfident: their 95% intervals hold {' and '.join(doubts)}. {cover}; "
             "more runs, a `transform` or excluding a run that blew up may cure it."
         )
-    if (rate := about["wrongly_ruled_out"][kind]) > FAILS_OFTEN:
+    if (rate := about["wrongly_ruled_out"][kind]) > 1 - level + FAILS_OFTEN:
         cure = (
             "Add runs before trusting what is ruled out."
             if kind == "calibrated"

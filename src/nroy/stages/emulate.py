@@ -15,14 +15,19 @@ from nroy.stages.basis import require_runs
 from nroy.storage.field_files import VALIDATION, Reduced, read_data, read_maps, read_reduced, write_fit
 
 
-def run(output: str, data: str, basis: str, emulator: dict[str, str], seed: int, threads: int) -> None:
-    reduced = read_reduced(basis)
+def fit_reduced(reduced: Reduced, emulator: dict[str, str], seed: int, threads: int = 1) -> Fit:
+    """`emulator` is the field's section of that name."""
     linear, joint = emulator["mean"] == "linear", emulator["covariance"] == "full"
     require_runs(reduced.x, linear)
     load_compiled()
     with process_map(threads, "Fitting emulators") as mapper:
         fitter = partial(fit_emulators, linear=linear, joint=joint)
-        fit = fit_field(reduced.x, reduced.span, reduced.basis, reduced.settings, fitter, seed, mapper)
+        return fit_field(reduced.x, reduced.span, reduced.basis, reduced.settings, fitter, seed, mapper)
+
+
+def run(output: str, data: str, basis: str, emulator: dict[str, str], seed: int, threads: int) -> None:
+    reduced = read_reduced(basis)
+    fit = fit_reduced(reduced, emulator, seed, threads)
     checks = {"sobol": _sobol(fit, seed)}
     if len(reduced.validation_x):
         checks |= _against_validation_runs(reduced, fit, data, basis)

@@ -51,7 +51,7 @@ def run(
     for k, (name, field) in enumerate(fields.items()):
         about = described[name] = describe(field, level, seed)
         about |= {"data": data[k][1], "rules_out": over[k], "rules_out_alone": alone[k]}
-        own = field.reduced.details["warnings"] + emulator_warnings(about, matching["bound"])
+        own = field.reduced.details["warnings"] + emulator_warnings(about, matching["bound"], level)
         if about["terminal"]:
             from nroy.stages.advise import terminal_advice
 

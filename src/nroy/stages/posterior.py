@@ -98,9 +98,7 @@ def _sample(
             " posterior is too narrow."
         )
     marks = {"best": best} | (
-        {"truth": np.array([summary["truth"]["parameters"][name] for name in space.names])}
-        if summary["truth"]
-        else {}
+        {"truth": space.row(summary["truth"]["parameters"])} if summary["truth"] else {}
     )
     save(marginals_figure(space, draws, uniform, marks), place.file("posterior", "marginals.png"))
     parameters = {

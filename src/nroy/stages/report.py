@@ -116,6 +116,12 @@ def _space(place: Place, summary: dict[str, Any], space: Space, figures: _Figure
     method = (
         " and, as too few of them passed, by subset simulation" if summary["sampler"] != "rejection" else ""
     )
+    key = "Yellow comes closest, but all of it is ruled out: a match would be below 1."
+    if low:
+        key = (
+            "Below the diagonal, darker blue holds more of NROY space; on it is each parameter's histogram; "
+            "above it, yellow holds the best matches. In grey, no setting was kept."
+        )
     cut = f" The {len(shown)} most narrowed parameters are shown." if len(shown) < len(space) else ""
     return page.section(
         "The space that is left",
@@ -127,15 +133,8 @@ def _space(place: Place, summary: dict[str, Any], space: Space, figures: _Figure
         figures.add(
             "pairs",
             partial(_pairs, place, summary, space, shown),
-            "Each panel spans the stated ranges of two parameters, rising to the right and upwards. Below the"
-            " diagonal, darker blue holds more of NROY space; on it, each parameter's histogram. Above it,"
-            " yellow holds the best matches. "
-            + (
-                "Grey is ruled out whatever the other parameters are."
-                if low
-                else "All of it is ruled out: a match would be below 1."
-            )
-            + cut,
+            "Each panel spans the stated ranges of two parameters, rising rightwards and upwards."
+            f" {key}{cut}",
         ),
         figures.add(
             "ruled_out",
