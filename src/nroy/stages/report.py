@@ -166,8 +166,7 @@ def _campaign(summaries: list[dict[str, Any]], space: Space, figures: _Figures) 
         figures.add(
             "campaign",
             partial(space_plots.side_by_side_figure, space, by_wave, True),
-            "Wave by wave. While the emulator error is well above 1, the emulators limit what can be ruled"
-            " out; well below it, the stated errors do.",
+            "Wave by wave. The emulators' error should fall as the runs close in.",
         ),
     )
 
