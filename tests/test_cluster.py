@@ -32,7 +32,8 @@ def task(samples):
     return survey(Campaign((WaveMatcher({"f": field}),)), 0, samples, 3, 200_000)
 
 
-def test_killing_a_worker_changes_no_result():
+def test_killing_a_worker_changes_no_result(monkeypatch, capsys):
+    monkeypatch.setattr("nroy.progress._SECONDS", 0.5)
     options = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -58,6 +59,7 @@ def test_killing_a_worker_changes_no_result():
             task(10**7), 1, {"scheduler": cluster.scheduler_address, "jobqueue": None, "wait_seconds": 60}, ""
         )
         killer.join()
+    assert "%" in capsys.readouterr().err
     local = compute(task(10**7), 2, {}, "")
     assert killed == [True] and found.found == local.found > 0
     np.testing.assert_equal(vars(found), vars(local))

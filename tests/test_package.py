@@ -163,11 +163,12 @@ def test_each_layer_imports_only_those_below():
 
 
 def test_results_of_format_1_still_open(tmp_path):
+    """The archive holds two waves of the small study, with what they then gave. Never make it again."""
     shutil.unpack_archive(ROOT / "tests/data/format1.tar.xz", tmp_path, filter="data")
     for scenario in ("default", "quick"):
         study, points = Study(tmp_path / "results", scenario=scenario), helpers.design(5)
         found, stored = (
-            study.evaluate(points).merge(study.predict(points)),
+            study.evaluate(points).merge(study.predict(points), compat="override"),
             xr.load_dataset(tmp_path / f"{scenario}.nc"),
         )
         assert study.summary["wave"] == 2

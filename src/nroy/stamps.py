@@ -18,10 +18,9 @@ def digest(value: Any, length: int = 16) -> str:
 
 @cache
 def source_digest() -> str:
-    files = sorted(path for path in Path(__file__).parent.rglob("*") if path.suffix in (".py", ".html"))
-    return hashlib.sha256(
-        b"".join(path.read_bytes() for path in files if "bundle" not in path.parts[-5:])
-    ).hexdigest()
+    package = Path(__file__).parent
+    files = sorted(path for pattern in ("*.py", "*/*.py", "*/*.html") for path in package.glob(pattern))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 
 @cache

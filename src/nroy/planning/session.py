@@ -11,7 +11,7 @@ from typing import Any
 
 from nroy.config.setup import DEFAULT, load_setup
 from nroy.errors import NroyError
-from nroy.planning.plan import Plan
+from nroy.planning.plan import EXTRAS, Plan
 from nroy.planning.sources import WaveSource
 from nroy.stages.job import ERROR_MARK
 from nroy.storage.files import read_json
@@ -67,17 +67,16 @@ class Closing:
 
     def _verdicts(self) -> list[str]:
         plan, lines = self.plan, []
+        everything = set(plan.targets()) <= {"all", *EXTRAS}
+
+        def current(path: Path) -> bool:
+            return path.exists() and (everything or path.stat().st_mtime >= self.began)
+
         for scenario in sorted(plan.setup.scenarios, key=lambda name: name == DEFAULT):
             places = [plan.place(scenario, k) for k in range(1, plan.ready + 1)]
-            done = [
-                place
-                for place in places
-                if Path(place.summary).exists() and Path(place.file("report.html")).exists()
-            ]
-            if done:
+            if done := [place for place in places if current(place.folder / "report.html")]:
                 lines += terminal_lines(read_json(done[-1].summary), done[-1], brief=scenario != DEFAULT)
                 table = Path(plan.results, "scenarios", f"wave{done[-1].wave}", "report.html")
-                lines += [f"Scenarios side by side: {table}"] * (
-                    scenario == DEFAULT and len(plan.setup.scenarios) > 1 and table.exists()
-                )
+                if scenario == DEFAULT and plan.config.scenarios and current(table):
+                    lines.append(f"Scenarios side by side: {table}")
         return lines
