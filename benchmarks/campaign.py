@@ -1,6 +1,7 @@
 """Three waves of the built-in example, for ten seeds. The table of docs/waves.md; about 15 minutes."""
 
 import json
+import sys
 import tempfile
 from pathlib import Path
 
@@ -28,6 +29,7 @@ def main():
                 f"{run.peak_mb:.0f}",
             ]
         )
+        print(*rows[-1], file=sys.stderr)
     print_table(["seed", "wave 1", "wave 2", "wave 3", "truth", "seconds", "largest job, MB"], rows)
 
 

@@ -11,6 +11,13 @@ import nroy
 
 
 include: nroy.snakefile()
+
+
+# Snakemake takes no default target from an included file.
+rule study:
+    default_target: True
+    input:
+        rules.all.input,
 """
 
 
