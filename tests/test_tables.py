@@ -55,7 +55,7 @@ def test_a_design_reads_the_same_however_it_was_saved(tmp_path, form):
         (",tau,µ rate\n0,1800,0\n1,2000,0\n", "no column 'run'"),
         ("run,tau,tau,µ rate\n1,1800,1900,0\n", "several columns are called 'tau'"),
         ("run,tau,µ rate\n", "no rows"),
-        ("run,tau,rate\nдля,1800,0\n".encode("cp1251"), "unknown code page"),
+        ("run,tau,µ rate\nдля,1800,0\n".encode("cp1251"), "unknown code page"),
         ("", "no column"),
         (b"PK\x03\x04", "Save the table as CSV"),
     ],
