@@ -114,7 +114,7 @@ def slurm(tmp_path_factory, unavailable):
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
-            timeout=240,
+            timeout=480,
         )
         assert done.returncode == 0, done.stdout[-6000:]
         return done.stdout

@@ -50,8 +50,12 @@ def _require_whole(path: Path, dataset: xr.Dataset) -> None:
     if magic in (b"CDF\x01", b"CDF\x02"):
         from scipy.io import netcdf_file
 
+        class Header(netcdf_file):
+            def __del__(self) -> None:
+                """SciPy's would warn about the arrays of a half-read file."""
+
         try:
-            netcdf_file(path, mmap=True).close()
+            Header(path, mmap=True).close()
         except (ValueError, IndexError, TypeError):
             raise OSError("it is truncated") from None
     elif magic == b"CDF\x05" and path.stat().st_size < dataset.nbytes:
