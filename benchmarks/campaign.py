@@ -1,5 +1,6 @@
-"""Three waves of the built-in example, for ten seeds. The table of docs/waves.md; about 15 minutes."""
+"""Three waves of the built-in example, for the table of docs/waves.md. About two minutes a seed."""
 
+import argparse
 import json
 import sys
 import tempfile
@@ -12,7 +13,13 @@ from common import ROOT, print_table, snakemake
 
 def main():
     config, rows = yaml.safe_load((ROOT / "config/three_waves.yaml").read_text()), []
-    for seed in range(10):
+    emulator = config["fields"]["temperature"]["emulator"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--covariance", choices=("full", "independent"), default=emulator["covariance"])
+    arguments = parser.parse_args()
+    emulator["covariance"] = arguments.covariance
+    for seed in range(arguments.seeds):
         with tempfile.TemporaryDirectory() as folder:
             run = snakemake(Path(folder), config | {"seed": seed})
             waves = [

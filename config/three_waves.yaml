@@ -52,6 +52,6 @@ fields:
         kernel: gaussian
         length: {lat: 5, lon: 5}
     basis: {vectors: 14}
-    emulator: {mean: linear}
+    emulator: {mean: linear, covariance: full}  # where ice defeats one emulator, it defeats them all
 
 next_design: {runs: 62}

@@ -195,6 +195,7 @@ def test_poor_and_overconfident_emulators_are_warned_of(study):
     runs.to_netcdf("ensemble.nc")
     run_stages(config() | {"waves": [helpers.CONFIG["waves"][0] | {"validation": 6}]})
     assert "overconfident" in summary()["warnings"][0] and "validation runs" in summary()["warnings"][0]
+    assert "covariance: full" in summary()["warnings"][0]
 
 
 def test_validation_error_is_the_w_norm_per_cell(study):

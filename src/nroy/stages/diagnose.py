@@ -51,6 +51,7 @@ def describe(field: FieldState, level: float, seed: int) -> dict[str, Any]:
     return (
         basis_summary(reduced, field.matcher, level)
         | {
+            "covariance": "full" if field.fit.emulators.joint else "independent",
             "held_out_terminal": rates.pop("terminal"),
             "wrongly_ruled_out": rates,
             "certainty": (
@@ -115,9 +116,12 @@ def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[st
             if kind == "calibrated"
             else "Use bound: calibrated"
         )
+        shared = about["covariance"] == "independent" and about["vectors"] > 1
         warnings.append(
             f"The emulators are overconfident: their 95% intervals hold {' and '.join(doubts)}. {cover}; "
             "more runs, a `transform` or excluding a run that blew up may cure it."
+            + " If the same runs are missed in many vectors, try emulator: {covariance: full}."
+            * shared
         )
     if (rate := about["wrongly_ruled_out"][kind]) > 1 - level + FAILS_OFTEN:
         cure = (
