@@ -8,6 +8,7 @@ import argparse
 import itertools
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -62,25 +63,35 @@ def whitened(field, error):
     return np.linalg.solve(np.linalg.cholesky(Covariance(mask, (term,)).dense()), runs.T).T
 
 
-def judge(x, span, method, truths, observed, points):
+def uncorrelated(emulators, points, targets):
+    """Means, variances and targets along the eigenvectors of Var[c], which are the same at all points."""
+    mean, variance = kernel.predict(kernel.pack(emulators), points)
+    if not emulators.joint:
+        return mean, variance, targets
+    values, axes = np.linalg.eigh(emulators.covariance)
+    return mean @ axes, variance[:, :1] / emulators.scale[0] * values, targets @ axes
+
+
+def judge(x, span, method, truths, observed, points, joint):
     """Whether each truth is kept, and the log shares of `points` kept under the two on C."""
-    fit = fit_field(x, span, candidate_basis(span, SETTINGS, method), SETTINGS, fit_emulators)
-    projection, packed = Projection(span, fit.basis, True), kernel.pack(fit.emulators)
+    fitter = partial(fit_emulators, joint=joint)
+    fit = fit_field(x, span, candidate_basis(span, SETTINGS, method), SETTINGS, fitter)
+    projection = Projection(span, fit.basis, True)
     limits = [
         chi2_bound(span.cells, LEVEL),
         chi2_bound(fit.basis.q, LEVEL),
         calibrated_bound(span, fit, SETTINGS, LEVEL, 0),
     ]
-    targets, errors = projection.coefficients(observed), projection.errors(observed)
-    mean, variance = kernel.predict(packed, truths)
+    coefficients, errors = projection.coefficients(observed), projection.errors(observed)
+    mean, variance, targets = uncorrelated(fit.emulators, truths, coefficients)
     own = np.sum((targets - mean) ** 2 / (1 + variance), axis=-1)
-    mean, variance = kernel.predict(packed, points)
+    mean, variance, targets = uncorrelated(fit.emulators, points, coefficients)
     box = np.array([np.sum((target - mean) ** 2 / (1 + variance), axis=1) for target in targets[0]])
     kept = {kind: own + errors * (kind == "field") < limit for kind, limit in zip(KINDS, limits, strict=True)}
     return kept, np.log([(np.sum(box < limit, axis=1) + 1) / (len(points) + 1) for limit in limits[1:]]).T
 
 
-def setting(name, error, split):
+def setting(name, error, split, joint):
     with threadpool_limits(1):
         x, field = load(name)
         rng = np.random.default_rng([split, list(ERRORS).index(error)])
@@ -97,7 +108,7 @@ def setting(name, error, split):
         )
         coordinates = np.pad(training @ axes.T, ((0, 0), (0, 1)))
         span = Span(coordinates, observed[0, 0], coordinates[:0], training @ training.T, runs.shape[1])
-        results = {"svd": [judge(x[:TRAINING], span, "svd", x[TRAINING:], observed, points)]}
+        results = {"svd": [judge(x[:TRAINING], span, "svd", x[TRAINING:], observed, points, joint)]}
         results["rotated"] = [  # the whole fit depends on the observations, so each case is a fit of its own
             judge(
                 x[:TRAINING],
@@ -106,6 +117,7 @@ def setting(name, error, split):
                 x[[TRAINING + k]],
                 observed[:1, [k]],
                 points,
+                joint,
             )
             for k in range(ROTATED_CASES)
         ]
@@ -140,7 +152,9 @@ def row(label, part):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--splits", type=int, nargs="+", default=[201, 202, 203], help="a seed for each")
-    cases = list(itertools.product([*FIELDS, "toy"], ERRORS, parser.parse_args().splits))
+    parser.add_argument("--full", action="store_true", help="emulators with `covariance: full`")
+    arguments = parser.parse_args()
+    cases = list(itertools.product([*FIELDS, "toy"], ERRORS, arguments.splits, [arguments.full]))
     with ProcessPoolExecutor() as pool:
         table = pd.DataFrame([each for rows in pool.map(setting, *zip(*cases, strict=True)) for each in rows])
     header = ["cases", *KINDS, "worst split", "space left", "over that under chi2(q)"]
