@@ -1,4 +1,4 @@
-"""The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 5 minutes."""
+"""The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 8 minutes."""
 
 import json
 import os
