@@ -37,8 +37,12 @@ def limits_of(*fields: np.ndarray, signed: bool = False) -> tuple[float, float]:
     return (-reach, reach) if signed else (low, high)
 
 
-def _unit_label(panel: Panel) -> str:
-    return "no units" if panel.units == "1" else panel.units
+def _scaled_units(units: str, reach: float) -> tuple[float, str]:
+    """A power of ten to divide by, and a label that says so. Above an axis it would run into the title."""
+    power = int(np.floor(np.log10(reach or 1)))
+    if -3 < power < 5:
+        return 1.0, "no units" if units == "1" else units
+    return 10.0**power, f"1e{power}" if units in ("", "1") else f"1e{power} {units}"
 
 
 class Canvas:
@@ -85,9 +89,11 @@ class Canvas:
     def _draw(self, axes: Any, panel: Panel) -> None:
         values = self._cut(self.layout.on_grid(panel.cells))
         low, high = panel.limits or limits_of(values[np.isfinite(values)], signed=panel.signed)
+        scale, label = _scaled_units(panel.units, max(abs(low), abs(high)))
+        values, low, high = values / scale, low / scale, high / scale
         axes.set_title(panel.title)
         if not self.scattered and len(self.shown) < 2:
-            self._line(axes, values, panel)
+            self._line(axes, values, label, panel.signed)
             return
         colours = {"cmap": mpl.colormaps["RdBu_r" if panel.signed else "viridis"], "vmin": low, "vmax": high}
         axes.set_facecolor(GREY)
@@ -127,8 +133,7 @@ class Canvas:
             axes.figure.add_axes((box.x1 + 0.08 * inch, box.y0, 0.12 * inch, box.height)),
             ticks=MaxNLocator(4),
         )
-        bar.set_label(_unit_label(panel))
-        bar.formatter.set_powerlimits((-3, 5))
+        bar.set_label(label)
 
     def _frame(self, axes: Any, edges: list[np.ndarray]) -> None:
         grid = self.layout.grid
@@ -144,14 +149,14 @@ class Canvas:
                 else (low, high)
             )
 
-    def _line(self, axes: Any, values: np.ndarray, panel: Panel) -> None:
+    def _line(self, axes: Any, values: np.ndarray, label: str, signed: bool) -> None:
         x = self._axis(axes.xaxis, self.shown[0]) if self.shown else np.zeros(1)
         order = np.argsort(x)
         axes.plot(x[order], np.atleast_1d(values)[order], marker="o" if len(x) < 40 else "", ms=4)
-        axes.set_ylabel(_unit_label(panel))
+        axes.set_ylabel(label)
         if not self.shown:
             axes.set_xticks([])
-        if panel.signed:
+        if signed:
             axes.axhline(0, color="grey", lw=0.6)
 
     def _axis(self, axis: Any, dim: str) -> np.ndarray:
