@@ -302,3 +302,14 @@ def test_check_says_what_it_understood_and_lists_all_problems(study, capsys):
     printed = capsys.readouterr().err
     assert all(part in printed for part in ("3 problems", "no variable 'tos'", "singular", "no file none.nc"))
     assert not Path("results").exists()
+
+
+def test_output_replaces_only_its_own_kind(study, capsys):
+    run_stages(config())
+    for name, words in (("ensemble.nc", "did not write"), ("design.csv", "is NetCDF")):
+        before = Path(name).read_bytes()
+        assert main(["evaluate", "design.csv", "--output", name]) == 1
+        assert words in capsys.readouterr().err and Path(name).read_bytes() == before
+    kept = int(evaluated().nroy.sum())
+    assert f"In NROY space: {kept} of 40." in capsys.readouterr().out
+    assert "nroy" not in evaluated(command="predict")

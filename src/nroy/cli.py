@@ -84,11 +84,11 @@ def _check(args: argparse.Namespace) -> None:
 def _at_points(args: argparse.Namespace) -> None:
     from nroy.config.setup import DEFAULT_FILE
     from nroy.config.yaml_file import read_yaml
+    from nroy.storage.predictions import check_output
     from nroy.study import Study, write_at_points
 
     output = Path(args.output)
-    if output.resolve() == Path(args.points).resolve():
-        raise NroyError("--output would replace the table of points. Give another name.")
+    check_output(output)
     results = (
         args.results or (Path(DEFAULT_FILE).exists() and read_yaml(DEFAULT_FILE).get("results")) or "results"
     )

@@ -112,5 +112,8 @@ def write_at_points(study: Study, table: str, output: Path, draws: int | None, s
     points = as_points(table, study._space)
     record = study._evaluate(points) if draws is None else study._predict(points, draws, seed)
     write_record(output, record)
-    kept = f" {record['nroy'].sum():,} are in NROY space." if draws is None else ""
-    return f"Wrote {len(points.values):,} points to {output}, from wave {study.summary['wave']}.{kept}"
+    count = len(points.values)
+    written = f"Wrote {count:,} point{'s' * (count != 1)} to {output}, from wave {study.summary['wave']}."
+    if draws is not None:
+        return written
+    return f"{written} In NROY space: {record['nroy'].sum():,} of {count:,}."

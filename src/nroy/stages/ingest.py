@@ -153,7 +153,10 @@ def _left_out_warnings(left_out: dict[str, str]) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for run, reason in left_out.items():
         by_reason.setdefault(reason, []).append(run)
-    return [f"Run {listing(runs, 20)} is left out: {reason}" for reason, runs in by_reason.items()]
+    return [
+        f"{'Run' if len(runs) == 1 else 'Each of runs'} {listing(runs, 20)} is left out: {reason}"
+        for reason, runs in by_reason.items()
+    ]
 
 
 def _observed(source: Observations, outputs: dict[int, Output]) -> tuple[RunFiles, np.ndarray | None]:

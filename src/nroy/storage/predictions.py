@@ -1,5 +1,9 @@
 """Verdicts and predicted fields at given points, laid out as NetCDF records."""
 
+from contextlib import suppress
+from pathlib import Path
+
+import netCDF4
 import numpy as np
 
 from nroy.errors import NroyError
@@ -9,6 +13,21 @@ from nroy.maths.space import Space
 from nroy.reading.parameters import Design
 from nroy.storage.field_files import Maps
 from nroy.storage.netcdf import Record, variable_name
+
+
+def check_output(path: Path) -> None:
+    """A slip in `--output` must not cost the user an ensemble: only nroy's own points may be replaced."""
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
+        raise NroyError(f"--output {path}: the output is NetCDF, not a table. End its name with .nc.")
+    if not path.is_file() or not path.stat().st_size:
+        return
+    with suppress(OSError), netCDF4.Dataset(path) as dataset:
+        if getattr(dataset, "source", "") == "nroy" and "point" in dataset.dimensions:
+            return
+    raise NroyError(
+        f"--output {path} would replace a file that this command did not write. Give another name, or delete"
+        " the file first."
+    )
 
 
 def points_record(space: Space, points: Design) -> Record:
