@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from nroy.config.schema import Error, Recipe
 from nroy.grid import Coordinate, Grid, Layout
@@ -54,7 +54,7 @@ def our_basis(runs, observations):
 def peak_flops():
     matrix = np.random.default_rng(0).random((2000, 2000))
     other = matrix.copy()
-    return 2 * 2000**3 / timed(lambda: matrix @ other, 3)[1]
+    return 2 * 2000**3 / timed(lambda: matrix @ other, 15)[1]
 
 
 def arithmetic(x, runs, observations):
@@ -83,10 +83,11 @@ def arithmetic(x, runs, observations):
     wide = Campaign(
         (WaveMatcher({"tas": replace(field, bound=float(exact.max()) * 2)}),)
     )  # nothing stops early
-    one, two = (
-        timed(lambda k=k: survey(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k), 3)[1]
-        for k in (1, 2)
-    )
+    in_turn = [  # so that a busy spell on the machine slows both
+        timed(lambda k=k: survey(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k))[1]
+        for k in (1, 2) * 5
+    ]
+    one, two = min(in_turn[::2]), min(in_turn[1::2])
     print(
         f"The baseline: basis {their_basis:.2f} s, fits {their_fit:.2f} s, evaluation {theirs:.2f} s in"
         f" chunks of {chunk}."
@@ -173,7 +174,8 @@ def workflow(folder, bare):
 
 
 def main():
-    print(hardware(), "\n")
+    kernels = {each["architecture"] for each in threadpool_info() if "architecture" in each}
+    print(f"{hardware()}; BLAS kernels for {', '.join(sorted(kernels)) or 'an unknown CPU'}\n")
     x, runs, observations = toy_ensemble()
     with threadpool_limits(1):
         rows, bare = arithmetic(x[:RUNS], runs[:RUNS].reshape(RUNS, -1), observations.ravel())
