@@ -63,29 +63,23 @@ def whitened(field, error):
     return np.linalg.solve(np.linalg.cholesky(Covariance(mask, (term,)).dense()), runs.T).T
 
 
-def uncorrelated(emulators, points, targets):
-    """Means, variances and targets along the eigenvectors of Var[c], which are the same at all points."""
-    mean, variance = kernel.predict(kernel.pack(emulators), points)
-    if not emulators.joint:
-        return mean, variance, targets
-    values, axes = np.linalg.eigh(emulators.covariance)
-    return mean @ axes, variance[:, :1] / emulators.scale[0] * values, targets @ axes
-
-
 def judge(x, span, method, truths, observed, points, joint):
     """Whether each truth is kept, and the log shares of `points` kept under the two on C."""
     fitter = partial(fit_emulators, joint=joint)
     fit = fit_field(x, span, candidate_basis(span, SETTINGS, method), SETTINGS, fitter)
     projection = Projection(span, fit.basis, True)
+    # Var[c] is diagonal along these axes at every point, so C is a plain sum.
+    axes = np.linalg.eigh(fit.emulators.covariance)[1] if joint else np.eye(fit.basis.q)
+    packed = kernel.pack(replace(fit.emulators, y=fit.emulators.y @ axes))
     limits = [
         chi2_bound(span.cells, LEVEL),
         chi2_bound(fit.basis.q, LEVEL),
         calibrated_bound(span, fit, SETTINGS, LEVEL, 0),
     ]
-    coefficients, errors = projection.coefficients(observed), projection.errors(observed)
-    mean, variance, targets = uncorrelated(fit.emulators, truths, coefficients)
+    targets, errors = projection.coefficients(observed) @ axes, projection.errors(observed)
+    mean, variance = kernel.predict(packed, truths)
     own = np.sum((targets - mean) ** 2 / (1 + variance), axis=-1)
-    mean, variance, targets = uncorrelated(fit.emulators, points, coefficients)
+    mean, variance = kernel.predict(packed, points)
     box = np.array([np.sum((target - mean) ** 2 / (1 + variance), axis=1) for target in targets[0]])
     kept = {kind: own + errors * (kind == "field") < limit for kind, limit in zip(KINDS, limits, strict=True)}
     return kept, np.log([(np.sum(box < limit, axis=1) + 1) / (len(points) + 1) for limit in limits[1:]]).T
