@@ -116,13 +116,13 @@ def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[st
             if kind == "calibrated"
             else "Use bound: calibrated"
         )
-        shared = about["covariance"] == "independent" and about["vectors"] > 1
-        warnings.append(
+        text = (
             f"The emulators are overconfident: their 95% intervals hold {' and '.join(doubts)}. {cover}; "
             "more runs, a `transform` or excluding a run that blew up may cure it."
-            + " If the same runs are missed in many vectors, try emulator: {covariance: full}."
-            * shared
         )
+        if about["covariance"] == "independent" and about["vectors"] > 1:
+            text += " If the same runs are missed in many vectors, try emulator: {covariance: full}."
+        warnings.append(text)
     if (rate := about["wrongly_ruled_out"][kind]) > 1 - level + FAILS_OFTEN:
         cure = (
             "Add runs before trusting what is ruled out."
