@@ -17,7 +17,7 @@ LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own nois
 
 def truncation_figure(reduced: Reduced, about: dict[str, Any]) -> Figure:
     """The paper's VarMSE plot, with its two scales side by side."""
-    figure, (left, right) = panels(1, 2, (5.85, 3), (0.85, 0.25, 0.5, 0.35))
+    figure, (left, right) = panels(1, 2, (5.85, 3.3), (0.85, 0.25, 0.8, 0.35))
     span, used = reduced.span, reduced.basis
     for method, label, colour, dashes in (("svd", "SVD", BLUE, "-"), ("rotated", "rotated", ORANGE, "--")):
         basis = used if method == used.method else candidate_basis(span, reduced.settings, method)
@@ -26,23 +26,21 @@ def truncation_figure(reduced: Reduced, about: dict[str, Any]) -> Figure:
         left.plot(
             counts, errors / span.cells, dashes, color=colour, label=label, marker="." * (len(counts) < 10)
         )
-        right.plot(
-            counts, 100 * basis.explained, dashes, color=colour, label=label, marker="." * (len(counts) < 10)
-        )
+        right.plot(counts, 100 * basis.explained, dashes, color=colour, marker="." * (len(counts) < 10))
     left.axhline(about["field_bound"] / span.cells, color="black", ls=":", label="bound: terminal above it")
     note = "used, with basis uncertainty" if reduced.settings.uncertainty else "used"
     left.plot(
         used.q, max(about["reconstruction_error"], 1e-3 * about["field_bound"]) / span.cells, "ko", label=note
     )
-    right.plot(used.q, 100 * about["variance_explained"], "ko", label="used")
+    right.plot(used.q, 100 * about["variance_explained"], "ko")
     log_scale(left)
     left.margins(y=0.12)
     left.set(title="How close the basis can come to the observations", ylabel="reconstruction error per cell")
     right.set(title="How much of the ensemble it describes", ylabel="variance explained (%)")
-    for axes, corner in ((left, "best"), (right, "lower right")):
+    for axes in (left, right):
         axes.set_xlabel("number of vectors")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-        axes.legend(loc=corner)
+    figure.legend(*left.get_legend_handles_labels(), loc="lower center", ncols=4)
     return figure
 
 
