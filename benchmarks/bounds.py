@@ -15,13 +15,13 @@ import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from nroy.maths import kernel
-from nroy.maths.basis import BasisSettings, Projection, candidate_basis, chi2_bound
-from nroy.maths.calibration import calibrated_bound
-from nroy.maths.fit import fit_field
-from nroy.maths.gp_fit import fit_emulators
-from nroy.maths.span import Span
-from nroy.maths.terms import Covariance, Distance, Scaled
+from nroy.maths.basis.vectors import BasisSettings, Projection, candidate_basis, chi2_bound
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
+from nroy.maths.emulators import kernel
+from nroy.maths.emulators.folds import fit_field
+from nroy.maths.emulators.gp_fit import fit_emulators
+from nroy.maths.matching.calibration import calibrated_bound
 
 from common import COORDS, SHARED, print_table, toy_ensemble
 
@@ -50,31 +50,31 @@ def load(name):
     )
 
 
-def whitened(field, error):
+def whiten(field, error):
     """In these coordinates, noise drawn from W is standard normal."""
     mask = field.notnull().all("run").values
     runs = field.values[:, mask].astype(float)
-    term = Scaled(np.full(mask.sum(), ERRORS[error] * np.sqrt(runs.var(0).mean())))
+    term = KernelTerm(np.full(mask.sum(), ERRORS[error] * np.sqrt(runs.var(0).mean())))
     if error == "correlated":
         distances = [
             Distance((k,), field[dim].values[:, None] / LENGTHS[dim]) for k, dim in enumerate(field.dims[1:])
         ]
-        term = Scaled(term.sigma, "gaussian", tuple(distances), 0.1)
+        term = KernelTerm(term.sigma, "gaussian", tuple(distances), 0.1)
     return np.linalg.solve(np.linalg.cholesky(Covariance(mask, (term,)).dense()), runs.T).T
 
 
-def judge(x, span, method, truths, observed, points, joint):
+def judge(x, whitened, method, truths, observed, points, joint):
     """Whether each truth is kept, and the log shares of `points` kept under the two on C."""
     fitter = partial(fit_emulators, joint=joint)
-    fit = fit_field(x, span, candidate_basis(span, SETTINGS, method), SETTINGS, fitter)
-    projection = Projection(span, fit.basis, True)
+    fit = fit_field(x, whitened, candidate_basis(whitened, SETTINGS, method), SETTINGS, fitter)
+    projection = Projection(whitened, fit.basis, True)
     # Var[c] is diagonal along these axes at every point, so C is a plain sum.
     axes = np.linalg.eigh(fit.emulators.covariance)[1] if joint else np.eye(fit.basis.q)
     packed = kernel.pack(replace(fit.emulators, y=fit.emulators.y @ axes))
     limits = [
-        chi2_bound(span.cells, LEVEL),
+        chi2_bound(whitened.cells, LEVEL),
         chi2_bound(fit.basis.q, LEVEL),
-        calibrated_bound(span, fit, SETTINGS, LEVEL, 0),
+        calibrated_bound(whitened, fit, SETTINGS, LEVEL, 0),
     ]
     targets, errors = projection.coefficients(observed) @ axes, projection.errors(observed)
     mean, variance = kernel.predict(packed, truths)
@@ -90,7 +90,7 @@ def setting(name, error, split, joint):
         x, field = load(name)
         rng = np.random.default_rng([split, list(ERRORS).index(error)])
         order = rng.permutation(len(x))
-        x, runs = x[order], whitened(field, error)[order]
+        x, runs = x[order], whiten(field, error)[order]
         runs -= runs[:TRAINING].mean(0)
         observed = runs[TRAINING:] + rng.standard_normal((DRAWS, *runs[TRAINING:].shape))
         training, points = runs[:TRAINING], rng.random((POINTS, x.shape[1]))
@@ -101,12 +101,14 @@ def setting(name, error, split, joint):
             [inside, np.linalg.norm(observed - inside @ axes, axis=-1, keepdims=True)], axis=-1
         )
         coordinates = np.pad(training @ axes.T, ((0, 0), (0, 1)))
-        span = Span(coordinates, observed[0, 0], coordinates[:0], training @ training.T, runs.shape[1])
-        results = {"svd": [judge(x[:TRAINING], span, "svd", x[TRAINING:], observed, points, joint)]}
+        whitened = Whitened(
+            coordinates, observed[0, 0], coordinates[:0], training @ training.T, runs.shape[1]
+        )
+        results = {"svd": [judge(x[:TRAINING], whitened, "svd", x[TRAINING:], observed, points, joint)]}
         results["rotated"] = [  # the whole fit depends on the observations, so each case is a fit of its own
             judge(
                 x[:TRAINING],
-                replace(span, target=observed[0, k]),
+                replace(whitened, target=observed[0, k]),
                 "rotated",
                 x[[TRAINING + k]],
                 observed[:1, [k]],

@@ -13,15 +13,15 @@ import numpy as np
 import xarray as xr
 import yaml
 
-from nroy.config.setup import load_setup
 from nroy.example.model import LAT, LON, TRUTH, observation_noise, surface_temperature
-from nroy.maths.design import maximin_hypercube
+from nroy.maths.sampling.design import maximin_hypercube
+from nroy.reading.configuration import load_config
 from nroy.storage.files import csv_bytes
 
 ROOT = Path(__file__).resolve().parent.parent
 SHARED = ROOT.parent / "shared" / "data"
 EXAMPLE = yaml.safe_load((ROOT / "config/config.yaml").read_text())
-SPACE = load_setup([ROOT / "config/config.yaml"]).space
+SPACE = load_config([ROOT / "config/config.yaml"]).space
 COORDS = {"lat": ("lat", LAT, {"units": "degrees_north"}), "lon": ("lon", LON, {"units": "degrees_east"})}
 
 

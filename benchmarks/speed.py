@@ -10,15 +10,16 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from nroy.config.schema import Error, Recipe
+from nroy.config.error_terms import Error
+from nroy.config.fields import Extraction
 from nroy.grid import Coordinate, Grid, Layout
-from nroy.maths.basis import BasisSettings, Projection, candidate_basis
-from nroy.maths.gp_fit import fit_emulators
-from nroy.maths.matching import Campaign, FieldMatcher, WaveMatcher
-from nroy.maths.solvers import solver_for
-from nroy.maths.span import Span
-from nroy.maths.survey import box_points, survey
-from nroy.reading.error_model import build_covariance
+from nroy.maths.basis.vectors import BasisSettings, Projection, candidate_basis
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.solvers import solver_for
+from nroy.maths.emulators.gp_fit import fit_emulators
+from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
+from nroy.maths.sampling.rejection import box_points, rejection_task
+from nroy.reading.errors.covariance import build_covariance
 
 import baseline
 from common import (
@@ -42,13 +43,15 @@ FIELD = EXAMPLE["fields"]["temperature"]
 def our_basis(runs, observations):
     coords = {name: Coordinate((name,), values, role=name) for name, values in (("lat", LAT), ("lon", LON))}
     layout = Layout(Grid(("lat", "lon"), (64, 128), coords), np.ones((64, 128), bool), "K", {})
-    covariance = build_covariance(Error(**FIELD["error"]), layout, Recipe(variable="tas"))
+    covariance = build_covariance(Error(**FIELD["error"]), layout, Extraction(variable="tas"))
     fields = np.vstack([runs, observations]) - runs.mean(0)
-    span = Span.from_gram(solver_for(covariance).gram(fields), fields[:-1] @ fields[:-1].T, fields.shape[1])
-    svd, rotated = (
-        candidate_basis(span, BasisSettings(vectors=VECTORS), method) for method in ("svd", "rotated")
+    whitened = Whitened.from_gram(
+        solver_for(covariance).gram(fields), fields[:-1] @ fields[:-1].T, fields.shape[1]
     )
-    return span, svd, Projection(span, svd, False), (rotated.weights[:, :VECTORS].T @ fields[:-1])
+    svd, rotated = (
+        candidate_basis(whitened, BasisSettings(vectors=VECTORS), method) for method in ("svd", "rotated")
+    )
+    return whitened, svd, Projection(whitened, svd, False), (rotated.weights[:, :VECTORS].T @ fields[:-1])
 
 
 def peak_flops():
@@ -63,7 +66,7 @@ def arithmetic(x, runs, observations):
     (coefficients, target, error), their_basis = timed(
         lambda: baseline.basis(LAT, LON, sigma, runs, observations, VECTORS), 2
     )
-    (span, basis, projection, _), basis_seconds = timed(lambda: our_basis(runs, observations), 5)
+    (whitened, basis, projection, _), basis_seconds = timed(lambda: our_basis(runs, observations), 5)
     assert abs(projection.error / error - 1) < 1e-8
     models, their_fit = timed(lambda: baseline.fit(x, coefficients))
     points = box_points(0, 0, POINTS, len(SPACE))
@@ -71,7 +74,7 @@ def arithmetic(x, runs, observations):
     theirs = timed(lambda: baseline.implausibility(models, target, points, chunk), 2)[1]
 
     field = FieldMatcher(
-        fit_emulators(x, basis.coefficients(span)), projection.target, projection.noise, error, 1.0
+        fit_emulators(x, basis.coefficients(whitened)), projection.target, projection.noise, error, 1.0
     ).prepared()
     exact, exact_seconds = timed(lambda: field.coefficient(points), 3)
     n, d = x.shape
@@ -84,7 +87,7 @@ def arithmetic(x, runs, observations):
         (WaveMatcher({"tas": replace(field, bound=float(exact.max()) * 2)}),)
     )  # nothing stops early
     in_turn = [  # so that a busy spell on the machine slows both
-        timed(lambda k=k: survey(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k))[1]
+        timed(lambda k=k: rejection_task(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k))[1]
         for k in (1, 2) * 5
     ]
     one, two = min(in_turn[::2]), min(in_turn[1::2])

@@ -4,6 +4,7 @@ channels: [conda-forge, bioconda]
 dependencies:
   - python>=3.11
   - pip
+  - cf-units>=3.3
   - cftime>=1.6.4
   - dask>=2025.1
   - jinja2>=3.1
@@ -11,6 +12,7 @@ dependencies:
   - netcdf4>=1.7
   - numba>=0.61
   - numpy>=2.0
+  - openpyxl>=3.1
   - pydantic>=2.9
   - pyyaml>=6.0
   - scikit-learn>=1.6

@@ -15,9 +15,9 @@ import xarray as xr
 import yaml
 from scipy.stats import qmc
 
-from nroy.config.setup import load_setup, make_setup
 from nroy.planning.plan import Plan
-from nroy.stages.ingest import ingest
+from nroy.reading.configuration import load_config, make_config
+from nroy.stages.ingest_field import ingest
 
 ROOT = Path(__file__).resolve().parent.parent
 LAT, LON = np.linspace(-70, 70, 8), np.arange(12) * 30.0
@@ -87,23 +87,23 @@ def write_study(folder, content=CONFIG, runs=24):
 
 
 def ingested(content, name="tas"):
-    plan = Plan(make_setup(content))
-    arguments = plan.ingest(plan.place("default", 1), name).arguments
+    plan = Plan(make_config(content))
+    arguments = plan.ingest(plan.folder("default", 1), name).arguments
     return ingest(**{key: value for key, value in arguments.items() if key != "output"})
 
 
 def run_job(job):
     module, _, function = job.stage.partition(":")
-    arguments = json.loads(job.params)["arguments"] | ({"compute": {}} if module == "evaluate" else {})
+    arguments = json.loads(job.params)["arguments"] | ({"compute": {}} if module == "evaluate_wave" else {})
     getattr(importlib.import_module(f"nroy.stages.{module}"), function or "run")(threads=1, **arguments)
 
 
 def run_stages(content, report=False):
     """Every wave and scenario of a study whose files are in the working directory. Returns the plan."""
     write_config(Path(), content)
-    plan = Plan(load_setup())
-    for scenario, wave in plan.setup.settings:
-        place = plan.place(scenario, wave)
+    plan = Plan(load_config())
+    for scenario, wave in plan.study.settings:
+        place = plan.folder(scenario, wave)
         for name in plan.fields(place):
             if plan.data(place, name) == place.file(name, "data.nc"):
                 run_job(plan.ingest(place, name))

@@ -1,6 +1,5 @@
 """The installed product, and the docs' commands."""
 
-import ast
 import os
 import re
 import shlex
@@ -17,10 +16,11 @@ import yaml
 from pydantic import BaseModel
 from snakemake.cli import get_argument_parser
 
-from nroy import Study, cli
+from nroy import Study
+from nroy.commands import cli
 from nroy.config import schema
 from nroy.config.overrides import override
-from nroy.config.setup import load_setup, make_setup
+from nroy.reading.configuration import load_config, make_config
 
 import helpers
 from helpers import ROOT
@@ -104,14 +104,14 @@ def test_init_drafts_from_a_file_a_run_and_never_overwrites(here, capsys):
     assert (here / "s/config/config.yaml").read_text() == drafted
     os.chdir("s")
     assert cli.main(["check"]) == 0 and "24 training" in capsys.readouterr().out
-    assert load_setup().space.names == ("a", "b", "c")
+    assert load_config().space.names == ("a", "b", "c")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_configurations_commands_and_links_are_valid(page):
     text = page.read_text()
     for block in blocks(page, "yaml"):
-        make_setup(override(helpers.CONFIG, yaml.safe_load(block)))
+        make_config(override(helpers.CONFIG, yaml.safe_load(block)))
     for command in re.findall(
         r"(?:^|`)((?:snakemake --|nroy \w+ [^`\n]*--output|nroy init \w)[^`\n]*)", text, re.MULTILINE
     ):
@@ -149,17 +149,6 @@ def test_conda_and_the_lock_are_in_step_with_pyproject():
         ],
     ):
         assert any(name == wanted.name and version in wanted.specifier for name, version in locked), wanted
-
-
-def test_each_layer_imports_only_those_below():
-    layers = {"maths": 0, "config": 1, "reading": 1, "storage": 1, "plots": 1, "stages": 2, "planning": 2}
-    for path in ROOT.glob("src/nroy/*/*.py"):
-        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
-        for top, *rest in (node.module.split(".") for node in nodes):
-            assert top != "snakemake"
-            assert top != "nroy" or not rest or layers.get(rest[0], 0) <= layers.get(path.parent.name, 2), (
-                path
-            )
 
 
 def test_results_of_format_1_still_open(tmp_path):

@@ -6,15 +6,20 @@ from typing import TYPE_CHECKING, Any
 from nroy.errors import NroyError
 
 if TYPE_CHECKING:
-    from nroy.match import Match
-    from nroy.maths.estimator import RobustGaSP
-    from nroy.project import snakefile
-    from nroy.study import Study
+    from nroy.api.bundle import snakefile
+    from nroy.api.match import Match
+    from nroy.api.study import Study
+    from nroy.maths.emulators.estimator import RobustGaSP
 
 __all__ = ["Match", "NroyError", "RobustGaSP", "Study", "snakefile"]
 
 # Imported on first use, so that a job pays only for the libraries it needs.
-_HOMES = {"Match": "match", "RobustGaSP": "maths.estimator", "Study": "study", "snakefile": "project"}
+_HOMES = {
+    "Match": "api.match",
+    "RobustGaSP": "maths.emulators.estimator",
+    "Study": "api.study",
+    "snakefile": "api.bundle",
+}
 
 
 def __getattr__(name: str) -> Any:

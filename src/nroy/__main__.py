@@ -1,5 +1,5 @@
 import sys
 
-from nroy.cli import main
+from nroy.commands.cli import main
 
 sys.exit(main())

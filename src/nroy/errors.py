@@ -1,6 +1,7 @@
 """The one exception that users are meant to see, and helpers for wording it."""
 
 import difflib
+from collections import Counter
 from collections.abc import Iterable
 
 
@@ -22,3 +23,7 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
     if near:
         return f"Did you mean '{by_case[near[0]]}'?"
     return f"Choose from: {listing(by_case.values(), 20)}."
+
+
+def repeated(items: Iterable[str]) -> list[str]:
+    return [item for item, count in Counter(items).items() if count > 1]

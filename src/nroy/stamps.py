@@ -19,7 +19,8 @@ def digest(value: Any, length: int = 16) -> str:
 @cache
 def source_digest() -> str:
     package = Path(__file__).parent
-    files = sorted(path for pattern in ("*.py", "*/*.py", "*/*.html") for path in package.glob(pattern))
+    files = sorted(path for pattern in ("*.py", "*.html", "*.js", "*.css") for path in package.rglob(pattern))
+    files = [path for path in files if "bundle" not in path.relative_to(package).parts]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()
 
 

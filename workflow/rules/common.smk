@@ -26,7 +26,7 @@ WAVE_LOGS = LOGS / "{scenario}/wave{wave}"
 
 
 wildcard_constraints:
-    scenario=one_of(map(escaped, plan.setup.scenarios)),
+    scenario=one_of(map(escaped, plan.study.scenarios)),
     wave=r"\d+",
     field=r"[^/]+",
     job=r"\d+",
@@ -48,7 +48,7 @@ def at(w):
     """The plan's arguments for these wildcards."""
     if "scenario" not in w.keys():
         return [w[key] for key in ("wave", "job") if key in w.keys()]
-    return [plan.place(unquote(w.scenario), w.wave), *([unquote(w.field)] if "field" in w.keys() else [])]
+    return [plan.folder(unquote(w.scenario), w.wave), *([unquote(w.field)] if "field" in w.keys() else [])]
 
 
 def inputs(job):

@@ -7,7 +7,7 @@ from typing import Any
 import yaml
 
 from nroy.errors import NroyError
-from nroy.reading.tables import decode_text
+from nroy.text import decode_text
 
 _PLAIN_VALUES = {
     "null": r"~|null|Null|NULL|",
@@ -19,7 +19,7 @@ _PLAIN_VALUES = {
 
 
 class _Loader(yaml.SafeLoader):
-    yaml_implicit_resolvers: dict[Any, Any] = {  # noqa: RUF012
+    yaml_implicit_resolvers: dict[Any, Any] = {
         None: [
             (f"tag:yaml.org,2002:{tag}", re.compile(f"(?:{form})$")) for tag, form in _PLAIN_VALUES.items()
         ]

@@ -5,6 +5,8 @@ from typing import Any, Self
 
 import numpy as np
 
+_SLACK = 1e-6  # of a range: what rounding in a table may put outside it
+
 
 @dataclass(frozen=True)
 class Space:
@@ -37,6 +39,12 @@ class Space:
         values = lower + np.asarray(points) * (upper - lower)
         values[..., self.log] = np.exp(values[..., self.log])
         return np.clip(values, self.lower, self.upper)  # rounding can overshoot an end by one digit
+
+    def outside(self, values: np.ndarray) -> np.ndarray:
+        """Which of the (..., d) values are not in their range."""
+        with np.errstate(invalid="ignore", divide="ignore"):
+            unit = self.to_unit(values)
+        return ~((unit >= -_SLACK) & (unit <= 1 + _SLACK))
 
     def _linear(self, values: Any) -> np.ndarray:
         linear = np.array(values, dtype=float)

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from nroy.config.messages import Problems
-from nroy.config.setup import DEFAULT, Setup
+from nroy.config.study import DEFAULT, StudyConfig
 from nroy.errors import NroyError
 from nroy.planning.sources import WaveSource
 from nroy.reading.locate import matching_files
 from nroy.stamps import code_stamp, files_stamp
 from nroy.storage.files import read_json
-from nroy.storage.folders import Place
+from nroy.storage.folders import WaveFolder
 
 EXTRAS = ("compare", "posterior")
 EXAMPLE = "nroy:example"  # as `observations`: the toy model at its true setting, plus noise
@@ -40,14 +40,17 @@ class Job:
 
 class Plan:
     def __init__(
-        self, setup: Setup, targets: Callable[[], Collection[str]] = tuple, problems: Problems | None = None
+        self,
+        study: StudyConfig,
+        targets: Callable[[], Collection[str]] = tuple,
+        problems: Problems | None = None,
     ) -> None:
         """Refuses a study whose files have problems, unless given somewhere to collect them."""
-        self.setup, self.config, self.targets = setup, setup.config, targets
-        self.results = str(Path(setup.config.results))
-        self.ranges = asdict(setup.space)
+        self.study, self.config, self.targets = study, study.config, targets
+        self.results = str(Path(study.config.results))
+        self.ranges = asdict(study.space)
         self.example_observations = str(Path(self.results, "example", "observations.nc"))
-        self.sources = {k: WaveSource(setup, k) for k in range(1, len(self.config.waves) + 1)}
+        self.sources = {k: WaveSource(study, k) for k in range(1, len(self.config.waves) + 1)}
         self.unissued_keys = [source.key for source in self.sources.values() if source.unissued]
         self._made = {path for name in EXTRAS for path in Path(self.results).glob(f"*/wave*/{name}.json")}
         found = problems or Problems()
@@ -70,7 +73,7 @@ class Plan:
         return len(self.sources)
 
     def _check_files(self, problems: Problems) -> None:
-        for (_, wave), settings in self.setup.settings.items():
+        for (_, wave), settings in self.study.settings.items():
             for name, each in settings.fields.items():
                 for path in filter(None, [*each.error.files, each.observations.path]):
                     if wave <= self.ready and path != EXAMPLE and not matching_files(path):
@@ -79,10 +82,10 @@ class Plan:
                             f" {Path.cwd()}."
                         )
 
-    def place(self, scenario: str, wave: int | str) -> Place:
-        return Place(self.results, scenario, int(wave))
+    def folder(self, scenario: str, wave: int | str) -> WaveFolder:
+        return WaveFolder(self.results, scenario, int(wave))
 
-    def reachable(self, summary_of: Callable[[Place], Any]) -> int:
+    def reachable(self, summary_of: Callable[[WaveFolder], Any]) -> int:
         """The ready waves, short of any that would have to be designed in an empty space.
 
         `summary_of` is called before a summary is read; the workflow waits for its checkpoint there.
@@ -93,41 +96,41 @@ class Plan:
                 return number - 1
         return self.ready
 
-    def can_design(self, source: WaveSource, summary_of: Callable[[Place], Any]) -> bool:
+    def can_design(self, source: WaveSource, summary_of: Callable[[WaveFolder], Any]) -> bool:
         if source.drawn_from is None:
             return True
         summary_of(source.drawn_from)
         return read_json(source.drawn_from.summary)["status"] == "ok"
 
-    def all_targets(self, summary_of: Callable[[Place], Any]) -> list[str]:
+    def all_targets(self, summary_of: Callable[[WaveFolder], Any]) -> list[str]:
         last = self.reachable(summary_of)
-        places = [self.place(scenario, k) for scenario in self.setup.scenarios for k in range(1, last + 1)]
-        targets = [place.file(name) for place in places for name in ("report.html", "next_design.csv")]
-        if last and len(self.setup.scenarios) > 1:
+        folders = [self.folder(scenario, k) for scenario in self.study.scenarios for k in range(1, last + 1)]
+        targets = [folder.file(name) for folder in folders for name in ("report.html", "next_design.csv")]
+        if last and len(self.study.scenarios) > 1:
             targets.append(str(Path(self.results, "scenarios", f"wave{last}", "report.html")))
         following = self.sources.get(last + 1)
         if following and following.unissued and last == self.ready and self.can_design(following, summary_of):
             targets.append(following.design)
         return targets
 
-    def extra_targets(self, summary_of: Callable[[Place], Any]) -> list[str]:
-        last = self.place(DEFAULT, self.reachable(summary_of))
+    def extra_targets(self, summary_of: Callable[[WaveFolder], Any]) -> list[str]:
+        last = self.folder(DEFAULT, self.reachable(summary_of))
         asked = [last.file(f"{name}.json") for name in EXTRAS if name in self.targets() and last.wave]
         return self.all_targets(summary_of) + asked
 
-    def extras(self, place: Place) -> list[str]:
+    def extras(self, folder: WaveFolder) -> list[str]:
         """Once made, a comparison or posterior stays in the report and is kept up to date."""
-        asked = place.scenario == DEFAULT and place.wave == self.ready
+        asked = folder.scenario == DEFAULT and folder.wave == self.ready
         return [
             name
             for name in EXTRAS
-            if (asked and name in self.targets()) or Path(place.file(f"{name}.json")) in self._made
+            if (asked and name in self.targets()) or Path(folder.file(f"{name}.json")) in self._made
         ]
 
-    def _subject(self, place: Place, name: str = "") -> str:
+    def _subject(self, folder: WaveFolder, name: str = "") -> str:
         return ", ".join(
-            [f"scenario {place.scenario}"] * (place.scenario != DEFAULT)
-            + [f"wave {place.wave}"]
+            [f"scenario {folder.scenario}"] * (folder.scenario != DEFAULT)
+            + [f"wave {folder.wave}"]
             + [name] * bool(name)
         )
 
@@ -137,13 +140,15 @@ class Plan:
         arguments = {"output": source.design, "runs": source.wave.runs, "validation": validation}
         if (origin := source.drawn_from) is None:
             return Job(
-                "design:first",
+                "design_runs:first",
                 subject,
                 arguments | {"results": self.results, "ranges": self.ranges, "seed": self.config.seed},
             )
         named = origin.file("next_design.csv") if source.named else None
         inputs = [named] if named else [origin.summary, origin.samples]
-        return Job("design:later", subject, arguments | {"where": astuple(origin), "source": named}, inputs)
+        return Job(
+            "design_runs:later", subject, arguments | {"where": astuple(origin), "source": named}, inputs
+        )
 
     def simulate(self, wave: int | str, job: int | str) -> Job:
         source, job = self.sources[int(wave)], int(job)
@@ -157,7 +162,7 @@ class Plan:
             "command": source.simulator.command,
         }
         return Job(
-            "simulate",
+            "simulate_runs",
             f"wave {wave}",
             arguments,
             [source.design],
@@ -167,24 +172,26 @@ class Plan:
 
     def observe_example(self) -> Job:
         return Job(
-            "example",
+            "observe_example",
             "the example's observations",
             {"output": self.example_observations, "seed": self.config.seed},
         )
 
-    def ingest(self, place: Place, name: str) -> Job:
-        fields = self.setup.settings[place.scenario, place.wave].fields
+    def ingest(self, folder: WaveFolder, name: str) -> Job:
+        fields = self.study.settings[folder.scenario, folder.wave].fields
         observations = fields[name].observations
         trains_on = (
-            list(range(place.wave, 0, -1)) if self.sources[place.wave].wave.include_earlier else [place.wave]
+            list(range(folder.wave, 0, -1))
+            if self.sources[folder.wave].wave.include_earlier
+            else [folder.wave]
         )
         sources = [
             self.sources[k] for k in sorted({*trains_on, *([observations.wave] if observations.run else [])})
         ]
         everywhere = [
             each.observations
-            for k in range(1, place.wave + 1)
-            for each in self.setup.settings[place.scenario, k].fields.values()
+            for k in range(1, folder.wave + 1)
+            for each in self.study.settings[folder.scenario, k].fields.values()
         ]
         inputs, files = (
             [path for source in sources for path in source.receipts],
@@ -196,160 +203,174 @@ class Plan:
         elif observations.path:
             files += matching_files(observations.path)
         arguments = {
-            "output": place.file(name, "data.nc"),
+            "output": folder.file(name, "data.nc"),
             "ranges": self.ranges,
-            "wave": place.wave,
+            "wave": folder.wave,
             "waves": {str(source.number): source.describe() for source in sources},
             "trains_on": trains_on,
-            "recipe": fields[name].recipe.model_dump(),
+            "extraction": fields[name].extraction.model_dump(),
             "observations": observations.model_dump(),
             "proxies": sorted(
                 {(each.wave, each.run) for each in everywhere if each.run and each.wave in trains_on}
             ),
         }
-        return Job("ingest", self._subject(place, name), arguments, inputs, files)
+        return Job("ingest_field", self._subject(folder, name), arguments, inputs, files)
 
-    def data(self, place: Place, name: str) -> str:
+    def data(self, folder: WaveFolder, name: str) -> str:
         """A scenario that reads a field as the default does uses the default's file."""
-        usual = self.place(DEFAULT, place.wave)
-        settings = self.setup.settings[place.scenario, place.wave]
-        shared = name in self.setup.settings[DEFAULT, place.wave].fields and (
-            settings.reuse or _same(self.ingest(place, name), self.ingest(usual, name))
+        usual = self.folder(DEFAULT, folder.wave)
+        settings = self.study.settings[folder.scenario, folder.wave]
+        shared = name in self.study.settings[DEFAULT, folder.wave].fields and (
+            settings.reuse or _same(self.ingest(folder, name), self.ingest(usual, name))
         )
-        return (usual if shared else place).file(name, "data.nc")
+        return (usual if shared else folder).file(name, "data.nc")
 
-    def _own_basis(self, place: Place, name: str) -> Job:
-        settings = self.setup.settings[place.scenario, place.wave]
-        each, data = settings.fields[name], self.data(place, name)
+    def _own_basis(self, folder: WaveFolder, name: str) -> Job:
+        settings = self.study.settings[folder.scenario, folder.wave]
+        each, data = settings.fields[name], self.data(folder, name)
         arguments: dict[str, Any] = {
-            "output": place.file(name, "basis.nc"),
+            "output": folder.file(name, "basis.nc"),
             "data": data,
             "error": each.error.model_dump(),
-            "recipe": each.recipe.model_dump(),
+            "extraction": each.extraction.model_dump(),
             "settings": each.basis.model_dump(),
             "level": settings.matching.level if each.basis.method == "auto" else None,
         }
         inputs = [data]
         if settings.reuse:
-            arguments["reuse"] = self.place(DEFAULT, place.wave).file(name, "basis.nc")
+            arguments["reuse"] = self.folder(DEFAULT, folder.wave).file(name, "basis.nc")
             inputs.append(arguments["reuse"])
-        elif self.sources[place.wave].wave.include_earlier and place.earlier:
-            arguments["earlier"] = astuple(place.earlier[-1])
-            inputs.append(place.earlier[-1].summary)
-        return Job("basis", self._subject(place, name), arguments, inputs, each.error.files)
+        elif self.sources[folder.wave].wave.include_earlier and folder.earlier:
+            arguments["earlier"] = astuple(folder.earlier[-1])
+            inputs.append(folder.earlier[-1].summary)
+        return Job("find_basis", self._subject(folder, name), arguments, inputs, each.error.files)
 
-    def _shares_basis(self, place: Place, name: str) -> bool:
-        usual = self.place(DEFAULT, place.wave)
-        in_default = place != usual and name in self.setup.settings[DEFAULT, place.wave].fields
-        return in_default and _same(self._own_basis(place, name), self._own_basis(usual, name))
+    def _shares_basis(self, folder: WaveFolder, name: str) -> bool:
+        usual = self.folder(DEFAULT, folder.wave)
+        in_default = folder != usual and name in self.study.settings[DEFAULT, folder.wave].fields
+        return in_default and _same(self._own_basis(folder, name), self._own_basis(usual, name))
 
-    def _copy(self, place: Place, name: str, file: str) -> Job:
-        source = self.place(DEFAULT, place.wave).file(name, file)
+    def _copy(self, folder: WaveFolder, name: str, file: str) -> Job:
+        source = self.folder(DEFAULT, folder.wave).file(name, file)
         return Job(
-            "copy", self._subject(place, name), {"output": place.file(name, file), "source": source}, [source]
+            "copy",
+            self._subject(folder, name),
+            {"output": folder.file(name, file), "source": source},
+            [source],
         )
 
-    def basis(self, place: Place, name: str) -> Job:
+    def basis(self, folder: WaveFolder, name: str) -> Job:
         return (
-            self._copy(place, name, "basis.nc")
-            if self._shares_basis(place, name)
-            else self._own_basis(place, name)
+            self._copy(folder, name, "basis.nc")
+            if self._shares_basis(folder, name)
+            else self._own_basis(folder, name)
         )
 
-    def emulate(self, place: Place, name: str) -> Job:
+    def emulate(self, folder: WaveFolder, name: str) -> Job:
         settings, usual = (
-            self.setup.settings[scenario, place.wave] for scenario in (place.scenario, DEFAULT)
+            self.study.settings[scenario, folder.wave] for scenario in (folder.scenario, DEFAULT)
         )
         emulator = settings.fields[name].emulator
         if settings.reuse or (
-            self._shares_basis(place, name)
+            self._shares_basis(folder, name)
             and (emulator, settings.seed) == (usual.fields[name].emulator, usual.seed)
         ):
-            return self._copy(place, name, "emulator.nc")
-        paths = {"data": self.data(place, name), "basis": place.file(name, "basis.nc")}
+            return self._copy(folder, name, "emulator.nc")
+        paths = {"data": self.data(folder, name), "basis": folder.file(name, "basis.nc")}
         arguments = {
-            "output": place.file(name, "emulator.nc"),
+            "output": folder.file(name, "emulator.nc"),
             "emulator": emulator.model_dump(),
             "seed": settings.seed,
         }
-        return Job("emulate", self._subject(place, name), arguments | paths, list(paths.values()))
+        return Job("fit_emulators", self._subject(folder, name), arguments | paths, list(paths.values()))
 
-    def fields(self, place: Place) -> list[str]:
+    def fields(self, folder: WaveFolder) -> list[str]:
         """In sorted order, so that reordering them in the file redoes nothing."""
-        return sorted(self.setup.settings[place.scenario, place.wave].fields)
+        return sorted(self.study.settings[folder.scenario, folder.wave].fields)
 
-    def _fits(self, place: Place) -> list[str]:
-        return [place.file(name, file) for name in self.fields(place) for file in ("basis.nc", "emulator.nc")]
+    def _fits(self, folder: WaveFolder) -> list[str]:
+        return [
+            folder.file(name, file) for name in self.fields(folder) for file in ("basis.nc", "emulator.nc")
+        ]
 
-    def evaluate(self, place: Place) -> Job:
-        settings, truth = self.setup.settings[place.scenario, place.wave], self.config.truth
+    def evaluate(self, folder: WaveFolder) -> Job:
+        settings, truth = self.study.settings[folder.scenario, folder.wave], self.config.truth
         arguments = {
-            "where": astuple(place),
+            "where": astuple(folder),
             "ranges": self.ranges,
             "data": [
-                (name, str(Path(self.data(place, name)).relative_to(self.results)))
-                for name in self.fields(place)
+                (name, str(Path(self.data(folder, name)).relative_to(self.results)))
+                for name in self.fields(folder)
             ],
             "matching": settings.matching.model_dump(),
-            "truth": truth and self.setup.space.row(truth).tolist(),
+            "truth": truth and self.study.space.row(truth).tolist(),
             "seed": settings.seed,
         }
-        inputs = self._fits(place) + [
-            path for each in place.earlier[-1:] for path in (each.summary, each.samples)
+        inputs = self._fits(folder) + [
+            path for each in folder.earlier[-1:] for path in (each.summary, each.samples)
         ]
-        return Job("evaluate", self._subject(place), arguments, inputs)
+        return Job("evaluate_wave", self._subject(folder), arguments, inputs)
 
-    def design(self, place: Place) -> Job:
-        runs = self.setup.settings[place.scenario, place.wave].next_runs
-        arguments = {"output": place.file("next_design.csv"), "where": astuple(place), "runs": runs}
-        return Job("design", self._subject(place), arguments, [place.summary, place.samples])
+    def design(self, folder: WaveFolder) -> Job:
+        runs = self.study.settings[folder.scenario, folder.wave].next_runs
+        arguments = {"output": folder.file("next_design.csv"), "where": astuple(folder), "runs": runs}
+        return Job("design_runs", self._subject(folder), arguments, [folder.summary, folder.samples])
 
-    def report(self, place: Place) -> Job:
-        extras = self.extras(place)
-        inputs = [place.summary, place.samples, place.file("next_design.csv"), *self._fits(place)]
-        inputs += [place.file(f"{name}.json") for name in extras]
-        return Job("report", self._subject(place), {"where": astuple(place), "extras": extras}, inputs)
+    def report(self, folder: WaveFolder) -> Job:
+        extras = self.extras(folder)
+        inputs = [folder.summary, folder.samples, folder.file("next_design.csv"), *self._fits(folder)]
+        inputs += [folder.file(f"{name}.json") for name in extras]
+        return Job("report_wave", self._subject(folder), {"where": astuple(folder), "extras": extras}, inputs)
 
     def compare_scenarios(self, wave: int | str) -> Job:
-        places = [self.place(scenario, wave) for scenario in (DEFAULT, *sorted(self.config.scenarios))]
+        folders = [self.folder(scenario, wave) for scenario in (DEFAULT, *sorted(self.config.scenarios))]
         arguments = {
-            "folder": str(Path(self.results, "scenarios", f"wave{wave}")),
-            "places": [astuple(each) for each in places],
+            "output": str(Path(self.results, "scenarios", f"wave{wave}")),
+            "folders": [astuple(each) for each in folders],
         }
         return Job(
-            "scenarios",
+            "compare_scenarios",
             "the scenarios",
             arguments,
-            [path for each in places for path in (each.summary, each.samples)],
+            [path for each in folders for path in (each.summary, each.samples)],
         )
 
-    def fit_cells(self, place: Place, name: str) -> Job:
-        linear = self.setup.settings[place.scenario, place.wave].fields[name].emulator.mean == "linear"
-        arguments = {"output": place.file(name, "cells.nc"), "data": self.data(place, name), "linear": linear}
-        return Job("cells", self._subject(place, name), arguments, [self.data(place, name)])
+    def fit_cells(self, folder: WaveFolder, name: str) -> Job:
+        linear = self.study.settings[folder.scenario, folder.wave].fields[name].emulator.mean == "linear"
+        arguments = {
+            "output": folder.file(name, "cells.nc"),
+            "data": self.data(folder, name),
+            "linear": linear,
+        }
+        return Job("fit_cells", self._subject(folder, name), arguments, [self.data(folder, name)])
 
-    def compare(self, place: Place) -> Job:
-        fields = self.setup.settings[place.scenario, place.wave].fields
+    def compare(self, folder: WaveFolder) -> Job:
+        fields = self.study.settings[folder.scenario, folder.wave].fields
         sections = {
-            name: each.model_dump(include={"error", "emulator"}) | {"recipe": each.recipe.model_dump()}
+            name: each.model_dump(include={"error", "emulator"})
+            | {"extraction": each.extraction.model_dump()}
             for name, each in fields.items()
         }
         inputs = [
-            place.summary,
-            *self._fits(place),
-            *(place.file(name, "cells.nc") for name in self.fields(place)),
+            folder.summary,
+            *self._fits(folder),
+            *(folder.file(name, "cells.nc") for name in self.fields(folder)),
         ]
         files = [path for each in fields.values() for path in each.error.files]
         return Job(
-            "compare", self._subject(place), {"where": astuple(place), "fields": sections}, inputs, files
+            "compare.methods",
+            self._subject(folder),
+            {"where": astuple(folder), "fields": sections},
+            inputs,
+            files,
         )
 
-    def posterior(self, place: Place) -> Job:
+    def posterior(self, folder: WaveFolder) -> Job:
         return Job(
-            "posterior",
-            self._subject(place),
-            {"where": astuple(place)},
-            [place.summary, place.samples, *self._fits(place)],
+            "sample_posterior",
+            self._subject(folder),
+            {"where": astuple(folder)},
+            [folder.summary, folder.samples, *self._fits(folder)],
         )
 
 

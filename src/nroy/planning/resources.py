@@ -4,9 +4,9 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from nroy.config.schema import Error
+from nroy.config.error_terms import Error
 from nroy.planning.plan import Plan
-from nroy.storage.folders import Place
+from nroy.storage.folders import WaveFolder
 
 _BASE_MB = 1000
 _FLOPS = 2e9  # a slow core, to be safe
@@ -36,11 +36,11 @@ class Size:
         return 8e-6 * self.runs * self.cells
 
 
-def field_size(plan: Plan, place: Place, name: str) -> Size:
+def field_size(plan: Plan, folder: WaveFolder, name: str) -> Size:
     """Known once ingest has run. Snakemake asks again when a job is ready to start."""
-    path = plan.data(place, name)
+    path = plan.data(folder, name)
     if not Path(path).exists():
-        return Size(plan.sources[place.wave].size, 10_000)
+        return Size(plan.sources[folder.wave].size, 10_000)
     from nroy.storage.netcdf import read_details
 
     details = read_details(path)
@@ -57,18 +57,18 @@ def simulate(plan: Plan, *where: object) -> Needs:
     return Needs(simulator.threads, simulator.mem_mb, 60 * simulator.minutes_per_run * simulator.runs_per_job)
 
 
-def ingest(plan: Plan, place: Place, name: str) -> Needs:
-    source = plan.sources[place.wave]
+def ingest(plan: Plan, folder: WaveFolder, name: str) -> Needs:
+    source = plan.sources[folder.wave]
     paths = [Path(path) for path in source.files] or list(
-        Path(plan.results, "runs", f"wave{place.wave}").glob("*/output.nc")
+        Path(plan.results, "runs", f"wave{folder.wave}").glob("*/output.nc")
     )
     megabytes = 1e-6 * sum(each.stat().st_size for path in paths for each in [path, *path.rglob("*")])
     return Needs(1, _BASE_MB + min(30 * megabytes, 16_000), megabytes / 5)
 
 
-def basis(plan: Plan, place: Place, name: str) -> Needs:
+def basis(plan: Plan, folder: WaveFolder, name: str) -> Needs:
     return basis_needs(
-        field_size(plan, place, name), plan.setup.settings[place.scenario, place.wave].fields[name].error
+        field_size(plan, folder, name), plan.study.settings[folder.scenario, folder.wave].fields[name].error
     )
 
 
@@ -86,42 +86,42 @@ def basis_needs(size: Size, error: Error) -> Needs:
     )
 
 
-def emulate(plan: Plan, place: Place, name: str) -> Needs:
-    size, threads = field_size(plan, place, name), 9  # the whole ensemble and each fold
-    work = size.runs**2 * (size.runs + 10 * len(plan.setup.space))
+def emulate(plan: Plan, folder: WaveFolder, name: str) -> Needs:
+    size, threads = field_size(plan, folder, name), 9  # the whole ensemble and each fold
+    work = size.runs**2 * (size.runs + 10 * len(plan.study.space))
     return Needs(
         threads,
-        _BASE_MB + 3 * size.megabytes + threads * (100 + 2e-5 * size.runs**2 * (10 + len(plan.setup.space))),
+        _BASE_MB + 3 * size.megabytes + threads * (100 + 2e-5 * size.runs**2 * (10 + len(plan.study.space))),
         3e4 * work / _FLOPS,
     )
 
 
-def evaluate(plan: Plan, place: Place) -> Needs:
-    samples, sizes = plan.setup.settings[place.scenario, place.wave].matching.samples, _sizes(plan, place)
+def evaluate(plan: Plan, folder: WaveFolder) -> Needs:
+    samples, sizes = plan.study.settings[folder.scenario, folder.wave].matching.samples, _sizes(plan, folder)
     threads = 8 if samples <= 10**7 else 32
-    work = 20 * place.wave * sum(size.runs * (size.runs + 10 * len(plan.setup.space)) for size in sizes)
+    work = 20 * folder.wave * sum(size.runs * (size.runs + 10 * len(plan.study.space)) for size in sizes)
     waiting = (
         plan.config.compute.wait_seconds
         if plan.config.compute.jobqueue or plan.config.compute.scheduler
         else 0
     )
     memory = (
-        _BASE_MB + 50 * threads + sum(size.megabytes + 8e-3 * size.runs**2 * place.wave for size in sizes)
+        _BASE_MB + 50 * threads + sum(size.megabytes + 8e-3 * size.runs**2 * folder.wave for size in sizes)
     )
     return Needs(threads, memory, waiting + (samples + 10**7) * work / _FLOPS / threads)
 
 
-def report(plan: Plan, place: Place) -> Needs:
-    sizes = _sizes(plan, place)
+def report(plan: Plan, folder: WaveFolder) -> Needs:
+    sizes = _sizes(plan, folder)
     return Needs(4, 2 * _BASE_MB + 4 * max(size.megabytes for size in sizes), 30 * len(sizes))
 
 
-def cells(plan: Plan, place: Place, *field: str) -> Needs:
+def cells(plan: Plan, folder: WaveFolder, *field: str) -> Needs:
     """For the comparisons, whose cost grows with the number of cells."""
-    sizes = _sizes(plan, place)
-    memory = 3 * _BASE_MB + max(basis(plan, place, name).mem_mb for name in plan.fields(place))
+    sizes = _sizes(plan, folder)
+    memory = 3 * _BASE_MB + max(basis(plan, folder, name).mem_mb for name in plan.fields(folder))
     return Needs(16, memory, sum(size.cells * size.runs**3 for size in sizes) * 1e3 / _FLOPS / 4)
 
 
-def _sizes(plan: Plan, place: Place) -> list[Size]:
-    return [field_size(plan, place, name) for name in plan.fields(place)]
+def _sizes(plan: Plan, folder: WaveFolder) -> list[Size]:
+    return [field_size(plan, folder, name) for name in plan.fields(folder)]

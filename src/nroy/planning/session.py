@@ -9,13 +9,14 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from nroy.config.setup import DEFAULT, load_setup
+from nroy.config.study import DEFAULT
 from nroy.errors import NroyError
+from nroy.execution.job import ERROR_MARK
 from nroy.planning.plan import EXTRAS, Plan
 from nroy.planning.sources import WaveSource
-from nroy.stages.job import ERROR_MARK
+from nroy.reading.configuration import load_config
+from nroy.report.verdict import terminal_lines
 from nroy.storage.files import read_json
-from nroy.verdict import terminal_lines
 
 
 def load_plan(
@@ -23,7 +24,7 @@ def load_plan(
 ) -> Plan:
     """Reads the files itself: Snakemake would merge in defaults, miss repeated keys and take 1e-3 as text."""
     try:
-        return Plan(load_setup(files, overrides), targets)
+        return Plan(load_config(files, overrides), targets)
     except NroyError as error:
         print(f"{ERROR_MARK}{error}", file=sys.stderr)
         sys.exit(1)
@@ -62,7 +63,7 @@ class Closing:
         else:
             lines = self._verdicts() if self.outcome == "succeeded" else []
             if plan.ready < len(plan.sources) and self.outcome in ("idle", "succeeded"):
-                lines.append(WaveSource(plan.setup, plan.ready + 1).waiting_message())
+                lines.append(WaveSource(plan.study, plan.ready + 1).waiting_message())
         return lines
 
     def _verdicts(self) -> list[str]:
@@ -72,9 +73,9 @@ class Closing:
         def current(path: Path) -> bool:
             return path.exists() and (everything or path.stat().st_mtime >= self.began)
 
-        for scenario in sorted(plan.setup.scenarios, key=lambda name: name == DEFAULT):
-            places = [plan.place(scenario, k) for k in range(1, plan.ready + 1)]
-            if done := [place for place in places if current(place.folder / "report.html")]:
+        for scenario in sorted(plan.study.scenarios, key=lambda name: name == DEFAULT):
+            folders = [plan.folder(scenario, k) for k in range(1, plan.ready + 1)]
+            if done := [folder for folder in folders if current(folder.path / "report.html")]:
                 lines += terminal_lines(read_json(done[-1].summary), done[-1], brief=scenario != DEFAULT)
                 table = Path(plan.results, "scenarios", f"wave{done[-1].wave}", "report.html")
                 if scenario == DEFAULT and plan.config.scenarios and current(table):

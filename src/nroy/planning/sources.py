@@ -8,14 +8,14 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from nroy.config.setup import DEFAULT, Setup
+from nroy.config.study import DEFAULT, StudyConfig
 from nroy.errors import NroyError, listing
 from nroy.limits import MAX_RUNS, missing_allowed
 from nroy.reading.locate import files_by_run, is_per_run, matching_files, path_for
-from nroy.reading.parameters import Design, read_design, run_key
+from nroy.reading.tables.designs import Design, read_design, run_key
 from nroy.stamps import digest
 from nroy.storage.designs import issued_files, issued_folder, read_designs
-from nroy.storage.folders import Place
+from nroy.storage.folders import WaveFolder
 
 
 class WaveSource:
@@ -25,18 +25,20 @@ class WaveSource:
     upstream can make Snakemake replace it, or run the simulator again.
     """
 
-    def __init__(self, setup: Setup, number: int) -> None:
-        self.setup, self.number = setup, number
-        self.wave, self.results = setup.config.waves[number - 1], str(Path(setup.config.results))
-        self.simulator = None if self.wave.ensemble else setup.config.simulator
+    def __init__(self, study: StudyConfig, number: int) -> None:
+        self.study, self.number = study, number
+        self.wave, self.results = study.config.waves[number - 1], str(Path(study.config.results))
+        self.simulator = None if self.wave.ensemble else study.config.simulator
         self.named = self._named_next_design()
         self.ours = self.wave.design is None or self.named is not None
-        self.drawn_from = self.named or (Place(self.results, DEFAULT, number - 1) if number > 1 else None)
+        self.drawn_from = self.named or (
+            WaveFolder(self.results, DEFAULT, number - 1) if number > 1 else None
+        )
         self.issued_for = self.drawn_from.wave + 1 if self.drawn_from else 1
         self.key = digest(
             [
                 number,
-                asdict(setup.space),
+                asdict(study.space),
                 self.wave.runs,
                 self.named and (self.named.scenario, self.named.wave),
             ],
@@ -47,15 +49,15 @@ class WaveSource:
         self.design = copy if fixed else self.wave.design or ""
         self.unissued = fixed and not Path(copy).exists()
 
-    def _named_next_design(self) -> Place | None:
+    def _named_next_design(self) -> WaveFolder | None:
         if self.wave.design is None:
             return None
         path = Path(self.wave.design).resolve()
         wave = re.fullmatch(r"wave(\d+)", path.parent.name)
         if path.name != "next_design.csv" or not wave or path.parents[2] != Path(self.results).resolve():
             return None
-        place = Place(self.results, unquote(path.parents[1].name), int(wave[1]))
-        if place.wave >= self.number or place.scenario not in self.setup.scenarios:
+        folder = WaveFolder(self.results, unquote(path.parents[1].name), int(wave[1]))
+        if folder.wave >= self.number or folder.scenario not in self.study.scenarios:
             raise NroyError(
                 f"{self.wave.design} is not the design of an earlier wave of this study. Copy it out of"
                 f" {self.results}."
@@ -67,11 +69,11 @@ class WaveSource:
                 f"{self.wave.design} has been edited, and nroy rewrites that file. Move it out of "
                 f"{self.results} and point `design` at it there."
             )
-        return place
+        return folder
 
     @cached_property
     def table(self) -> Design:
-        design = read_design(self.design, self.setup.space)
+        design = read_design(self.design, self.study.space)
         if len(design.ids) > MAX_RUNS:
             raise NroyError(
                 f"{self.design} has {len(design.ids):,} runs, and the limit is {MAX_RUNS:,}. Shorten it."
@@ -83,8 +85,8 @@ class WaveSource:
         """How many runs the design has, or is likely to."""
         if self.named is None or (self.simulator and not self.unissued):
             return self.wave.runs or len(self.table.ids)
-        asked = self.setup.settings[self.named.scenario, self.named.wave].next_runs
-        return asked or WaveSource(self.setup, self.named.wave).size
+        asked = self.study.settings[self.named.scenario, self.named.wave].next_runs
+        return asked or WaveSource(self.study, self.named.wave).size
 
     @property
     def receipts(self) -> list[str]:
@@ -101,7 +103,7 @@ class WaveSource:
     def _expected(self) -> list[str]:
         """The run ids that files are looked for under. Output may show which design of ours was run."""
         if self.ours and (designs := issued_files(self.results, self.issued_for, self._found)):
-            return read_designs(designs, self.setup.space).ids
+            return read_designs(designs, self.study.space).ids
         return [] if self.named or self.unissued else self.table.ids
 
     @cached_property
@@ -111,7 +113,7 @@ class WaveSource:
         if not any(map(is_per_run, self.wave.ensemble)):
             return whole
         proxies = [
-            field.observations.run for each in self.setup.settings.values() for field in each.fields.values()
+            field.observations.run for each in self.study.settings.values() for field in each.fields.values()
         ]
         own = set(map(run_key, [*self._expected, *filter(None, proxies)]))
         return whole + [path for run, paths in self._found.items() if run in own for path in paths]

@@ -4,7 +4,7 @@ import glob
 import re
 from collections.abc import Sequence
 
-from nroy.reading.parameters import run_key
+from nroy.reading.tables.designs import run_key
 
 _RUN = re.compile(r"\{run(?::[^}]*)?\}")
 

@@ -1,1 +1,1 @@
-"""One module for each job of the workflow: read files, call the mathematics, write files."""
+"""One module for each rule of the workflow, under the rule's name."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nroy.maths.space import Space
-from nroy.reading.parameters import Design, read_design
+from nroy.reading.tables.designs import Design, read_design
 from nroy.storage.files import csv_bytes, read_json, write_bytes, write_json
 
 

@@ -13,7 +13,7 @@ def escaped(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Place:
+class WaveFolder:
     """One wave of one scenario."""
 
     results: str
@@ -21,11 +21,11 @@ class Place:
     wave: int
 
     @property
-    def folder(self) -> Path:
+    def path(self) -> Path:
         return Path(self.results, escaped(self.scenario), f"wave{self.wave}")
 
     def file(self, *parts: str) -> str:
-        return str(self.folder.joinpath(*map(escaped, parts)))
+        return str(self.path.joinpath(*map(escaped, parts)))
 
     @property
     def summary(self) -> str:
@@ -36,8 +36,8 @@ class Place:
         return self.file("samples.nc")
 
     @property
-    def earlier(self) -> list["Place"]:
-        return [Place(self.results, self.scenario, wave) for wave in range(1, self.wave)]
+    def earlier(self) -> list["WaveFolder"]:
+        return [WaveFolder(self.results, self.scenario, wave) for wave in range(1, self.wave)]
 
 
 def run_folder(wave_folder: Path, run: str, values: dict[str, float]) -> Path:

@@ -8,10 +8,10 @@ import numpy as np
 
 from nroy.errors import NroyError
 from nroy.limits import memory_available
-from nroy.maths.matching import Campaign, FieldMatcher
+from nroy.maths.matching.matchers import Campaign, FieldMatcher
 from nroy.maths.space import Space
-from nroy.reading.parameters import Design
-from nroy.storage.field_files import Maps
+from nroy.reading.tables.designs import Design
+from nroy.storage.basis_file import Maps
 from nroy.storage.netcdf import Record, variable_name
 
 

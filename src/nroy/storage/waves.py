@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from nroy.errors import NroyError, listing
-from nroy.maths.matching import Campaign, FieldMatcher, WaveMatcher
-from nroy.storage.field_files import read_fit, read_reduced
+from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
+from nroy.storage.basis_file import read_reduced
+from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import read_json
-from nroy.storage.folders import Place
+from nroy.storage.folders import WaveFolder
 
 
 def wave_digest(wave: WaveMatcher, previous: str) -> str:
@@ -20,15 +21,15 @@ def wave_digest(wave: WaveMatcher, previous: str) -> str:
     return digest.hexdigest()[:16]
 
 
-def read_campaign(places: list[Place]) -> Campaign:
+def read_campaign(folders: list[WaveFolder]) -> Campaign:
     """Waves 1 to k of one scenario. Refuses files that do not belong together."""
     waves, previous = [], ""
-    for place in places:
-        summary, fields = read_json(place.summary), {}
+    for folder in folders:
+        summary, fields = read_json(folder.summary), {}
         current = True
         for name, about in summary["fields"].items():
-            projection = read_reduced(place.file(name, "basis.nc")).projection()
-            emulators = read_fit(place.file(name, "emulator.nc"))[0].emulators
+            projection = read_reduced(folder.file(name, "basis.nc")).projection()
+            emulators = read_fit(folder.file(name, "emulator.nc"))[0].emulators
             current &= abs(projection.error - about["reconstruction_error"]) <= 1e-6 * (1 + projection.error)
             on_field = summary["bound"] == "field"
             fields[name] = FieldMatcher(
@@ -37,7 +38,7 @@ def read_campaign(places: list[Place]) -> Campaign:
         waves.append(WaveMatcher(fields, summary["tolerate"]))
         if not current or (previous := wave_digest(waves[-1], previous)) != summary["digest"]:
             raise NroyError(
-                f"{place.folder} is out of date: something it rests on was redone. Run snakemake again."
+                f"{folder.path} is out of date: something it rests on was redone. Run snakemake again."
             )
     return Campaign(tuple(waves))
 
@@ -45,7 +46,7 @@ def read_campaign(places: list[Place]) -> Campaign:
 def finished_waves(results: str, scenario: str) -> list[dict[str, Any]]:
     """The summaries of waves 1, 2, ..., as far as each was built on the one before."""
     summaries: list[dict[str, Any]] = []
-    while Path(path := Place(results, scenario, len(summaries) + 1).summary).exists():
+    while Path(path := WaveFolder(results, scenario, len(summaries) + 1).summary).exists():
         summary = read_json(path)
         if summaries and summary["previous_digest"] != summaries[-1]["digest"]:
             break

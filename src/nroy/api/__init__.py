@@ -1,0 +1,1 @@
+"""The Python interface: the stages' functions on objects in memory."""

@@ -1,0 +1,104 @@
+"""`nroy check`: read everything, fit nothing, and say what was understood."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from nroy.config.fields import Field
+from nroy.config.messages import Problems
+from nroy.config.study import DEFAULT, StudyConfig
+from nroy.errors import NroyError
+from nroy.maths.covariance.solvers import solver_for
+from nroy.planning.plan import Plan
+from nroy.planning.resources import Size, basis_needs
+from nroy.reading.errors.covariance import build_covariance
+from nroy.reading.grids.selection import extent
+from nroy.reading.locate import matching_files
+from nroy.stages.find_basis import require_runs
+from nroy.stages.ingest_field import ingest
+from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data
+
+
+def check(study: StudyConfig) -> Iterator[str]:
+    """Yields lines to print, then raises one error with every problem."""
+    problems, space = Problems(), study.space
+    plan = Plan(study, problems=problems)
+    yield f"{len(space)} parameters"
+    for name, low, high, log in zip(space.names, space.lower, space.upper, space.log, strict=True):
+        yield f"  {name}: {low:g} to {high:g}{', on a log scale' * log}"
+    for wave in range(1, plan.ready + 1):
+        yield from _check_wave(plan, wave, problems)
+    problems.stop_if_any("The study")
+    if plan.ready < len(plan.sources):
+        yield plan.sources[plan.ready + 1].waiting_message()
+    yield "No problems found."
+
+
+def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
+    readers: dict[str, list[tuple[str, str]]] = {}  # scenarios that read a field alike share one reading
+    for scenario in plan.study.scenarios:
+        for name in plan.study.settings[scenario, wave].fields:
+            readers.setdefault(plan.data(plan.folder(scenario, wave), name), []).append((scenario, name))
+    for users in readers.values():
+        scenario, name = users[0]
+        job = plan.ingest(plan.folder(scenario, wave), name)
+        if not all(Path(path).exists() for path in job.inputs):
+            yield f"{job.subject}: its files are still to be made by the workflow"
+            continue
+        if not all(map(matching_files, filter(None, [job.arguments["observations"]["path"]]))):
+            continue  # already among the problems
+        try:
+            data = ingest(**{key: value for key, value in job.arguments.items() if key != "output"})
+        except NroyError as error:
+            problems.add(f"{job.subject}: {error}")
+            continue
+        yield job.subject
+        yield from (f"  {line}" for line in _describe(data))
+        seen: list[Field] = []
+        for scenario, _ in users:
+            field = plan.study.settings[scenario, wave].fields[name]
+            label = "" if scenario == DEFAULT else f" in scenario {scenario}"
+            try:
+                if field not in seen:
+                    seen.append(field)
+                    yield f"  W{label}: {_describe_error(data, field)}"
+            except NroyError as error:
+                problems.add(f"{job.subject}{label}: {error}")
+
+
+def _describe(data: Data) -> Iterator[str]:
+    grid, details, cells = data.layout.grid, data.details, len(data.observations)
+    counts = {role: len(data.rows(role)) for role in (TRAINING, VALIDATION, EARLIER)}
+    earlier = f", {counts[EARLIER]} earlier ones to train on if still in NROY space" * bool(counts[EARLIER])
+    yield (
+        f"runs: {counts[TRAINING]} training, {counts[VALIDATION]} validation, {len(details['left_out'])} left"
+        f" out{earlier}"
+    )
+    yield "grid: " + (
+        " x ".join(f"{dim} {size}" for dim, size in zip(grid.dims, grid.shape, strict=True)) or "one value"
+    )
+    yield from (f"  {name}: {extent(coord)}" for name, coord in grid.coords.items())
+    yield (
+        f"cells: {cells:,} kept, {grid.size - cells:,} dropped as missing, {details['constant_cells']:,} the"
+        " same in every run"
+    )
+    yield f"units: {data.layout.units or 'none stated'}"
+    yield (
+        f"values: runs {data.runs.min():.6g} to {data.runs.max():.6g}, mean {data.runs.mean():.6g};"
+        f" observations {data.observations.min():.6g} to {data.observations.max():.6g}, mean"
+        f" {data.observations.mean():.6g}"
+    )
+    yield from (f"note: {note}" for note in details["notes"])
+    yield from (f"warning: {warning}" for warning in details["warnings"])
+
+
+def _describe_error(data: Data, field: Field) -> str:
+    covariance = build_covariance(field.error, data.layout, field.extraction)
+    solver, sd = solver_for(covariance), np.sqrt(covariance.variance())
+    require_runs(data.x[data.roles != VALIDATION], field.emulator.mean == "linear")
+    needs = basis_needs(Size(len(data.ids), len(data.observations), data.details["rectilinear"]), field.error)
+    return (
+        f"{solver.structure}; sigma {sd.min():.3g} to {sd.max():.3g}; condition number about"
+        f" {solver.condition:.2g}; expected memory under {needs.mem_mb / 1000:.1f} GB"
+    )

@@ -1,0 +1,135 @@
+"""A whole configuration, checked, with every wave of every scenario worked out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nroy.config.fields import Field
+from nroy.config.messages import Problems
+from nroy.config.method import Matching
+from nroy.config.overrides import override
+from nroy.config.parameters import RangeReader, parameter_space
+from nroy.config.schema import Config, NextDesign, Scenario
+from nroy.errors import listing, repeated, suggestion
+from nroy.maths.space import Space
+
+DEFAULT_FILE = "config/config.yaml"
+DEFAULT = "default"
+
+
+@dataclass(frozen=True)
+class WaveConfig:
+    """One wave of one scenario."""
+
+    seed: int
+    fields: dict[str, Field]
+    matching: Matching
+    next_runs: int | None
+    reuse: bool
+
+
+@dataclass(frozen=True)
+class StudyConfig:
+    config: Config
+    space: Space
+    settings: dict[tuple[str, int], WaveConfig]  # by scenario and wave, counted from 1
+
+    @property
+    def scenarios(self) -> list[str]:
+        return list(dict.fromkeys(scenario for scenario, _ in self.settings))
+
+
+def resolve_study(raw: dict[str, Any], subject: str, read_ranges: RangeReader) -> StudyConfig:
+    problems = Problems()
+    raw = {key: value for key, value in raw.items() if value is not None}  # a key with nothing under it
+    config = problems.check(Config, raw, "")
+    space = parameter_space(raw["parameters"], problems, read_ranges) if "parameters" in raw else None
+    settings = {}
+    if config is not None:
+        if DEFAULT in config.scenarios or set(config.scenarios) & set(_RESERVED):
+            problems.add(f"scenarios: the names {listing([DEFAULT, *_RESERVED])} are taken. Choose another.")
+        for name, scenario in {DEFAULT: Scenario(), **config.scenarios}.items():
+            for wave in range(1, len(config.waves) + 1):
+                settings[name, wave] = _resolve(config, name, scenario, wave, problems)
+    elif isinstance(raw.get("fields"), dict):
+        for name, field in raw["fields"].items():
+            if isinstance(field, dict):
+                problems.check(Field, {"variable": name} | field, f"fields.{name}")
+    if config is not None and space is not None and not problems.lines:
+        _cross_check(StudyConfig(config, space, settings), problems)
+    problems.stop_if_any(subject)
+    assert config is not None and space is not None
+    return StudyConfig(config, space, settings)
+
+
+_RESERVED = ("designs", "runs", "logs", "example", "scenarios")  # other folders of `results`
+
+
+def _resolve(config: Config, name: str, scenario: Scenario, number: int, problems: Problems) -> WaveConfig:
+    wave = config.waves[number - 1]
+    where = [f"in wave {number}"] * bool(wave.fields or wave.matching) + [f"in scenario {name}"] * (
+        name != DEFAULT
+    )
+    context = ", ".join(where)
+    # A scenario's change to a field that only some waves have applies to those waves.
+    elsewhere = {*config.fields, *(field for each in config.waves for field in each.fields)}
+    raw = _override_fields(config.fields, wave.fields)
+    raw = _override_fields(raw, {k: v for k, v in scenario.fields.items() if k in raw or k not in elsewhere})
+    fields = {}
+    for key, field in raw.items():
+        hint = f"; a new field. {suggestion(key, elsewhere)}" if key not in elsewhere and elsewhere else ""
+        if checked := problems.check(Field, {"variable": key} | field, f"fields.{key}", context + hint):
+            fields[key] = checked
+    if not raw:
+        problems.add("fields: give at least one field to match.", context)
+    if clash := repeated([key.casefold() for key in raw]):
+        problems.add(
+            f"fields: {listing(clash)} differ only in case, which some file systems ignore. Rename one."
+        )
+    matching = problems.check(
+        Matching, config.matching | wave.matching | scenario.matching, "matching", context
+    )
+    if matching and raw and matching.tolerate >= len(raw):
+        problems.add(
+            f"matching.tolerate: nothing could be ruled out. Keep it below the number of fields, {len(raw)}.",
+            context,
+        )
+    design = problems.check(NextDesign, config.next_design | scenario.next_design, "next_design", context)
+    seed = config.seed if scenario.seed is None else scenario.seed
+    return WaveConfig(
+        seed, fields, matching or Matching(), design.runs if design else None, scenario.reuse_emulators
+    )
+
+
+def _override_fields(fields: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    merged = fields | {name: override(fields.get(name), change) for name, change in new.items()}
+    return {name: field for name, field in merged.items() if field is not None}
+
+
+def _cross_check(study: StudyConfig, problems: Problems) -> None:
+    config, space = study.config, study.space
+    if config.truth is not None:
+        if set(config.truth) != set(space.names):
+            problems.add(
+                "truth: give one value for each parameter; check"
+                f" {listing(set(config.truth) ^ set(space.names))}."
+            )
+        elif (strays := space.outside(space.row(config.truth))).any():
+            problems.add(
+                f"truth: {listing(np.array(space.names)[strays])} is outside its range. Correct one of them."
+            )
+    for (scenario, wave), settings in study.settings.items():
+        for name, field in settings.fields.items():
+            if field.observations.run is not None and field.observations.wave > wave:
+                problems.add(
+                    f"fields.{name}.observations: wave {wave} cannot use a run of a later wave. Lower `wave`."
+                )
+            usual = study.settings[DEFAULT, wave].fields.get(name)
+            if settings.reuse and (
+                usual is None or usual.model_dump(exclude={"error"}) != field.model_dump(exclude={"error"})
+            ):
+                problems.add(
+                    f"scenarios.{scenario}.fields.{name}: with reuse_emulators only a field's `error` may"
+                    " change. Remove the other changes, or reuse_emulators."
+                )

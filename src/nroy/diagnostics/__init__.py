@@ -1,0 +1,1 @@
+"""What a wave's summary says: checks, warnings and advice."""

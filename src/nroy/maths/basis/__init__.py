@@ -1,0 +1,1 @@
+"""Whitened runs, basis vectors and their rotation."""

@@ -1,0 +1,1 @@
+"""The error covariance W: its terms, factors and solvers."""

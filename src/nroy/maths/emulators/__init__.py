@@ -1,0 +1,1 @@
+"""Emulators of basis coefficients, their fit and their folds."""

@@ -1,0 +1,33 @@
+"""Any scikit-learn regressor with `return_std` as the emulator of each coefficient."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+
+from nroy.errors import NroyError
+
+
+class Regressors:
+    """Stands in for `Emulators`. Each clone sees a coefficient scaled to unit variance."""
+
+    joint = False
+
+    def __init__(self, regressor: Any, x: np.ndarray, y: np.ndarray) -> None:
+        self.x, self.y, self.sd = x, y, np.where(y.std(0) > 0, y.std(0), 1)
+        self.models = [clone(regressor).fit(x, column) for column in (y / self.sd).T]
+
+    def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        try:
+            mean, sd = np.array([model.predict(points, return_std=True) for model in self.models]).transpose(
+                1, 2, 0
+            )
+        except TypeError:
+            raise NroyError(
+                f"{type(self.models[0]).__name__} gives no uncertainty. Use a regressor whose predict takes"
+                " return_std."
+            ) from None
+        return mean * self.sd, (sd * self.sd) ** 2
+
+    def full(self, variance: np.ndarray) -> np.ndarray:
+        return variance[:, :, None] * np.eye(len(self.models))

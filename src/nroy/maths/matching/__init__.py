@@ -1,0 +1,1 @@
+"""Implausibility, bounds, and who rules a point out."""

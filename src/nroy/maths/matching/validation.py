@@ -1,0 +1,67 @@
+"""How well emulators predict runs they have not seen."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nroy.maths.basis.vectors import Basis
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.emulators.folds import Fit
+from nroy.maths.matching.implausibility import coefficient_implausibility
+
+if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
+    from nroy.maths.matching.matchers import FieldMatcher
+
+NORMAL_95 = 1.959964
+
+
+def standardised(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Errors in standard deviations. What is predicted exactly, with no variance, has none."""
+    floor = (1e-9 * np.abs(truth).max(initial=0)) ** 2 + np.finfo(float).tiny
+    return (truth - mean) / np.sqrt(variance + floor)
+
+
+def calibration_of(errors: np.ndarray, axis: int | None = None) -> dict[str, Any]:
+    """The share of standardised errors inside the 95% interval, and their root mean square."""
+    return {
+        "coverage": np.mean(np.abs(errors) <= NORMAL_95, axis=axis),
+        "standardised_rms": np.sqrt(np.mean(errors**2, axis=axis)),
+    }
+
+
+def coefficient_scores(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> dict[str, Any]:
+    """For each coefficient. `skill` is the share of squared error saved against the ensemble mean."""
+    skill = 1 - np.sum((truth - mean) ** 2, axis=0) / np.maximum(np.sum(truth**2, axis=0), 1e-300)
+    return {"skill": skill} | calibration_of(standardised(truth, mean, variance), axis=0)
+
+
+def field_errors(whitened: Whitened, basis: Basis, mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
+    """The squared W-norm of each field's prediction error, per cell."""
+    return np.sum((fields - mean @ basis.vectors(whitened)[: basis.q]) ** 2, axis=1) / whitened.cells
+
+
+def cross_validation(whitened: Whitened, fit: Fit) -> dict[str, Any]:
+    """Over the folds, where basis and hyperparameters were refitted: stricter than leave-one-out."""
+    errors, norms, missed, total = [], [], 0.0, 0.0
+    for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
+        part = whitened.without(fold.held)
+        truth = fold.basis.coefficients(part, part.validation)
+        errors.append(standardised(truth, mean, variance.diagonal(axis1=1, axis2=2)).ravel())
+        norms.append(field_errors(part, fold.basis, mean, part.validation))
+        missed, total = missed + np.sum((truth - mean) ** 2), total + np.sum(truth**2)
+    return {
+        "skill": 1 - missed / total if total else 0.0,
+        "error_per_cell": np.median(np.concatenate(norms)),
+    } | calibration_of(np.concatenate(errors))
+
+
+def survives_better_emulator(
+    field: "FieldMatcher", bound: float, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
+    emulators = field.emulators
+    mean, variance = field.predict(points)
+    lasting = emulators.nugget * emulators.scale
+    learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
+    coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
+    return field.offset + coefficient < bound

@@ -1,0 +1,1 @@
+"""Points of NROY space: its volume, designs in it, and the posterior."""

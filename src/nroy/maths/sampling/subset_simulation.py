@@ -1,0 +1,87 @@
+"""Subset simulation: uniform points in a region too small for rejection, and its volume.
+
+Independent populations each descend a ladder of ceilings on the score, down to 1. The volume is the
+product of the shares that survive each rung, and the populations' disagreement is its error.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from nroy.maths.sampling.moves import Judge, Population
+
+Score = Callable[[np.ndarray, float], np.ndarray]  # of points, exact below a ceiling
+
+POPULATIONS = 8
+SIZE = 600
+SURVIVING = 0.3
+SMALLEST = 1e-60  # the volume at which a search gives up
+
+
+@dataclass(frozen=True)
+class Region:
+    points: np.ndarray  # uniform in the region; if it was not found, the lowest-scoring points
+    scores: np.ndarray
+    volume: float
+    error: float  # standard error of the volume
+
+
+def _below(score: Score, ceiling: float) -> Judge:
+    def judge(proposals: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        scores = score(proposals, ceiling)
+        return scores, scores < ceiling
+
+    return judge
+
+
+def _descend(score: Score, d: int, rng: np.random.Generator) -> Region:
+    points = rng.random((SIZE, d))
+    population = Population(points, score(points, np.inf), rng)
+    volume, variance = 1.0, 0.0
+    while True:
+        scores = population.values
+        # With the ceiling at the next point's score, the product of shares is unbiased.
+        ceiling = max(1.0, float(np.sort(scores)[round(SURVIVING * SIZE)]))
+        alive, best = scores < ceiling, scores.min()
+        # Near a smooth or pointed minimum, less than d times the spread of the scores is left to gain.
+        stalled = best - 1 > (d + 2) * (scores.max() - best)
+        if stalled or not alive.any() or volume < SMALLEST:
+            return Region(population.points, scores, 0.0, 0.0)
+        volume *= alive.mean()
+        variance += 1 / alive.sum() - 1 / SIZE
+        population.resample(alive.astype(float))
+        population.move(_below(score, ceiling), 6 + 2 * d)
+        if ceiling == 1:
+            return Region(population.points, population.values, volume, volume * math.sqrt(variance))
+
+
+def find_region(
+    score: Score, d: int, seed: int, mapper: Callable[..., Iterable[Region]] = map, mix: bool = True
+) -> Region:
+    """Look for the points of the unit cube that score below 1. Without `mix` they may repeat."""
+    *streams, rng = np.random.default_rng([seed, 1]).spawn(POPULATIONS + 1)
+    parts = list(mapper(partial(_descend, score, d), streams))
+    volumes = np.array([part.volume for part in parts])
+    points, scores = np.concatenate([p.points for p in parts]), np.concatenate([p.scores for p in parts])
+    if not volumes.any():
+        order = np.argsort(scores, kind="stable")
+        return Region(points[order], scores[order], 0.0, 0.0)
+    within = math.hypot(*(part.error for part in parts)) / POPULATIONS
+    error = max(within, volumes.std(ddof=1) / math.sqrt(POPULATIONS))
+    population = Population(points, scores, rng)
+    population.resample(np.repeat(volumes, SIZE))
+    if mix:
+        population.move(_below(score, 1.0), 20 + 4 * d)
+    order = rng.permutation(len(points))
+    return Region(population.points[order], population.values[order], float(volumes.mean()), float(error))
+
+
+def spread_from(score: Score, seeds: np.ndarray, size: int, seed: int) -> np.ndarray:
+    """`size` points of the region from fewer uniform ones. The fewer there are, the longer they mix."""
+    population = Population(seeds, score(seeds, 1.0), np.random.default_rng([seed, 2]))
+    population.resample(np.ones(len(seeds)), size)
+    population.move(_below(score, 1.0), (10 + 2 * seeds.shape[1]) * (1 if len(seeds) >= 100 else 5))
+    return population.rng.permutation(population.points)

@@ -1,0 +1,23 @@
+"""A study's configuration, from its files and the table of ranges that it may name."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from nroy.config.overrides import override
+from nroy.config.study import DEFAULT_FILE, StudyConfig, resolve_study
+from nroy.config.yaml_file import read_yaml
+from nroy.reading.tables.designs import read_ranges
+
+
+def load_config(files: Sequence[str | Path] = (), overrides: dict[str, Any] | None = None) -> StudyConfig:
+    """Read these files, later ones overriding earlier ones; or the study's own file if there are none."""
+    first, *others = files or [DEFAULT_FILE]
+    raw = read_yaml(first)
+    for layer in [*map(read_yaml, others), overrides or {}]:
+        raw = raw | override({key: raw[key] for key in layer if key in raw}, layer)
+    return make_config(raw, str(first))
+
+
+def make_config(raw: dict[str, Any], subject: str = "The configuration") -> StudyConfig:
+    return resolve_study(raw, subject, read_ranges)

@@ -1,0 +1,1 @@
+"""Error specifications, as terms of W on a field's grid."""

@@ -1,0 +1,132 @@
+"""From a field's `error` section to the terms of W."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nroy import geometry
+from nroy.config.error_terms import Error, Sigma, Term
+from nroy.config.fields import Extraction
+from nroy.errors import NroyError, listing
+from nroy.grid import Coordinate, Grid, Layout
+from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
+from nroy.reading.grids import names, selection
+
+
+def build_covariance(error: Error, layout: Layout, extraction: Extraction) -> Covariance:
+    scaled, matrices, roots = [], [], []
+    grid = _regular_longitudes(layout.grid)
+    for kind in ("observation", "discrepancy"):
+        for term in getattr(error, kind):
+            try:
+                if term.sigma:
+                    sigma = _sigma(term.sigma, layout, extraction) * error.factor
+                    scaled.append(
+                        KernelTerm(sigma, term.kernel or "", _distances(term, grid, layout.mask), term.nugget)
+                    )
+                    continue
+                from nroy.reading.errors import files as error_files
+
+                if term.matrix:
+                    matrices.append(error_files.read_matrix(term, layout) * error.factor**2)
+                else:
+                    roots.append(error_files.read_samples(term, layout, extraction) * error.factor)
+            except NroyError as problem:
+                raise NroyError(f"error.{kind}: {problem}") from None
+    lat, lon = grid.axis_with_role("lat"), grid.axis_with_role("lon")
+    zonal = (
+        (grid.dims.index(lat.dims[0]), grid.dims.index(lon.dims[0]))
+        if lat and lon and _even(lon, 1e-9)
+        else None
+    )
+    return Covariance(layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal)
+
+
+def _even(lon: Coordinate, tolerance: float) -> bool:
+    values = geometry.unwrapped(lon.values)
+    return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= tolerance)
+
+
+def _regular_longitudes(grid: Grid) -> Grid:
+    """Undo single-precision rounding of evenly spaced longitudes, which would hide their structure."""
+    lon = grid.axis_with_role("lon")
+    if lon is None or not _even(lon, 1e-4):
+        return grid
+    values = geometry.unwrapped(lon.values)
+    step = (values[-1] - values[0]) / (len(values) - 1)
+    if abs(abs(step) * len(values) - 360) < 1e-3:
+        step = math.copysign(360 / len(values), step)
+    even = replace(lon, values=values[0] + step * np.arange(len(values)))
+    return replace(grid, coords=grid.coords | {grid.with_role("lon") or "": even})
+
+
+def _sigma(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.ndarray:
+    grid = layout.grid
+    if sigma.value is None:
+        from nroy.reading.errors.files import read_sigma_map
+
+        values = read_sigma_map(sigma, layout, extraction)
+    else:
+        values = np.full(grid.shape, sigma.value)
+    for region in sigma.regions:
+        inside = np.ones(grid.shape, bool)
+        for key, selector in region.where.items():
+            time = grid.with_role("time")
+            if key.lower() in selection.CALENDAR_PARTS and time and names.lookup(grid, key) is None:
+                coord = grid.coords[time]
+                hit = selection.by_calendar(coord, key.lower(), selector)
+            else:
+                coord = _coordinate(grid, key, "regions")
+                hit = selection.chosen(coord, selector, key)
+            inside &= replace(grid, coords={key: Coordinate(coord.dims, hit)}).per_cell(key)
+        values = np.where(inside, region.value, values)
+    values = values[layout.mask]
+    if bad := int(np.sum(~(values >= 0))):
+        raise NroyError(
+            f"{sigma.path} is missing or negative at {bad:,} cells in use. Fill them, or cover them with"
+            " `regions`."
+        )
+    return values
+
+
+def _coordinate(grid: Grid, key: str, purpose: str) -> Coordinate:
+    name = names.require(grid, key, purpose)
+    return grid.coords.get(name) or Coordinate((name,), np.arange(float(grid.shape[grid.dims.index(name)])))
+
+
+def _distances(term: Term, grid: Grid, mask: np.ndarray) -> tuple[Distance, ...]:
+    distances: list[Distance] = []
+    used: list[Coordinate] = []
+    for key, length in (term.length or {}).items():
+        if key == "km" and not grid.with_role("lat"):
+            raise NroyError(
+                "a length in km needs latitudes, and the field has none. Give a length per coordinate."
+            )
+        keys = [name for role in ("lat", "lon") if (name := grid.with_role(role))] if key == "km" else [key]
+        coords = [_coordinate(grid, each, "length") for each in keys]
+        if any(coord is other for coord in coords for other in used):
+            raise NroyError(
+                f"length: {key} covers a coordinate that already has a length. Give each one once."
+            )
+        used += coords
+        if coords[0].values.dtype.kind == "U":
+            raise NroyError(f"length: {key} holds names, which have no distance. Leave it out.")
+        flat = replace(grid, coords=dict(zip(keys, coords, strict=True)))
+        flat = flat.without(set(grid.dims) - {dim for coord in coords for dim in coord.dims})
+        axes = tuple(grid.dims.index(dim) for dim in flat.dims)
+        values = [flat.per_cell(each) for each in keys]
+        if key == "km":
+            places = geometry.EARTH_RADIUS_KM * geometry.on_sphere(
+                values[0], values[1] if len(values) > 1 else values[0] * 0
+            )
+        elif coords[0].role == "lon" and term.wrap and geometry.is_global(values[0]):
+            places = np.degrees(geometry.on_sphere(values[0] * 0, values[0])[..., :2])
+        else:
+            places = (geometry.unwrapped(values[0]) if coords[0].role == "lon" else values[0])[..., None]
+        if np.any(~np.isfinite(places).all(-1) & mask.any(tuple(set(range(mask.ndim)) - set(axes)))):
+            raise NroyError(
+                f"length: {listing(keys)} is missing at cells in use. Fill it in the ensemble's file."
+            )
+        distances.append(Distance(axes, np.nan_to_num(places) / length))
+    return tuple(distances)

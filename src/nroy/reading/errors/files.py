@@ -1,0 +1,157 @@
+"""The parts of an error that come from files: sigma maps, samples and matrices."""
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from nroy.config.error_terms import Sigma, Term
+from nroy.config.fields import Extraction
+from nroy.errors import NroyError, listing
+from nroy.grid import Layout
+from nroy.limits import memory_available
+from nroy.reading.grids import names, selection
+from nroy.reading.grids.align import pair_dims
+from nroy.reading.grids.datasets import decode, find_variable, no_variable, open_dataset
+from nroy.reading.grids.fields import on_grid
+from nroy.reading.grids.source import open_source
+from nroy.reading.grids.subset import Subset
+from nroy.reading.grids.transform import transform_rows
+from nroy.reading.grids.units import conversion
+
+
+def _variable(path: str, given: str | None, usual: list[str], least_dims: int = 1) -> str:
+    """The one named; else a usual name; else the file's only candidate."""
+    dataset = open_dataset(path)
+    found = next(filter(None, (find_variable(dataset, name) for name in ([given] if given else usual))), None)
+    candidates = [str(name) for name, each in dataset.data_vars.items() if each.ndim >= least_dims]
+    if found is None and (given or len(candidates) != 1):
+        raise no_variable(path, dataset, given or usual[0])
+    return found or candidates[0]
+
+
+def read_sigma_map(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.ndarray:
+    """In the grid's shape. The map may lack dimensions, along which it is then constant."""
+    path = sigma.path or ""
+    variable = _variable(path, sigma.variable, ["sigma", extraction.variable])
+    try:
+        source = open_source([path], variable)
+        subset = Subset(source, extraction.select, [], layout.axes)
+        lacking = set(layout.grid.dims) - set(pair_dims(subset.grid, layout.grid))
+        if extra := set(subset.grid.dims) - set(pair_dims(subset.grid, layout.grid).values()):
+            raise NroyError(
+                f"it varies along {listing(extra)} and the field does not. Give the sigma of the field after"
+                " `average`."
+            )
+        values = on_grid(subset, layout.grid.without(lacking), extraction.regrid)
+        if source.units and layout.units and not extraction.transform:
+            values = values * conversion(source.units, layout.units)[0]
+    except NroyError as error:
+        raise NroyError(f"{path}, {variable}: {error}") from None
+    new = tuple(k for k, dim in enumerate(layout.grid.dims) if dim in lacking)
+    return np.broadcast_to(np.expand_dims(values, new), layout.grid.shape)
+
+
+def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarray:
+    """A root, (samples, cells), whose product root' root is the samples' covariance."""
+    path = term.samples or ""
+    variable = _variable(path, term.variable, [extraction.variable], least_dims=2)
+    try:
+        source = open_source([path], variable)
+        name = names.require(source.grid, term.dimension or "", "dimension")
+        dim = (
+            source.grid.coords[name].dims[0]
+            if name in source.grid.coords and source.grid.coords[name].dims
+            else name
+        )
+        count = dict(zip(source.grid.dims, source.grid.shape, strict=True)).get(dim, 1)
+        if count < 2:
+            raise NroyError(f"a spread needs at least two samples along {dim}. Name another `dimension`.")
+        # Each sample stands for the finished field, so nothing is selected or averaged along `dim`.
+        along = {
+            key
+            for key in (*extraction.select, *extraction.average)
+            if names.lookup(source.grid, key) in (name, dim)
+        }
+        along |= set(selection.CALENDAR_PARTS) - set(source.grid.dims) if dim == source.time_dim else set()
+        select = {key: selector for key, selector in extraction.select.items() if key not in along}
+        subset = Subset(
+            source, select, [key for key in extraction.average if key not in along], layout.axes, dim
+        )
+        values = np.array(
+            [on_grid(subset, layout.grid, extraction.regrid, k)[layout.mask] for k in range(count)]
+        )
+        if holes := int(np.sum(~np.isfinite(values).all(0))):
+            raise NroyError(
+                f"some samples are missing at {holes:,} cells in use. Fill them, or `select` other cells."
+            )
+        if source.units and layout.units:
+            scale, offset = conversion(source.units, layout.units)
+            values = values * scale + offset
+        if extraction.transform:
+            transform_rows(
+                values,
+                extraction.transform,
+                [f"sample {k + 1}" for k in range(count)],
+                layout.grid,
+                layout.mask,
+            )
+    except NroyError as error:
+        raise NroyError(f"{path}, {variable}: {error}") from None
+    return (values - values.mean(0)) / math.sqrt(count - 1)
+
+
+def read_matrix(term: Term, layout: Layout) -> np.ndarray:
+    """A covariance over all the grid's cells or over those in use, in the order of `basis.nc`."""
+    path, used = term.matrix or "", layout.mask.ravel()
+    matrix = _stored_matrix(path, term.variable, layout)
+    side = math.isqrt(matrix.size)
+    if matrix.shape not in ((side, side), layout.grid.shape * 2) or side not in (used.size, used.sum()):
+        raise NroyError(
+            f"{path} has shape {matrix.shape}, but the field has {used.size:,} cells"
+            f" ({listing(layout.grid.dims)}), {used.sum():,} of them in use. Give a square matrix of either"
+            " size."
+        )
+    matrix = matrix.reshape(side, side)
+    if side != used.sum():
+        matrix = matrix[np.ix_(used, used)]
+    if not np.isfinite(matrix).all():
+        raise NroyError(f"{path} has missing values at cells in use. Fill them.")
+    sd = np.sqrt(np.abs(matrix.diagonal()))
+    if any(
+        np.any(np.abs(row - column) > 1e-5 * s * sd)
+        for row, column, s in zip(matrix, matrix.T, sd, strict=True)
+    ):
+        raise NroyError(f"{path} is not symmetric, so it is no covariance. Check how it was written.")
+    return matrix
+
+
+def _stored_matrix(path: str, given: str | None, layout: Layout) -> np.ndarray:
+    suffix = Path(path).suffix.lower()
+    if suffix in (".npy", ".csv", ".txt"):
+        try:
+            if suffix == ".npy":
+                return np.load(path, allow_pickle=False).astype(float)
+            return np.loadtxt(
+                path, delimiter="," if suffix == ".csv" else None, ndmin=2, encoding="utf-8-sig"
+            )
+        except (OSError, ValueError, EOFError) as error:
+            raise NroyError(
+                f"{path} is not a plain array of numbers ({error}). Save it with no header."
+            ) from None
+    dataset = open_dataset(path)
+    variable = dataset.variables[_variable(path, given, ["covariance"], least_dims=2)]
+    if 4 * 8 * variable.size > memory_available():
+        raise NroyError(f"{path} is too large for this machine's memory. Use `samples` or a kernel instead.")
+    grid, half = layout.grid, variable.dims[: variable.ndim // 2]
+    for position, dim in enumerate(half):  # where the file labels its rows, they must be the field's
+        if dim in grid.coords and dim in dataset.variables and dim in grid.dims:
+            ours, theirs = grid.coords[str(dim)].values, dataset.variables[dim].values
+            same = ours.shape == theirs.shape and (
+                ours.dtype.kind == "U" or np.allclose(ours, theirs, atol=1e-3)
+            )
+            if not same or (len(half) == len(grid.dims) and grid.dims[position] != dim):
+                raise NroyError(
+                    f"{path}: its {dim} is not in the ensemble's order ({listing(grid.dims)}). Reorder it."
+                )
+    return decode(variable.values, variable.attrs)

@@ -1,0 +1,1 @@
+"""Fields, from NetCDF, Zarr and xarray."""

@@ -1,0 +1,87 @@
+"""An ensemble's runs, whether each has its own files or they share a run dimension."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import xarray as xr
+
+from nroy.config.fields import Extraction
+from nroy.errors import NroyError, listing, repeated
+from nroy.grid import Axes
+from nroy.reading.grids.datasets import find_variable, no_variable, open_dataset
+from nroy.reading.grids.source import Part, Source, open_part, open_source
+from nroy.reading.grids.subset import Subset
+from nroy.reading.locate import files_by_run, is_per_run, matching_files
+from nroy.reading.tables.designs import RUN_NAMES, run_key
+
+
+@dataclass(frozen=True)
+class RunFiles:
+    paths: tuple[str, ...]
+    dim: str | None = None  # the run dimension, if the files hold other runs too
+    index: int = 0
+
+
+@dataclass
+class Archive:
+    """Opens runs for one field. Consecutive runs of one file share its view."""
+
+    extraction: Extraction
+    axes: Axes | None = None
+    _last: tuple[tuple[str, ...], Subset] | None = field(default=None, repr=False)
+
+    def subset(self, run: RunFiles) -> Subset:
+        if self._last is None or self._last[0] != run.paths:
+            source = open_source(run.paths, self.extraction.variable, self.extraction.units)
+            self._last = run.paths, self._subset(source, run)
+        return self._last[1]
+
+    def like(self, reference: Subset) -> Self:
+        """The same, with selections read in the reference's names and units."""
+        return type(self)(self.extraction, reference.axes)
+
+    def _subset(self, source: Source, run: RunFiles) -> Subset:
+        try:
+            return Subset(source, self.extraction.select, self.extraction.average, self.axes, run.dim)
+        except NroyError as error:
+            raise NroyError(f"{run.paths[0]}, {self.extraction.variable}: {error}") from None
+
+
+def find_runs(patterns: Sequence[str], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
+    """Every run that has output, by `run_key`."""
+    found = {run: RunFiles(tuple(paths)) for run, paths in files_by_run(patterns, ids).items()}
+    paths = [path for pattern in patterns if not is_per_run(pattern) for path in matching_files(pattern)]
+    groups: dict[tuple[str, ...], tuple[str, list[str]]] = {}
+    for path in paths:
+        dataset = open_dataset(path)
+        if name := find_variable(dataset, variable):
+            dim, labels = _run_dimension(path, open_part(path, dataset, name), dataset)
+            groups.setdefault(tuple(labels), (dim, []))[1].append(path)
+    if paths and not groups:
+        raise no_variable(paths[0], open_dataset(paths[0]), variable)
+    for keys, (dim, files) in groups.items():
+        if twice := repeated([*found, *keys]):
+            raise NroyError(
+                f"{files[0]}: run {listing(twice)} is in the ensemble twice. Give each run its own id."
+            )
+        found |= {key: RunFiles(tuple(files), dim, index) for index, key in enumerate(keys)}
+    return found
+
+
+def _run_dimension(path: str, part: Part, dataset: xr.Dataset) -> tuple[str, list[str]]:
+    for name in RUN_NAMES:
+        key = find_variable(dataset, name)
+        if key and dataset.variables[key].ndim == 1 and dataset.variables[key].dims[0] in part.grid.dims:
+            return str(dataset.variables[key].dims[0]), [
+                run_key(run) for run in dataset.variables[key].values
+            ]
+    if bare := [dim for dim in part.grid.dims if dim.lower() in RUN_NAMES]:
+        raise NroyError(
+            f"{path}: the dimension '{bare[0]}' has no coordinate of run ids, and runs are never matched "
+            "by position. Add a coordinate that holds the design's ids."
+        )
+    raise NroyError(
+        f"{path}: no run dimension among {listing(part.grid.dims)}. Call it 'run', with the design's ids as"
+        " its coordinate; or, for a file a run, write {run} in the path."
+    )

@@ -1,0 +1,1 @@
+"""Designs, ranges and other tables."""

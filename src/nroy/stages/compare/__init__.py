@@ -1,0 +1,1 @@
+"""The rule `compare_methods`: the paper's comparisons."""

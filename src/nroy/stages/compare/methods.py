@@ -1,0 +1,194 @@
+"""The `compare` target: the paper's comparisons on each field of a wave, as sections of its report."""
+
+from pathlib import Path
+from typing import Any
+
+from nroy.config.error_terms import Error
+from nroy.config.fields import Extraction
+from nroy.diagnostics.exploration import entering_points
+from nroy.maths.emulators.per_cell import CELLS_OVER
+from nroy.maths.space import Space
+from nroy.report import page
+from nroy.report.field_figures import Canvas, Panel, limits_of
+from nroy.report.style import save
+from nroy.report.verdict import share
+from nroy.stages.compare.emulators import Case, Outcome, per_cell, with_basis
+from nroy.stages.compare.projections import compare_projections, projections_figure
+from nroy.storage.basis_file import read_maps, read_reduced
+from nroy.storage.data_file import read_data
+from nroy.storage.files import read_json, write_json
+from nroy.storage.folders import WaveFolder
+from nroy.storage.netcdf import read_record
+
+_POINTS = 100_000
+_METHODS = {
+    "uv": "Per cell, own lengths",
+    "uv_shared": "Per cell, shared lengths",
+    "svd": "SVD",
+    "rotated": "Rotated",
+}
+_ROWS = {
+    "emulators": "Number of emulators",
+    "design_error": "Median error, design runs",
+    "validation_error": "Median error, validation runs",
+    "reconstruction_error": "R / l, without basis uncertainty",
+    "error_at_truth": "Error at the truth",
+    "nroy_fraction": "NROY size",
+    "nroy_fraction_chi2": "NROY size under chi2(q)",
+    "nroy_error": "Mean error over NROY space",
+    "nroy_error_weighted": "The same, weighted by exp(-C)",
+}
+
+
+def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
+    folder = WaveFolder(*where)
+    summary = read_json(folder.summary)
+    space = Space.from_dict(summary["ranges"])
+    points = entering_points(folder, space, summary["seed"], _POINTS)
+    if not len(points):
+        points = entering_points(
+            WaveFolder(folder.results, folder.scenario, 1), space, summary["seed"], _POINTS
+        )
+    focus = space.to_unit(space.row((summary["truth"] or summary["closest"])["parameters"]))
+    results, sections = {}, []
+    for name, given in fields.items():
+        data = read_data(str(Path(folder.results, summary["fields"][name]["data"])))
+        case = Case(
+            data,
+            Error(**given["error"]),
+            Extraction(**given["extraction"]),
+            points,
+            focus if summary["truth"] else None,
+            focus,
+            summary,
+        )
+        settings, fits = (
+            read_reduced(folder.file(name, "basis.nc")).settings,
+            read_record(folder.file(name, "cells.nc")),
+        )
+        bases = {
+            method: with_basis(case, settings, method, given["emulator"], threads)
+            for method in ("svd", "rotated")
+        }
+        outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
+        projections = compare_projections(data, case.error, case.extraction, settings)
+        times = _times(outcomes)
+        results[name] = {
+            "emulators": {key: each.scores for key, each in outcomes.items()},
+            "times": times,
+            "projections": projections,
+        }
+        save(projections_figure(projections), folder.file("compare", f"{name}_projections.png"))
+        _draw_fields(folder, name, outcomes)
+        sections.append(
+            _section(name, outcomes, times, projections, fits.details["seconds"], bool(summary["truth"]))
+        )
+    write_json(folder.file("compare.json"), {"fields": results, "sections": sections})
+
+
+def _times(outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
+    rotated = outcomes["rotated"].seconds
+    return [
+        {
+            "samples": size,
+            "setup": rotated["setup"],
+            "implausibility": seconds,
+            "rotated": rotated["setup"] + seconds,
+        }
+        | {
+            f"{key}_extrapolated": (
+                outcomes[key].seconds["prediction"] * size / outcomes[key].seconds["points"]
+            )
+            for key in ("uv", "uv_shared")
+        }
+        for size, seconds in rotated["implausibility"].items()
+    ]
+
+
+def _draw_fields(folder: WaveFolder, name: str, outcomes: dict[str, Outcome]) -> None:
+    maps, shown = (
+        read_maps(folder.file(name, "basis.nc")),
+        [(_METHODS[key], outcomes[key]) for key in ("rotated", "uv")],
+    )
+    misses, wiggles = (
+        [maps.observations - each.mean for _, each in shown],
+        [each.draw - each.mean for _, each in shown],
+    )
+    items = [
+        Panel(
+            f"{label}: observations less prediction", miss, maps.units, True, limits_of(*misses, signed=True)
+        )
+        for (label, _), miss in zip(shown, misses, strict=True)
+    ]
+    items += [
+        Panel(f"{label}: a draw less its mean", wiggle, maps.units, True)
+        for (label, _), wiggle in zip(shown, wiggles, strict=True)
+    ]
+    save(Canvas(maps.layout, misses[0] ** 2).figure(items, 2), folder.file("compare", f"{name}_draws.png"))
+
+
+def _section(
+    name: str,
+    outcomes: dict[str, Outcome],
+    times: list[dict[str, Any]],
+    projections: list[dict[str, Any]],
+    fitting: float,
+    truth: bool,
+) -> page.Block:
+    def cell(key: str, value: Any) -> Any:
+        return share(value) if key.startswith("nroy_fraction") and value is not None else value
+
+    rows = [
+        [label, *(cell(key, each.scores.get(key)) for each in outcomes.values())]
+        for key, label in _ROWS.items()
+    ]
+    timed = [[row["samples"], *(float(f"{row[key]:.3g}") for key in list(row)[1:])] for row in times]
+    ranked = [
+        (
+            [each["error"], "none: W is refused", "", "", ""]
+            if "refused" in each
+            else [
+                each[key]
+                for key in ("error", "rank_correlation", "best_l2", "best_w", "rank_of_best_w_in_l2")
+            ]
+        )
+        for each in projections
+    ]
+    return page.section(
+        f"Comparisons: {name}",
+        page.table(
+            "Emulating each cell against emulating a basis. Errors are squared W-norms per cell. NROY sizes"
+            " are for this field alone, as a share of what earlier waves left; per-cell emulators keep a"
+            f" setting if at most {CELLS_OVER:.0%} of cells are over three sigma.",
+            ["", *_METHODS.values()],
+            rows,
+        ),
+        page.table(
+            "Seconds on one core. Per-cell times are for prediction alone, extrapolated from"
+            f" {outcomes['uv'].seconds['points']:,} points; fitting the cells took {fitting:,.0f} s more.",
+            [
+                "Samples",
+                "W and basis",
+                "Emulators and implausibility",
+                "Rotated, in all",
+                "Per cell, own (extrapolated)",
+                "Per cell, shared (extrapolated)",
+            ],
+            timed,
+        ),
+        page.image(
+            "compare",
+            f"{name}_draws.png",
+            caption=(
+                f"Predictions and posterior draws at the {'truth' if truth else 'least implausible setting'}."
+                " Per-cell draws have no spatial structure."
+            ),
+        ),
+        page.table(
+            "The runs ranked by coefficient implausibility C under each projection. Only W agrees with the"
+            " implausibility of the whole field.",
+            ["Error", "Rank correlation", "Best run in L2", "Best run in W", "Its rank in L2"],
+            ranked,
+        ),
+        page.image("compare", f"{name}_projections.png", caption="Both implausibilities for each run."),
+    )

@@ -1,0 +1,106 @@
+"""L2 against W projection for one field, as the errors' correlation lengths vary."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import spearmanr
+
+from nroy.config.error_terms import Error, Term
+from nroy.config.fields import Extraction
+from nroy.errors import NroyError
+from nroy.grid import Grid
+from nroy.maths.basis.projections import both_implausibilities
+from nroy.maths.basis.vectors import BasisSettings, candidate_basis
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.solvers import solver_for
+from nroy.reading.errors.covariance import build_covariance
+from nroy.report.style import BLUE, GREEN, ORANGE, log_scale, panels
+from nroy.storage.data_file import TRAINING, Data
+
+_STRETCHES = (0.4, 0.7, 1.0, 1.4)
+_SPACINGS = (1, 2, 4)
+_TRIAL_NUGGET = 0.1
+
+
+def _variations(error: Error, grid: Grid) -> dict[str, Error]:
+    """The stated lengths stretched; or, for an uncorrelated error, trial lengths of a few cells."""
+
+    def changed(change: Any) -> Error:
+        return error.model_copy(
+            update={"observation": [change(term) for term in error.terms], "discrepancy": []}
+        )
+
+    def stretched(term: Term, factor: float) -> Term:
+        return term.model_copy(
+            update={"length": term.length and {key: factor * value for key, value in term.length.items()}}
+        )
+
+    if any(term.length for term in error.terms):
+        return {f"lengths times {k:g}": changed(lambda term, k=k: stretched(term, k)) for k in _STRETCHES}
+    axes = [
+        name
+        for dim in grid.dims
+        if (name := grid.label(dim))
+        and grid.coords[name].values.dtype.kind == "f"
+        and not grid.scattered(dim)
+    ]
+    spacing = {name: float(np.median(np.abs(np.diff(grid.coords[name].values)))) for name in axes}
+    trial = {"kernel": "gaussian", "length": spacing, "nugget": _TRIAL_NUGGET}
+    return {"as stated": error} | {
+        f"lengths of {k} cells, nugget {_TRIAL_NUGGET:g}": changed(
+            lambda term, k=k: stretched(term.model_copy(update=trial), k) if term.sigma else term
+        )
+        for k in (_SPACINGS if spacing else ())
+    }
+
+
+def compare_projections(
+    data: Data, error: Error, extraction: Extraction, settings: BasisSettings
+) -> list[dict[str, Any]]:
+    rows = data.rows(TRAINING)
+    runs = data.runs[rows] - data.runs[rows].mean(0)
+    plain = runs @ runs.T
+    basis = candidate_basis(Whitened.from_gram(np.pad(plain, (0, 1)), plain, runs.shape[1]), settings, "svd")
+    vectors = basis.weights[:, : basis.q].T @ runs
+    results: list[dict[str, Any]] = []
+    for label, varied in _variations(error, data.layout.grid).items():
+        try:
+            solver = solver_for(build_covariance(varied, data.layout, extraction))
+            in_l2, in_w = both_implausibilities(vectors, data.observations - data.runs[rows], solver)
+        except NroyError as refusal:
+            results.append({"error": label, "refused": str(refusal)})
+            continue
+        results.append(
+            {
+                "error": label,
+                "l2": in_l2,
+                "w": in_w,
+                "rank_correlation": float(spearmanr(in_l2, in_w).statistic),
+                "best_l2": str(data.ids[rows[in_l2.argmin()]]),
+                "best_w": str(data.ids[rows[in_w.argmin()]]),
+                "rank_of_best_w_in_l2": int(np.sum(in_l2 <= in_l2[in_w.argmin()])),
+            }
+        )
+    return results
+
+
+def projections_figure(results: list[dict[str, Any]]) -> Figure:
+    results = [each for each in results if "refused" not in each]
+    figure, grid = panels(1, len(results), (2.92, 2.9), (0.8, 0.15, 0.5, 0.5))
+    for axes, each in zip(grid, results, strict=True):
+        axes.plot(each["l2"], each["w"], "o", color=BLUE, ms=3)
+        for key, colour, marker, label in (("l2", GREEN, "s", "best in L2"), ("w", ORANGE, "o", "best in W")):
+            best = each[key].argmin()
+            axes.plot(
+                each["l2"][best], each["w"][best], marker, mfc="none", mec=colour, ms=9, mew=1.5, label=label
+            )
+        log_scale(axes, "x", decades_only=True)
+        log_scale(axes, "y")
+        axes.set(
+            title=f"{each['error']}\nrank correlation {each['rank_correlation']:.3f}",
+            xlabel="C, projected in L2",
+            ylabel="C, projected in W",
+        )
+    grid[0].legend(loc="lower right", handletextpad=0.1)
+    return figure

@@ -1,0 +1,151 @@
+"""Basis: W is applied once, and everything after it works on small matrices."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nroy.config.error_terms import Error
+from nroy.config.fields import Extraction
+from nroy.errors import NroyError
+from nroy.maths.basis.vectors import Basis, BasisSettings, choose_basis
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.solvers import solver_for
+from nroy.maths.emulators.folds import fewest_runs
+from nroy.reading.errors.covariance import build_covariance
+from nroy.storage.basis_file import Maps, Reduced, read_reduced, write_basis
+from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, read_data
+from nroy.storage.folders import WaveFolder
+
+
+def run(
+    output: str,
+    data: str,
+    error: dict[str, Any],
+    extraction: dict[str, Any],
+    settings: dict[str, Any],
+    level: float | None,
+    threads: int,
+    earlier: list[Any] | None = None,
+    reuse: str | None = None,
+) -> None:
+    """`earlier` is the previous wave, if its NROY space admits earlier runs; `reuse` is a basis to keep."""
+    field = read_data(data)
+    kept = read_reduced(reuse) if reuse else None
+    rows = kept.rows if kept else _training_rows(field, WaveFolder(*earlier) if earlier else None)
+    basis = kept.basis if kept else None
+    write_basis(
+        output,
+        *reduce_field(
+            field,
+            rows,
+            Error(**error),
+            Extraction(**extraction),
+            BasisSettings(**settings),
+            level,
+            threads,
+            basis,
+        ),
+    )
+
+
+def _training_rows(data: Data, previous: WaveFolder | None) -> np.ndarray:
+    rows, candidates = data.rows(TRAINING), data.rows(EARLIER)
+    if previous is None:
+        return rows
+    from nroy.storage.waves import read_campaign
+
+    return np.concatenate(
+        [rows, candidates[read_campaign([*previous.earlier, previous]).keeps(data.x[candidates])]]
+    )
+
+
+def centred_fields(data: Data, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The training runs, validation runs and observations less the training mean, and that mean."""
+    order = np.concatenate([rows, data.rows(VALIDATION)])
+    fields = np.empty((len(order) + 1, len(data.observations)))
+    np.take(data.runs, order, axis=0, out=fields[:-1], mode="clip")
+    fields[-1] = data.observations
+    # Through the first run, so that cells which never vary come out exactly zero.
+    first = fields[0].copy()
+    fields -= first
+    shift = fields[: len(rows)].mean(0)
+    fields -= shift
+    return fields, first + shift
+
+
+def reduce_field(
+    data: Data,
+    rows: np.ndarray,
+    error: Error,
+    extraction: Extraction,
+    settings: BasisSettings,
+    level: float | None,
+    threads: int = 1,
+    basis: Basis | None = None,
+) -> tuple[Reduced, Maps]:
+    n = len(rows)
+    require_runs(data.x[rows], linear=False)
+    covariance = build_covariance(error, data.layout, extraction)
+    solver = solver_for(covariance)
+    fields, mean = centred_fields(data, rows)
+    runs = fields[:n]
+    whitened = Whitened.from_gram(solver.gram(fields, threads), runs @ runs.T, len(mean))
+    details = data.details | {
+        "ids": data.ids[rows],
+        "earlier_runs": int(np.sum(data.roles[rows] == EARLIER)),
+        "reused": basis is not None,
+        "structure": solver.structure,
+        "condition": solver.condition,
+        "log_determinant": solver.log_determinant,
+        "error_factor": error.factor,
+    }
+    if basis is None:
+        basis = choose_basis(whitened, settings, level)
+    reduced = Reduced(whitened, basis, settings, rows, data.x[rows], data.x[data.rows(VALIDATION)])
+    vectors, q = basis.weights.T @ runs, basis.q
+    discarded = np.sqrt(np.einsum("k,kl,kl->l", basis.spread[q:], vectors[q:], vectors[q:]))
+    residual = fields[-1] - reduced.projection().target @ vectors[:q]
+    units = f"{extraction.transform}({data.layout.units or 1})" if extraction.transform else data.layout.units
+    maps = Maps(
+        data.layout,
+        units,
+        mean,
+        vectors[:q],
+        data.observations,
+        residual,
+        np.sqrt(covariance.variance()),
+        discarded,
+    )
+    return (
+        replace(
+            reduced, details=details | {"warnings": data.details["warnings"] + _warnings(basis, settings)}
+        ),
+        maps,
+    )
+
+
+def require_runs(x: np.ndarray, linear: bool) -> None:
+    runs, parameters = x.shape
+    if runs < (needed := fewest_runs(parameters, linear)):
+        cure = "use mean: constant" if linear else "hold fewer back for validation"
+        raise NroyError(
+            f"{runs} training runs are too few; at least {needed} are needed. Add runs, or {cure}."
+        )
+
+
+def _warnings(basis: Basis, settings: BasisSettings) -> list[str]:
+    warnings = []
+    if settings.vectors and basis.q < settings.vectors:
+        warnings.append(
+            f"The runs span only {basis.q} directions, so the basis has {basis.q} vectors, not"
+            f" {settings.vectors}."
+        )
+    if settings.method == "rotated" and not basis.rotated:
+        warnings.append(
+            f"No vector was rotated: none carries {settings.rotated_variance:.0%} of the variance, or there"
+            " is only one. The SVD basis is used; lower basis.rotated_variance to rotate."
+        )
+    if basis.rotated and not settings.weighted:
+        warnings.append("Rotation always works in W, so `weighted: false` has no effect on this basis.")
+    return warnings

@@ -1,0 +1,38 @@
+"""An emulator for every cell (the paper's UV method), with its own correlation lengths or shared ones."""
+
+import time
+
+import dask
+import numpy as np
+
+from nroy.execution.parallel import process_pool
+from nroy.execution.scheduling import compute_locally
+from nroy.maths.emulators.gp_fit import Fitter, fit_emulators, load_compiled
+from nroy.storage.data_file import TRAINING, read_data
+from nroy.storage.netcdf import Record, write_record
+
+_CHUNK = 64  # cells
+
+
+def _fit_chunk(x: np.ndarray, y: np.ndarray, linear: bool) -> tuple[np.ndarray, np.ndarray, float]:
+    start = time.process_time()
+    emulators = fit_emulators(x, y, linear)
+    return emulators.beta, emulators.nugget, time.process_time() - start
+
+
+def run(output: str, data: str, linear: bool, threads: int) -> None:
+    field = read_data(data)
+    x, y = field.x[field.rows(TRAINING)], field.runs[field.rows(TRAINING)]
+    load_compiled()
+    chunks = [dask.delayed(_fit_chunk)(x, y[:, k : k + _CHUNK], linear) for k in range(0, y.shape[1], _CHUNK)]
+    with process_pool(threads) as pool:
+        fits = compute_locally(
+            dask.delayed(list)(chunks), "Fitting cells", scheduler="processes", pool=pool, chunksize=1
+        )
+    beta, nugget = Fitter(x, linear).fit(y)
+    record = Record(details={"linear": linear, "seconds": sum(fit[2] for fit in fits)})
+    record.add("inverse_ranges", "cell parameter", np.concatenate([fit[0] for fit in fits]))
+    record.add("nugget", "cell", np.concatenate([fit[1] for fit in fits]))
+    record.add("shared_inverse_ranges", "parameter", beta)
+    record.add("shared_nugget", (), nugget)
+    write_record(output, record)

@@ -1,0 +1,66 @@
+"""Emulate: a Gaussian process for each coefficient, in the whole ensemble and in each fold."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from nroy.execution.parallel import process_map
+from nroy.maths.emulators import kernel
+from nroy.maths.emulators.folds import Fit, fit_field
+from nroy.maths.emulators.gp_fit import fit_emulators, load_compiled
+from nroy.maths.emulators.sensitivity import sobol_indices
+from nroy.maths.matching.validation import calibration_of, standardised
+from nroy.stages.find_basis import require_runs
+from nroy.storage.basis_file import Reduced, read_maps, read_reduced
+from nroy.storage.data_file import VALIDATION, read_data
+from nroy.storage.emulator_file import write_fit
+
+
+def fit_reduced(reduced: Reduced, emulator: dict[str, str], seed: int, threads: int = 1) -> Fit:
+    """`emulator` is the field's section of that name."""
+    linear, joint = emulator["mean"] == "linear", emulator["covariance"] == "full"
+    require_runs(reduced.x, linear)
+    load_compiled()
+    with process_map(threads, "Fitting emulators") as mapper:
+        fitter = partial(fit_emulators, linear=linear, joint=joint)
+        return fit_field(reduced.x, reduced.whitened, reduced.basis, reduced.settings, fitter, seed, mapper)
+
+
+def run(output: str, data: str, basis: str, emulator: dict[str, str], seed: int, threads: int) -> None:
+    reduced = read_reduced(basis)
+    fit = fit_reduced(reduced, emulator, seed, threads)
+    checks = {"sobol": _sobol(fit, seed)}
+    if len(reduced.validation_x):
+        checks |= _against_validation_runs(reduced, fit, data, basis)
+    write_fit(output, fit, checks)
+
+
+def _sobol(fit: Fit, seed: int) -> dict[str, np.ndarray]:
+    """Over the box that the training runs span, so that later waves do not extrapolate far."""
+    packed, x = kernel.pack(fit.emulators), fit.emulators.x
+    first, total = sobol_indices(
+        lambda unit: kernel.predict(packed, x.min(0) + unit * np.ptp(x, axis=0))[0], x.shape[1], seed
+    )
+    return {"first_order": first, "total": total}
+
+
+def _against_validation_runs(reduced: Reduced, fit: Fit, data: str, basis: str) -> dict[str, Any]:
+    field, maps = read_data(data), read_maps(basis)
+    mean, variance = fit.emulators.predict(reduced.validation_x)
+    varying = maps.vectors.any(0) | (maps.discarded_sd > 0)  # the rest would flatter the coverage
+    vectors, scores = maps.vectors[:, varying], []
+    for row, centre, covariance in zip(
+        field.rows(VALIDATION), mean, fit.emulators.full(variance), strict=True
+    ):
+        spread = np.sum(vectors * (covariance @ vectors), axis=0) + maps.discarded_sd[varying] ** 2
+        scores.append(
+            calibration_of(standardised((field.runs[row] - maps.mean)[varying], centre @ vectors, spread))
+        )
+    return {
+        "validation_coefficients": fit.basis.coefficients(reduced.whitened, reduced.whitened.validation),
+        "cells": {
+            "coverage": np.mean([score["coverage"] for score in scores]),
+            "standardised_rms": np.sqrt(np.mean([score["standardised_rms"] ** 2 for score in scores])),
+        },
+    }

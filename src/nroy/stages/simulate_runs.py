@@ -1,0 +1,88 @@
+"""Simulate: runs of the user's model. Their output is outside Snakemake's control, so it is never deleted."""
+
+import json
+import os
+import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from nroy.errors import NroyError
+from nroy.maths.space import Space
+from nroy.reading.tables.designs import read_design
+from nroy.storage.files import write_bytes, write_json
+from nroy.storage.folders import run_folder
+
+
+def run(
+    output: str, design: str, ranges: dict[str, Any], rows: list[int], command: str, threads: int
+) -> None:
+    """Run the design's rows from rows[0] up to rows[1], and write a receipt that says what came of each."""
+    space = Space.from_dict(ranges)
+    table, outcomes = read_design(design, space), []
+    for name, row in zip(table.ids[slice(*rows)], table.values[slice(*rows)], strict=True):
+        values = dict(zip(space.names, row.tolist(), strict=True))
+        outcomes.append(
+            {"run": name}
+            | _simulate(run_folder(Path(output).parent, name, values), name, values, command, threads)
+        )
+    write_json(output, {"runs": outcomes})
+
+
+def fill_command(command: str, values: dict[str, str]) -> str:
+    """Each value becomes one shell word, whether or not the user put quotes round its placeholder."""
+    quote = ""
+
+    def replace(match: re.Match[str]) -> str:
+        nonlocal quote
+        if match[1]:
+            return quote + shlex.quote(values[match[1]]) + quote  # step out of any open quotation
+        if match[0] in ("'", '"') and quote in ("", match[0]):
+            quote = "" if quote else match[0]
+        return match[0]
+
+    return re.sub(r"(?<!\$)\{(" + "|".join(values) + r")\}|\\.|['\"]", replace, command)
+
+
+def _simulate(
+    folder: Path, name: str, values: dict[str, float], command: str, threads: int
+) -> dict[str, Any]:
+    finished, record, log = folder / "output.nc", folder / "command.txt", folder / "log.txt"
+    if finished.exists():
+        return {
+            "output": str(finished),
+            "other_command": record.exists() and record.read_bytes() != command.encode(),
+        }
+    write_bytes(folder / "parameters.json", json.dumps(values, indent=2).encode())
+    write_bytes(record, command.encode())
+    for abandoned in folder.glob("partial-*"):
+        shutil.rmtree(abandoned, ignore_errors=True)
+    partial = Path(tempfile.mkdtemp(prefix="partial-", dir=folder)).absolute() / "output.nc"
+    paths = {"parameters": str(folder.absolute() / "parameters.json"), "output": str(partial)}
+    line = fill_command(command, paths | {"run": name, "python": sys.executable, "threads": str(threads)})
+    environment = {
+        key: str(threads) if key.endswith("_THREADS") else value for key, value in os.environ.items()
+    }
+    with log.open("wb") as file:
+        status = subprocess.run(
+            line, shell=True, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=environment
+        ).returncode
+    if status == 0 and partial.exists() and partial.stat().st_size:
+        partial.replace(finished)
+        if not any(partial.parent.iterdir()):
+            partial.parent.rmdir()
+        return {"output": str(finished)}
+    if shutil.disk_usage(folder).free < 2**20:  # no fault of this run, so it must not be recorded as failed
+        raise NroyError(f"the disk that holds {folder} is full. Free some space and run again.")
+    cause = f"exited with status {status}" if status else "wrote no output"
+    last = next(
+        (line for line in reversed(log.read_text(errors="replace").splitlines()) if line.strip()),
+        "no message",
+    )
+    failure = f"the simulator {cause} ({last.strip()[:200]}); see {log}."
+    print(f"Run {name} failed: {failure}", file=sys.stderr)
+    return {"failure": failure}

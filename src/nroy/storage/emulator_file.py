@@ -1,0 +1,42 @@
+"""A field's emulator.nc: its emulators, and those of each fold."""
+
+from typing import Any
+
+import numpy as np
+
+from nroy.maths.basis.vectors import Basis
+from nroy.maths.emulators.folds import Fit, Fold
+from nroy.maths.emulators.gp import Emulators
+from nroy.storage.basis_file import add_basis, basis_in
+from nroy.storage.netcdf import Record, read_record, write_record
+
+
+def _fit_record(basis: Basis, emulators: Emulators) -> Record:
+    record = Record(details={"linear": emulators.linear, "joint": emulators.joint})
+    add_basis(record, basis)
+    record.add("x", "run parameter", emulators.x, long_name="training inputs, scaled to [0, 1]")
+    record.add("coefficients", "run vector", emulators.y)
+    record.add("inverse_ranges", "vector parameter", emulators.beta)
+    record.add("nugget", "vector", emulators.nugget)
+    return record
+
+
+def _emulators(record: Record) -> Emulators:
+    x, y, beta, nugget = (record[name] for name in ("x", "coefficients", "inverse_ranges", "nugget"))
+    return Emulators(x, y, beta, nugget, record.details["linear"], record.details["joint"])
+
+
+def write_fit(path: str, fit: Fit, checks: dict[str, Any]) -> None:
+    record = _fit_record(fit.basis, fit.emulators)
+    record.details["checks"] = checks
+    for k, fold in enumerate(fit.folds):
+        record.groups[f"fold{k}"] = _fit_record(fold.basis, fold.emulators)
+        record.groups[f"fold{k}"].details["held"] = fold.held
+    write_record(path, record)
+
+
+def read_fit(path: str) -> tuple[Fit, dict[str, Any]]:
+    record = read_record(path)
+    parts = [record.groups[f"fold{k}"] for k in range(len(record.groups))]
+    folds = [Fold(np.array(part.details["held"]), basis_in(part), _emulators(part)) for part in parts]
+    return Fit(basis_in(record), _emulators(record), folds), record.details["checks"]
