@@ -21,10 +21,10 @@ def hand_out(
     path: str, results: str, wave: int, space: Space, points: np.ndarray, origin: dict[str, Any]
 ) -> None:
     """Write the design for `wave`, after its permanent copy. `origin` says what space it was drawn from."""
-    values = space.from_unit(points).tolist()
-    name = f"w{wave}-{hashlib.sha256(csv_bytes([space.names, *values])).hexdigest()[:8]}"
+    values = [list(space.setting(row).values()) for row in space.from_unit(points)]
+    name = f"w{wave}-{hashlib.sha256(csv_bytes([space.columns, *values])).hexdigest()[:8]}"
     content = csv_bytes(
-        [("run", *space.names), *([f"{name}-{k:03d}", *row] for k, row in enumerate(values, 1))]
+        [("run", *space.columns), *([f"{name}-{k:03d}", *row] for k, row in enumerate(values, 1))]
     )
     copy = issued_folder(results) / f"{name}.csv"
     if values and not copy.exists():
