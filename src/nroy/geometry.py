@@ -42,3 +42,28 @@ def on_sphere(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
     """Unit vectors, (..., 3)."""
     lat, lon = np.broadcast_arrays(np.radians(lat), np.radians(lon))
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
+
+
+def band_areas(bounds: np.ndarray) -> np.ndarray:
+    """Relative areas of the bands between pairs of latitudes."""
+    return np.ptp(np.sin(np.radians(np.clip(bounds, -90, 90))), axis=1)
+
+
+def widths(bounds: np.ndarray) -> np.ndarray:
+    """Degrees between pairs of longitudes, which may lie either side of the seam."""
+    spans = np.ptp(bounds, axis=1)
+    return np.where((spans > 180) & (spans < 360), 360 - spans, spans)
+
+
+def mesh_areas(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
+    """Relative areas on a curvilinear grid, from the spacing of those centres that are known."""
+    centres, steps = on_sphere(lat, lon), []
+    for axis in (0, 1):
+        gaps = np.diff(centres, axis=axis, prepend=np.nan, append=np.nan)
+        before, after = np.delete(gaps, -1, axis), np.delete(gaps, 0, axis)
+        steps.append(
+            np.where(np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2))
+        )
+    areas = np.linalg.norm(np.cross(*steps), axis=-1)
+    lone = np.isnan(areas) & np.isfinite(lat + lon)
+    return np.where(lone, np.nanmedian(areas), areas) if np.isfinite(areas).any() else np.ones(lat.shape)

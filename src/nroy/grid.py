@@ -6,6 +6,8 @@ from typing import Literal
 
 import numpy as np
 
+from nroy import geometry
+
 Role = Literal["lat", "lon", "vertical", "time", ""]
 Axes = dict[str, list[str]]  # the role and units of each of the ensemble's coordinates, by name
 
@@ -63,6 +65,20 @@ class Grid:
         axes = [name for name in along if self.coords[name] is self.axis_with_role(self.coords[name].role)]
         return next((name for name in axes if self.coords[name].role), dim if dim in along else None)
 
+    def areas(self) -> np.ndarray:
+        """Relative areas in the grid's shape, as far as the centres tell them."""
+        lat, lon = (self.coords.get(self.with_role(role) or "") for role in ("lat", "lon"))
+        factors = []
+        if lat and lon and lat.dims == lon.dims and len(lat.dims) == 2:
+            factors.append(Coordinate(lat.dims, geometry.mesh_areas(lat.values, lon.values)))
+        if lat := self.axis_with_role("lat"):
+            factors.append(Coordinate(lat.dims, geometry.band_areas(geometry.edges(lat.values))))
+        if lon := self.axis_with_role("lon"):
+            edges = geometry.edges(geometry.unwrapped(lon.values))
+            factors.append(Coordinate(lon.dims, geometry.widths(edges)))
+        spread = (Grid(self.dims, self.shape, {"": factor}).per_cell("") for factor in factors)
+        return math.prod(spread, start=np.ones(self.shape))
+
     def without(self, dims: set[str]) -> "Grid":
         sizes = {dim: size for dim, size in zip(self.dims, self.shape, strict=True) if dim not in dims}
         coords = {name: coord for name, coord in self.coords.items() if not set(coord.dims) & dims}
@@ -77,6 +93,15 @@ class Layout:
     mask: np.ndarray  # cells in use, in the grid's shape
     units: str  # before any transform
     axes: Axes
+    cell_areas: np.ndarray | None = None  # in the grid's shape, where the ensemble's file gave them
+
+    @property
+    def area(self) -> np.ndarray:
+        """The shares of the cells in use, which sum to 1. Levels and times count alike."""
+        areas = (self.grid.areas() if self.cell_areas is None else self.cell_areas)[self.mask]
+        known = np.isfinite(areas) & (areas > 0)
+        areas = np.where(known, areas, np.median(areas[known]) if known.any() else 1.0)
+        return areas / areas.sum()
 
     def on_grid(self, cells: np.ndarray) -> np.ndarray:
         """(..., cells in use) as (..., *grid.shape), with NaN where a cell is unused."""

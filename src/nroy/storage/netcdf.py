@@ -52,6 +52,8 @@ class Record:
         grid = layout.grid
         self.add_grid(grid)
         self.add("used", grid.dims, layout.mask.astype("i1"), long_name="1 where a cell is used")
+        if layout.cell_areas is not None:
+            self.add("relative_area", grid.dims, layout.cell_areas, long_name="relative area of a cell")
         roles = {name: [coord.role, coord.units] for name, coord in grid.coords.items()}
         self.details["layout"] = {"roles": roles, "units": layout.units, "axes": layout.axes}
 
@@ -63,7 +65,9 @@ class Record:
             )
             for name, (role, units) in details["roles"].items()
         }
-        return Layout(Grid(dims, used.shape, coords), used.astype(bool), details["units"], details["axes"])
+        areas = self["relative_area"] if "relative_area" in self.variables else None
+        grid = Grid(dims, used.shape, coords)
+        return Layout(grid, used.astype(bool), details["units"], details["axes"], areas)
 
 
 def variable_name(field_name: str, suffix: str) -> str:

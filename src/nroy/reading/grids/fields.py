@@ -46,7 +46,7 @@ def read_fields(
         raise NroyError(
             "no cell has a value in the observations and in every run. Check the masks and `select`."
         )
-    layout = Layout(reader.grid, mask, reader.units, reader.reference.axes)
+    layout = Layout(reader.grid, mask, reader.units, reader.reference.axes, reader.reference.areas())
     kept = values if mask.all() else values[:, mask.ravel()]
     observations = np.asarray(observations)[mask].reshape(1, -1)
     if extraction.transform:

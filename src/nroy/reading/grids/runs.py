@@ -9,7 +9,7 @@ import xarray as xr
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing, repeated
 from nroy.grid import Axes
-from nroy.reading.grids.datasets import find_variable, no_variable, open_dataset
+from nroy.reading.grids.datasets import Location, find_variable, no_variable, open_dataset
 from nroy.reading.grids.source import Part, Source, open_part, open_source
 from nroy.reading.grids.subset import Subset
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
@@ -18,7 +18,7 @@ from nroy.reading.tables.designs import RUN_NAMES, run_key
 
 @dataclass(frozen=True)
 class RunFiles:
-    paths: tuple[str, ...]
+    paths: tuple[Location, ...]
     dim: str | None = None  # the run dimension, if the files hold other runs too
     index: int = 0
 
@@ -29,7 +29,7 @@ class Archive:
 
     extraction: Extraction
     axes: Axes | None = None
-    _last: tuple[tuple[str, ...], Subset] | None = field(default=None, repr=False)
+    _last: tuple[tuple[Location, ...], Subset] | None = field(default=None, repr=False)
 
     def subset(self, run: RunFiles) -> Subset:
         if self._last is None or self._last[0] != run.paths:
@@ -48,11 +48,13 @@ class Archive:
             raise NroyError(f"{run.paths[0]}, {self.extraction.variable}: {error}") from None
 
 
-def find_runs(patterns: Sequence[str], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
+def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
     """Every run that has output, by `run_key`."""
+    patterns = [each for each in sources if isinstance(each, str)]
     found = {run: RunFiles(tuple(paths)) for run, paths in files_by_run(patterns, ids).items()}
-    paths = [path for pattern in patterns if not is_per_run(pattern) for path in matching_files(pattern)]
-    groups: dict[tuple[str, ...], tuple[str, list[str]]] = {}
+    paths: list[Location] = [each for each in sources if not isinstance(each, str)]
+    paths += [path for pattern in patterns if not is_per_run(pattern) for path in matching_files(pattern)]
+    groups: dict[tuple[str, ...], tuple[str, list[Location]]] = {}
     for path in paths:
         dataset = open_dataset(path)
         if name := find_variable(dataset, variable):
@@ -69,7 +71,7 @@ def find_runs(patterns: Sequence[str], ids: Sequence[str], variable: str) -> dic
     return found
 
 
-def _run_dimension(path: str, part: Part, dataset: xr.Dataset) -> tuple[str, list[str]]:
+def _run_dimension(path: Location, part: Part, dataset: xr.Dataset) -> tuple[str, list[str]]:
     for name in RUN_NAMES:
         key = find_variable(dataset, name)
         if key and dataset.variables[key].ndim == 1 and dataset.variables[key].dims[0] in part.grid.dims:

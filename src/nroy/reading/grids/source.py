@@ -12,10 +12,18 @@ import xarray as xr
 from nroy.errors import NroyError
 from nroy.grid import Coordinate, Grid
 from nroy.reading.grids import times
-from nroy.reading.grids.datasets import decode, find_variable, no_variable, open_dataset, text_attribute
+from nroy.reading.grids.datasets import (
+    Location,
+    decode,
+    find_variable,
+    no_variable,
+    open_dataset,
+    text_attribute,
+)
 from nroy.reading.grids.names import role_by_name, role_of
 from nroy.reading.grids.units import conversion
 
+_AREAS = ("area", "areacella", "areacello", "tarea", "areacell", "cell_area")
 _READ_CELLS = 4_000_000  # at a time, when there are many time steps
 
 
@@ -32,7 +40,7 @@ class Part:
     area: Coordinate | None
 
 
-def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
+def open_part(path: Location | Path, dataset: xr.Dataset, name: str) -> Part:
     variable = dataset.variables[name]
     dims = tuple(map(str, variable.dims))
     listed = (
@@ -41,7 +49,9 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
     measure = text_attribute(variable, "cell_measures").partition("area:")[2].split()[:1]
     coords: dict[str, Coordinate] = {}
     bounds, area = {}, None
-    for key, other in sorted(dataset.variables.items(), key=lambda item: item[0] not in (*dims, *listed)):
+    own = text_attribute(variable, "coordinates").split()
+    order = dict.fromkeys(listed, 1) | dict.fromkeys((*dims, *own), 0)
+    for key, other in sorted(dataset.variables.items(), key=lambda item: order.get(str(item[0]), 2)):
         key = str(key)
         if key == name or not set(other.dims) <= set(dims):
             continue
@@ -49,11 +59,7 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
             text_attribute(other, attr) for attr in ("units", "standard_name", "axis", "positive", "calendar")
         )
         role = role_of(key, units, standard, axis, positive)
-        if (
-            key in measure
-            or standard == "cell_area"
-            or key.lower() in ("area", "areacella", "areacello", "tarea")
-        ):
+        if key in measure or _is_area(key, other):
             area = Coordinate(tuple(map(str, other.dims)), decode(other.values, other.attrs))
         # Latitudes and longitudes are often in the file without being linked to the variable.
         unlinked = (
@@ -82,6 +88,15 @@ def open_part(path: str | Path, dataset: xr.Dataset, name: str) -> Part:
         )
     grid = Grid(dims, variable.shape, _one_of_each(coords))
     return Part(str(path), dataset, variable, grid, text_attribute(variable, "units"), bounds, area)
+
+
+def _is_area(name: str, variable: xr.Variable) -> bool:
+    return text_attribute(variable, "standard_name") == "cell_area" or name.lower() in _AREAS
+
+
+def describes_cells(name: str, variable: xr.Variable) -> bool:
+    """Whether the reader would use it though nothing links it to the field."""
+    return _is_area(name, variable) or role_by_name(name) in ("lat", "lon")
 
 
 def _texts(values: np.ndarray) -> np.ndarray:
@@ -254,7 +269,7 @@ def _in_units(values: np.ndarray, part: Part, name: str, time: Coordinate) -> np
     return np.asarray(cftime.date2num(moments, time.units, moments[0].calendar), dtype=float)
 
 
-def open_source(paths: Sequence[str | Path], variable: str, units: str | None = None) -> Source:
+def open_source(paths: Sequence[Location | Path], variable: str, units: str | None = None) -> Source:
     """The variable from those of the files that hold it."""
     datasets = [open_dataset(path) for path in paths]
     parts = [

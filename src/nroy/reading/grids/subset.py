@@ -84,12 +84,22 @@ class Subset:
             values = np.where(self._per_cell(mask), values, np.nan)
         return values
 
-    def weights(self) -> np.ndarray:
-        """Each cell's weight in an average over the dimensions `over`."""
+    def weights(self, dims: set[str] | None = None) -> np.ndarray:
+        """Each cell's weight in an average over these dimensions, or else over `over`."""
         weights = np.ones(self.grid.shape)
-        for factor in space_weights(self.source, self.over):
+        for factor in space_weights(self.source, self.over if dims is None else dims):
             weights = weights * np.nan_to_num(self._per_cell(factor))
         return weights
+
+    def areas(self) -> np.ndarray | None:
+        """Relative areas of the cells that are left after averaging; None if the file does not tell."""
+        across = {dim for c in self.grid.coords.values() if c.role in ("lat", "lon") for dim in c.dims}
+        across |= set(self.source.area.dims if self.source.area else ()) & set(self.grid.dims)
+        try:
+            areas = self.weights(across)
+        except NroyError:
+            return None
+        return areas.sum(tuple(self.grid.dims.index(dim) for dim in self.over))
 
     def _cut(self, coord: Coordinate, keep: dict[str, int] | None = None) -> Coordinate:
         values = coord.values[np.ix_(*(self._index[dim] for dim in coord.dims))]

@@ -42,16 +42,10 @@ def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
         edges = source.bounds.get(name)
         if coord.role == "lat":
             edges = geometry.edges(coord.values) if edges is None else edges
-            factors.append(
-                Coordinate(coord.dims, np.ptp(np.sin(np.radians(np.clip(edges, -90, 90))), axis=1))
-            )
+            factors.append(Coordinate(coord.dims, geometry.band_areas(edges)))
         elif coord.role == "lon":
-            widths = np.ptp(
-                geometry.edges(geometry.unwrapped(coord.values)) if edges is None else edges, axis=1
-            )
-            factors.append(
-                Coordinate(coord.dims, np.where((widths > 180) & (widths < 360), 360 - widths, widths))
-            )
+            edges = geometry.edges(geometry.unwrapped(coord.values)) if edges is None else edges
+            factors.append(Coordinate(coord.dims, geometry.widths(edges)))
         elif coord.role == "vertical" and edges is not None:
             factors.append(Coordinate(coord.dims, np.ptp(edges, axis=1)))
     return factors
@@ -65,8 +59,7 @@ def _cell_areas(source: Source, lat: Coordinate, lon: Coordinate) -> np.ndarray:
         sides = corners - corners[..., :1, :]
         return np.linalg.norm(np.nansum(np.cross(sides[..., :-1, :], sides[..., 1:, :]), axis=-2), axis=-1)
     if lat.dims == lon.dims and len(lat.dims) == 2 and min(lat.values.shape) > 1:
-        centres = geometry.on_sphere(lat.values, lon.values)
-        return np.linalg.norm(np.cross(*np.gradient(centres, axis=(0, 1))), axis=-1)
+        return geometry.mesh_areas(lat.values, lon.values)
     raise NroyError(
         "an average over this unstructured grid needs the cells' areas, and the file has neither areas "
         "nor corners. Add a variable called `area`, or match the whole field."

@@ -1,0 +1,108 @@
+"""xarray objects in place of files: put back as they were stored, so that one reader serves both."""
+
+import warnings
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import cftime
+import numpy as np
+import xarray as xr
+
+from nroy.errors import NroyError
+from nroy.reading.grids.datasets import InMemory, open_beside, valid_limits
+from nroy.reading.grids.source import describes_cells
+
+_LINKS = ("bounds", "climatology", "coordinates", "cell_measures", "formula_terms", "grid_mapping")
+
+
+def in_memory(data: xr.DataArray | xr.Dataset, label: str, variable: str) -> InMemory:
+    """`label` is what messages call it. A DataArray is taken as `variable`, whatever its own name."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        raise NroyError(f"{label} must be an xarray DataArray or Dataset, not {type(data).__name__}.")
+    if isinstance(data, xr.DataArray) and variable in data.coords:
+        raise NroyError(f"{label} has a coordinate called '{variable}', like the field. Rename one.")
+    dataset = data.to_dataset(name=variable) if isinstance(data, xr.DataArray) else data
+    stacked = [dim for dim, index in dataset.indexes.items() if index.nlevels > 1 and dim in dataset.dims]
+    given = {str(name): each for name, each in dataset.reset_index(stacked).variables.items()}
+    variables = {name: _as_stored(each) for name, each in given.items() if not _holds_times(each)}
+    for name, each in given.items():
+        if _holds_times(each) and name not in variables:
+            variables[name] = time = _as_numbers(each, each.encoding)
+            for ends in {time.attrs.get(key) for key in ("bounds", "climatology")} & set(given):
+                if _holds_times(given[ends]):
+                    variables[ends] = _as_numbers(given[ends], time.attrs)
+    for source in dict.fromkeys(each.encoding.get("source") for each in given.values()):
+        if isinstance(source, str):
+            with suppress(OSError, ValueError, NroyError), open_beside(Path(source)) as file:
+                variables = _left_behind(variables, file) | variables
+    names = " ".join(name for name in map(str, dataset.coords) if name in variables)
+    stored = xr.Dataset(
+        {name: each for name, each in variables.items() if name not in dataset.coords},
+        xr.Coordinates({name: variables[name] for name in variables if name in dataset.coords}, indexes={}),
+        dataset.attrs | {"coordinates": names},
+    )
+    return InMemory(label, stored)
+
+
+def _holds_times(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and variable.size:
+        return isinstance(variable[(0,) * variable.ndim].values.item(), cftime.datetime)
+    return variable.dtype.kind in "Mm"
+
+
+def _as_stored(variable: xr.Variable) -> xr.Variable:
+    """xarray moves links to `encoding`, and unpacks the values but not their valid range."""
+    result, encoding = variable.to_base_variable(), variable.encoding
+    attrs = {key: encoding[key] for key in _LINKS if encoding.get(key)} | variable.attrs
+    if {"scale_factor", "add_offset", "_Unsigned"} & set(encoding):
+        limits = valid_limits(attrs | encoding, np.dtype(encoding.get("dtype", variable.dtype)))
+        attrs = {key: value for key, value in attrs.items() if not str(key).startswith("valid_")}
+        attrs["valid_range"] = np.array(limits)
+    result.attrs, result.encoding = attrs, {}
+    return result
+
+
+def _as_numbers(variable: xr.Variable, like: dict[Any, Any]) -> xr.Variable:
+    """Dates and durations in the units that they were read from, which a selection by number refers to."""
+    result = _as_stored(variable)
+    result.attrs = {key: value for key, value in result.attrs.items() if key not in ("units", "calendar")}
+    result.encoding = {key: like[key] for key in ("units", "calendar") if key in like} | {"dtype": float}
+    if variable.dtype.kind == "O":  # the dates know their calendar, even after convert_calendar
+        result.encoding.pop("calendar", None)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        coder = xr.coders.CFTimedeltaCoder() if variable.dtype.kind == "m" else xr.coders.CFDatetimeCoder()
+        return coder.encode(result.compute())
+
+
+def _left_behind(variables: dict[str, xr.Variable], file: xr.Dataset) -> dict[str, xr.Variable]:
+    """Bounds and areas that stayed in the file when a variable was picked, for the cells still held."""
+    sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
+    rows = {dim: _rows(variables, file, str(dim), size) for dim, size in sizes.items() if dim in file.dims}
+    wanted = {
+        word for each in variables.values() for key in _LINKS for word in str(each.attrs.get(key, "")).split()
+    }
+    wanted |= {name + tail for name in variables for tail in ("_bnds", "_bounds")}
+    wanted |= {str(name) for name, each in file.variables.items() if describes_cells(str(name), each)}
+    found = {}
+    for name in (wanted & set(map(str, file.variables))) - set(variables):
+        each = file.variables[name]
+        if all(rows.get(dim, True) is not None for dim in each.dims):
+            found[name] = each.compute().isel({dim: rows[dim] for dim in each.dims if dim in rows})
+    return found
+
+
+def _rows(variables: dict[str, xr.Variable], file: xr.Dataset, dim: str, size: int) -> np.ndarray | None:
+    """Where the positions held along a dimension are in the file; None if that cannot be told."""
+    shared = [name for name, each in variables.items() if dim in each.dims and name in file.variables]
+    for name in sorted(shared, key=lambda name: name != dim):
+        ours, theirs = variables[name], file.variables[name]
+        if ours.dims == theirs.dims == (dim,) and {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+            where = {round(float(value), 6): k for k, value in enumerate(theirs.values)}
+            if len(where) == theirs.size:
+                rows = np.array([where.get(round(float(value), 6), -1) for value in ours.values])
+                return rows if rows.min() >= 0 else None
+            if not np.array_equal(ours.values, theirs.values):
+                return None
+    return np.arange(size) if size == file.sizes[dim] else None
