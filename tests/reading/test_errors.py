@@ -246,3 +246,42 @@ def test_both_projections():
         np.testing.assert_allclose(
             found, [c @ np.linalg.solve(project @ w @ project.T, c) for c in misses @ project.T]
         )
+
+
+def relative_sd(terms, observed, on, transform=None):
+    error = Error(**Error(observation=terms).model_dump())  # as a job receives it
+    return np.sqrt(
+        build_covariance(error, on, Extraction(variable="v", transform=transform), observed).variance()
+    )
+
+
+def test_percentages_are_of_the_observed_value_in_regions_too():
+    observed = np.random.default_rng(0).normal(size=(8, 12))
+    regions = [{"lat": {"max": -40}, "value": "50 %"}, {"lat": 70, "value": 2}]
+    expected = np.abs(observed) * np.where(LAT < -40, 0.5, 0.15)[:, None]
+    expected[-1] = 2
+    found = relative_sd({"sigma": {"value": "15%", "regions": regions}}, observed[HOLES], layout(HOLES))
+    np.testing.assert_allclose(found, expected[HOLES])
+    scalar = Layout(Grid((), (), {}), np.array(True), "", {})
+    assert relative_sd({"sigma": "15%"}, np.array([-60.0]), scalar) == pytest.approx([9])
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [("log", np.log), ("log10", np.log10), ("sqrt", np.sqrt), ("logit", lambda z: np.log(z / (1 - z)))],
+)
+def test_a_percentage_is_of_the_value_before_its_transform(name, function):
+    values = np.linspace(0.05, 0.8, 8)
+    draws = function(values * (1 + 0.01 * np.random.default_rng(0).normal(size=(20000, 1))))
+    found = relative_sd({"sigma": "1%"}, function(values), layout(lat=LAT), name)
+    np.testing.assert_allclose(found, draws.std(0), rtol=0.02)
+
+
+def test_a_percentage_of_zero_is_refused_unless_another_term_gives_a_floor():
+    observed = np.arange(8.0)
+    with pytest.raises(NroyError, match=r"which is 0 at 1 of its cells, first at lat.*-70.*add a floor"):
+        relative_sd({"sigma": "15%"}, observed, layout(lat=LAT))
+    assert relative_sd([{"sigma": "15%"}, {"sigma": 0.1}], observed, layout(lat=LAT))[0] == pytest.approx(0.1)
+    for text in ("0%", "-5%", "a%", "%5", "nan%"):
+        with pytest.raises(ValueError, match="must be above 0, as in 15%"):
+            Error(observation={"sigma": text})

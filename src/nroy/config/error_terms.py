@@ -1,18 +1,41 @@
 """A field's `error` section."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, ConfigDict, model_validator
+from pydantic import BeforeValidator, ConfigDict, TypeAdapter, model_validator
 from pydantic import Field as Rule
 
-from nroy.config.values import Number, Positive, Section, Text, as_list, checked_selector, short_for
+from nroy.config.values import Number, Positive, Section, Text, Whole, as_list, checked_selector, short_for
+
+SPARSE_ABOVE = 10_000  # cells; a dense W of this size takes 0.8 GB and some seconds
+
+
+def share_in(percentage: str) -> float:
+    """0.15 for "15%"."""
+    return float(percentage.removesuffix("%")) / 100
+
+
+def _number_or_percentage(value: Any) -> float | str:
+    if not (isinstance(value, str) and "%" in value):
+        return TypeAdapter(Annotated[Number, Rule(ge=0, allow_inf_nan=False)]).validate_python(value)
+    try:
+        share = share_in(value.strip())
+    except ValueError:
+        share = math.nan
+    if not 0 < share < math.inf:
+        raise ValueError(f"a percentage of the observed value must be above 0, as in 15%, but is {value!r}")
+    return value.strip()
+
+
+Amount = Annotated[float | str, BeforeValidator(_number_or_percentage)]
 
 
 class Region(Section):
     """A sigma, and selectors by coordinate for the cells it applies to."""
 
     model_config = ConfigDict(extra="allow")
-    value: Annotated[Number, Rule(ge=0)]
+    value: Amount
 
     @model_validator(mode="after")
     def _has_selectors(self) -> Self:
@@ -28,7 +51,7 @@ class Region(Section):
 
 
 class Sigma(Section):
-    value: Annotated[Number, Rule(ge=0)] | None = None
+    value: Amount | None = None
     path: Text | None = None
     variable: Text | None = None
     regions: list[Region] = []
@@ -36,13 +59,18 @@ class Sigma(Section):
     @model_validator(mode="after")
     def _one_source(self) -> Self:
         if (self.value is None) == (self.path is None):
-            raise ValueError("give either value (a number) or path (a map)")
+            raise ValueError("give either value (a number or a percentage) or path (a map)")
         return self
+
+    @property
+    def relative(self) -> bool:
+        return any(isinstance(each.value, str) for each in (self, *self.regions))
 
 
 class Term(Section):
     """One covariance in the sum W."""
 
+    learn: bool = False
     sigma: Annotated[Sigma, BeforeValidator(short_for("value"))] | None = None
     kernel: Literal["gaussian", "exponential", "matern32", "matern52"] | None = None
     length: dict[Text, Positive] | None = None
@@ -55,6 +83,10 @@ class Term(Section):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
+        if self.learn:
+            if self.model_dump(exclude_defaults=True) != {"learn": True}:
+                raise ValueError("learn takes no other key; state what is known in a term of its own")
+            return self
         if sum(form is not None for form in (self.sigma, self.matrix, self.samples)) != 1:
             raise ValueError("a term needs exactly one of sigma, matrix and samples")
         if self.sigma is None and (self.kernel or self.length or self.nugget):
@@ -68,23 +100,57 @@ class Term(Section):
         return self
 
 
-Terms = Annotated[list[Term], BeforeValidator(as_list)]
+def _term(value: Any) -> Any:
+    if value == "learn":
+        return {"learn": True}
+    if isinstance(value, str):
+        raise ValueError(
+            f"expected a term such as {{sigma: 1}}, or `discrepancy: learn`, but found {value!r}"
+        )
+    return value
+
+
+Terms = Annotated[list[Annotated[Term, BeforeValidator(_term)]], BeforeValidator(as_list)]
 
 
 class Error(Section):
     observation: Terms = []
     discrepancy: Terms = []
     factor: Positive = 1.0
+    relearn: bool = False
+    sparse_above: Annotated[Whole, Rule(ge=0)] | None = None
 
     @model_validator(mode="after")
     def _has_terms(self) -> Self:
-        if not self.terms:
+        if not self.observation + self.discrepancy:
             raise ValueError("give an observation or discrepancy term, such as observation: {sigma: 1}")
+        if any(term.learn for term in self.observation):
+            raise ValueError(
+                "only the discrepancy can be learnt. Write `discrepancy: learn`, which also takes in any"
+                " observation error that is not stated"
+            )
+        if self.relearn and not self.learns:
+            raise ValueError("relearn goes with `discrepancy: learn`; remove it")
         return self
 
     @property
     def terms(self) -> list[Term]:
-        return self.observation + self.discrepancy
+        """The stated ones."""
+        return [term for term in self.observation + self.discrepancy if not term.learn]
+
+    @property
+    def learns(self) -> bool:
+        return any(term.learn for term in self.discrepancy)
+
+    @property
+    def follows_observations(self) -> bool:
+        """Whether other observations would give another W."""
+        return self.learns or any(term.sigma.relative for term in self.terms if term.sigma)
+
+    @property
+    def dense_limit(self) -> int | None:
+        """The most cells that a correlation is solved densely for. None: as many as fit in memory."""
+        return SPARSE_ABOVE if self.sparse_above is None and self.learns else self.sparse_above
 
     @property
     def files(self) -> list[str]:

@@ -1,27 +1,41 @@
 """From a field's `error` section to the terms of W."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from nroy import geometry
-from nroy.config.error_terms import Error, Sigma, Term
+from nroy.config.error_terms import Error, Sigma, Term, share_in
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing
 from nroy.grid import Coordinate, Grid, Layout
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
 from nroy.reading.grids import names, selection
+from nroy.reading.grids.places import describe_cell
+
+# How far a transformed value y moves for a relative change in the value itself: |dy / d log z|.
+_PER_SHARE: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
+    None: np.abs,
+    "log": np.ones_like,
+    "log10": lambda y: np.full_like(y, 1 / math.log(10)),
+    "sqrt": lambda y: y / 2,
+    "logit": lambda y: 1 + np.exp(y),
+}
 
 
-def build_covariance(error: Error, layout: Layout, extraction: Extraction) -> Covariance:
+def build_covariance(
+    error: Error, layout: Layout, extraction: Extraction, observations: np.ndarray | None = None
+) -> Covariance:
+    """The stated terms. A percentage needs the `observations`: the cells in use, after any transform."""
     scaled, matrices, roots = [], [], []
     grid = _regular_longitudes(layout.grid)
     for kind in ("observation", "discrepancy"):
-        for term in getattr(error, kind):
+        for term in (term for term in getattr(error, kind) if not term.learn):
             try:
                 if term.sigma:
-                    sigma = _sigma(term.sigma, layout, extraction) * error.factor
+                    sigma = _sigma(term.sigma, layout, extraction, observations) * error.factor
                     scaled.append(
                         KernelTerm(sigma, term.kernel or "", _distances(term, grid, layout.mask), term.nugget)
                     )
@@ -40,7 +54,22 @@ def build_covariance(error: Error, layout: Layout, extraction: Extraction) -> Co
         if lat and lon and _even(lon, 1e-9)
         else None
     )
-    return Covariance(layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal)
+    covariance = Covariance(layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal)
+    if observations is not None and error.follows_observations and not error.learns:
+        _refuse_share_of_zero(covariance, _PER_SHARE[extraction.transform](observations), layout)
+    return covariance
+
+
+def _refuse_share_of_zero(covariance: Covariance, whole: np.ndarray, layout: Layout) -> None:
+    empty = np.flatnonzero(layout.mask)[(whole == 0) & (covariance.variance() <= 0)]
+    if len(empty):
+        cells = f" at {len(empty):,} of its cells, first at {describe_cell(layout.grid, empty[0])}" * bool(
+            layout.grid.dims
+        )
+        raise NroyError(
+            f"error: sigma is a percentage of the observed value, which is 0{cells}. That leaves no error at"
+            " all. Give sigma as a number, or add a floor as a second term: [{sigma: 15%}, {sigma: 0.1}]."
+        )
 
 
 def _even(lon: Coordinate, tolerance: float) -> bool:
@@ -61,14 +90,26 @@ def _regular_longitudes(grid: Grid) -> Grid:
     return replace(grid, coords=grid.coords | {grid.with_role("lon") or "": even})
 
 
-def _sigma(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.ndarray:
+def _sigma(
+    sigma: Sigma, layout: Layout, extraction: Extraction, observations: np.ndarray | None
+) -> np.ndarray:
     grid = layout.grid
+
+    def amount(value: float | str) -> np.ndarray:
+        if not isinstance(value, str):
+            return np.full(grid.shape, value)
+        if observations is None or not np.isfinite(observations).all():
+            raise NroyError(
+                f"sigma: {value} is a share of the observed value, and there is none. Give a number."
+            )
+        return share_in(value) * layout.on_grid(_PER_SHARE[extraction.transform](observations))
+
     if sigma.value is None:
         from nroy.reading.errors.files import read_sigma_map
 
         values = read_sigma_map(sigma, layout, extraction)
     else:
-        values = np.full(grid.shape, sigma.value)
+        values = amount(sigma.value)
     for region in sigma.regions:
         inside = np.ones(grid.shape, bool)
         for key, selector in region.where.items():
@@ -80,7 +121,7 @@ def _sigma(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.ndarray:
                 coord = _coordinate(grid, key, "regions")
                 hit = selection.chosen(coord, selector, key)
             inside &= replace(grid, coords={key: Coordinate(coord.dims, hit)}).per_cell(key)
-        values = np.where(inside, region.value, values)
+        values = np.where(inside, amount(region.value), values)
     values = values[layout.mask]
     if bad := int(np.sum(~(values >= 0))):
         raise NroyError(
