@@ -4,6 +4,8 @@ import difflib
 from collections import Counter
 from collections.abc import Iterable
 
+ERROR_MARK = "nroy error: "
+
 
 class NroyError(Exception):
     """Bad input or a refused request. The message names the cause and the fix."""

@@ -8,7 +8,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "netcdf4", "cftime")
+_LIBRARIES = ("numpy", "scipy", "numba", "xarray", "netcdf4", "cftime", "cf-units", "scikit-learn")
 _HASHED_BYTES = 2**20
 
 
@@ -30,8 +30,8 @@ def code_stamp() -> str:
     return digest([source_digest(), *map(metadata.version, _LIBRARIES)])
 
 
-@cache
-def _file_stamp(name: str) -> Any:
+def file_stamp(name: str) -> str | None:
+    """Small files count by their content; large ones by their start, size and exact date."""
     path = Path(name)
     if path.is_dir():
         inner = ((each, each.stat()) for each in sorted(path.rglob("*")) if each.is_file())
@@ -39,11 +39,11 @@ def _file_stamp(name: str) -> Any:
     if not path.exists():
         return None
     status = path.stat()
-    with path.open("rb") as file:
-        head = hashlib.sha256(file.read(_HASHED_BYTES)).hexdigest()
-    return head if status.st_size <= _HASHED_BYTES else (head, status.st_size, status.st_mtime_ns)
+    head = _head(name, status.st_ino, status.st_size, status.st_ctime_ns)
+    return head if status.st_size <= _HASHED_BYTES else digest([head, status.st_size, status.st_mtime_ns])
 
 
-def files_stamp(paths: Iterable[str]) -> str:
-    """Small files count by their content; large ones by their start, size and exact date."""
-    return digest({path: _file_stamp(path) for path in paths})
+@cache
+def _head(name: str, *version: int) -> str:
+    with Path(name).open("rb") as file:
+        return hashlib.sha256(file.read(_HASHED_BYTES)).hexdigest()[:16]

@@ -12,7 +12,7 @@ from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.sampling import rejection as surveying
 from nroy.maths.sampling.design import maximin_hypercube, maximin_subset
-from nroy.maths.sampling.posterior import sample_posterior
+from nroy.maths.sampling.posterior import draw_posterior
 from nroy.maths.sampling.subset_simulation import POPULATIONS, find_region, spread_from
 
 D = 13
@@ -134,7 +134,7 @@ def test_posterior_of_a_linear_gaussian_model_cut_by_the_region():
         return np.where(points[:, 2] > 0.5, normal.logpdf(points), -np.inf)
 
     uniform = np.random.default_rng(0).random((8000, 3)) * [1, 1, 0.5] + [0, 0, 0.5]
-    posterior = sample_posterior(likelihood, uniform, 0)
+    posterior = draw_posterior(likelihood, uniform, 0)
     expected_mean = mean + np.array([0, 0, 0.03 * math.sqrt(2 / math.pi)])
     covariance = root @ root.T * np.where(np.diag([0, 0, 1]), 1 - 2 / math.pi, 1)
     errors = (posterior.points.mean(0) - expected_mean) / np.sqrt(
@@ -151,7 +151,7 @@ def test_the_effective_size_is_small_when_populations_stay_in_different_modes():
 
     uniform = np.random.default_rng(0).random((3200, 2)) * 0.4
     uniform[1600:] += 0.6
-    assert sample_posterior(likelihood, uniform, 0).effective_size.max() < 40
+    assert draw_posterior(likelihood, uniform, 0).effective_size.max() < 40
 
 
 def test_sobol_indices_of_the_ishigami_function():

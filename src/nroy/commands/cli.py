@@ -7,7 +7,8 @@ from importlib import metadata
 from pathlib import Path
 
 from nroy.errors import NroyError
-from nroy.execution.job import ERROR_MARK, use_one_thread_for_libraries
+from nroy.errors import ERROR_MARK
+from nroy.execution.threads import use_one_thread_for_libraries
 
 
 def _parser() -> argparse.ArgumentParser:

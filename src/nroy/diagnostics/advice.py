@@ -1,5 +1,6 @@
 """Advice when a field is in the terminal case, or NROY space is empty."""
 
+from nroy.config.method import Matching
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -104,7 +105,7 @@ def empty_advice(
     fields: dict[str, FieldState],
     described: dict[str, Any],
     candidates: np.ndarray,
-    matching: dict[str, Any],
+    matching: Matching,
     seed: int,
     search: Callable[[Campaign], Region],
 ) -> dict[str, Any]:
@@ -133,7 +134,7 @@ def empty_advice(
         maps, about = read_maps(fields[name].basis_path), described[name]
         miss = maps.observations - maps.mean - fields[name].matcher.predict(closest)[0][0] @ maps.vectors
         misfits[name] = locate_misfit(miss / maps.error_sd, maps.layout)
-        rate = about["wrongly_ruled_out"][matching["bound"]]
+        rate = about["wrongly_ruled_out"][matching.bound]
         sentences.append(
             f"{name}: {misfits[name]} This bound rules out {rate:.1%} of the model's own held-out runs."
         )
@@ -159,7 +160,7 @@ def empty_advice(
 
 
 def _campaign_at(
-    campaign: Campaign, fields: dict[str, FieldState], matching: dict[str, Any], seed: int
+    campaign: Campaign, fields: dict[str, FieldState], matching: Matching, seed: int
 ) -> Callable[[float], Campaign]:
     """The campaign that a rerun with all of the last wave's errors scaled would give."""
     from nroy.maths.emulators.gp_fit import fit_emulators
@@ -170,14 +171,14 @@ def _campaign_at(
 
     def matcher(name: str, field: FieldState, factor: float) -> FieldMatcher:
         reduced, emulators = field.reduced, field.fit.emulators
-        basis = _basis_at(field, factor, matching["level"])
+        basis = _basis_at(field, factor, matching.level)
         if (name, basis.method) not in fits:
             fitter = partial(fit_emulators, linear=emulators.linear, joint=emulators.joint)
             fits[name, basis.method] = fit_field(
                 reduced.x, reduced.whitened, basis, reduced.settings, fitter, seed
             )
         whitened, fit = reduced.whitened.loosened(factor), fits[name, basis.method]
-        return FieldMatcher.under(matching["bound"], matching["level"], whitened, fit, reduced.settings, seed)
+        return FieldMatcher.under(matching.bound, matching.level, whitened, fit, reduced.settings, seed)
 
     @cache
     def at(factor: float) -> Campaign:

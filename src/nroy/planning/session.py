@@ -1,83 +1,162 @@
-"""What the Snakefile calls: loading the plan, and the last words on the terminal."""
+"""One invocation of Snakemake: its configuration, its plan, and the functions that rules call."""
 
-import atexit
-import contextlib
+import json
+import os
 import re
 import sys
-import time
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
+from urllib.parse import unquote
 
-from nroy.config.study import DEFAULT
-from nroy.errors import NroyError
-from nroy.execution.job import ERROR_MARK
-from nroy.planning.plan import EXTRAS, Plan
-from nroy.planning.sources import WaveSource
-from nroy.reading.configuration import load_config
-from nroy.report.verdict import terminal_lines
-from nroy.storage.files import read_json
+from nroy.config.study import DEFAULT_FILE
+from nroy.errors import ERROR_MARK, NroyError
+from nroy.planning.closing import Closing
+from nroy.planning.plan import Plan
+from nroy.planning.resources import Needs
+from nroy.planning.workflow import Workflow
+from nroy.reading.configuration import make_config, read_layers, with_ranges
+from nroy.stamps import digest
+from nroy.storage.files import write_bytes
+from nroy.storage.folders import WaveFolder, escaped
+from nroy.storage.provenance import is_current
 
-
-def load_plan(
-    files: Sequence[str | Path], overrides: dict[str, Any], targets: Callable[[], Collection[str]]
-) -> Plan:
-    """Reads the files itself: Snakemake would merge in defaults, miss repeated keys and take 1e-3 as text."""
-    try:
-        return Plan(load_config(files, overrides), targets)
-    except NroyError as error:
-        print(f"{ERROR_MARK}{error}", file=sys.stderr)
-        sys.exit(1)
+CONFIGURATION, RETRIES = "NROY_CONFIGURATION", "NROY_RETRIES"  # passed on to batch jobs
+_DEEPEST = 30  # users' rules in a row
 
 
-def one_of(names: Iterable[str]) -> str:
+def one_of(names: Iterable[object]) -> str:
     """A wildcard constraint that matches exactly these."""
-    return "|".join(map(re.escape, sorted(names))) or "(?!)"
+    return "|".join(map(re.escape, sorted(map(str, names)))) or "(?!)"
 
 
-class Closing:
-    """Prints after Snakemake's own last lines: the verdict, or the errors that scrolled past."""
+def _stop(error: NroyError) -> NoReturn:
+    print(f"{ERROR_MARK}{error}", file=sys.stderr)
+    sys.exit(1)
 
-    def __init__(self, plan: Plan, speak: bool) -> None:
-        self.plan, self.began, self.folder = plan, time.time() - 1, Path.cwd()
-        self.outcome = "idle"
-        if speak:
-            atexit.register(self._print)
 
-    def _print(self) -> None:
-        elsewhere = Path.cwd() != self.folder  # Snakemake has left the study's folder by now
-        with contextlib.suppress(OSError, NroyError), contextlib.chdir(self.folder):
-            if lines := self._lines():
-                print("\n" + "\n".join([f"In {self.folder}:"] * elsewhere + lines), file=sys.stderr)
+class Session(Workflow):
+    """A batch job parses the Snakefile again on its node. It is given a frozen copy of the configuration,
+    so that an edit made while it waits cannot reach it.
 
-    def _lines(self) -> list[str]:
-        plan = self.plan
-        if self.outcome == "failed":
-            logs = [
-                path
-                for path in Path(plan.results, "logs").rglob("*.log")
-                if path.stat().st_mtime >= self.began
-            ]
-            texts = [path.read_text(encoding="utf-8").partition("\n")[2].strip() for path in sorted(logs)]
-            lines = [text for text in texts if text.startswith(ERROR_MARK)]
+    nroy reads the files itself: Snakemake would merge in defaults, miss repeated keys and take 1e-3 as text.
+    """
+
+    def __init__(self, workflow: Any, checkpoints: Any) -> None:
+        self.workflow, self.checkpoints, self.main = workflow, checkpoints, workflow.is_main_process
+        self.own_rules: set[str] = set()
+        given, frozen = workflow.config_settings, Path(os.environ.get(CONFIGURATION, ""))
+        try:
+            if not self.main and frozen.is_file():
+                self.raw = json.loads(frozen.read_bytes())
+            else:
+                self.raw = read_layers(given.configfiles, dict(given.config or {}))
+            study = make_config(self.raw, str(next(iter(given.configfiles), DEFAULT_FILE)))
+            self.raw = with_ranges(self.raw)
+            self._text = json.dumps(self.raw, indent=2, default=str)
+            self._copy = Path(study.config.results, "logs", "configurations", f"{digest(self._text)}.json")
+            if not self.main and frozen.name and not frozen.is_file() and frozen.name != self._copy.name:
+                raise NroyError("the configuration was edited while this job waited. Run snakemake again.")
+            self.plan = Plan(study, self)
+        except NroyError as error:
+            _stop(error)
+        if self.main:
+            os.environ[CONFIGURATION], os.environ[RETRIES] = str(self._copy.absolute()), "0"
+            workflow.register_envvars(CONFIGURATION, RETRIES)
+        self.closing = Closing(self.plan, speak=self.main)
+
+    def start(self) -> None:
+        """Before any job runs, and never in a dry run."""
+        self.closing.outcome = "running"
+        os.environ[RETRIES] = str(self.workflow.get_rule("simulate_runs").restart_times)
+        try:
+            if not self._copy.exists():
+                write_bytes(self._copy, self._text.encode())
+        except NroyError as error:
+            _stop(error)
+
+    def retries(self) -> int:
+        return int(os.environ.get(RETRIES, 0))
+
+    def simulated_waves(self) -> list[int]:
+        """Those that the simulator's rule applies to. Unless it is forced, it leaves finished waves alone."""
+        asked = self.workflow.dag_settings
+        forced = not self.main or asked is None or asked.forceall or asked.forcerun
+        return [k for k, source in self.plan.sources.items() if forced or not source.settled]
+
+    def targets(self) -> Collection[str]:
+        return self.workflow.dag_settings.targets
+
+    def await_summary(self, folder: WaveFolder) -> None:
+        if self.main:
+            self.checkpoints.evaluate_wave.get(scenario=escaped(folder.scenario), wave=folder.wave)
+
+    def await_design(self, wave: int) -> None:
+        if self.main:
+            self.checkpoints.await_design.get(wave=wave)
+
+    def _makers(self, path: str) -> list[Any]:
+        return [rule for rule in self.workflow.rules if rule.is_producer(str(Path(path)))]
+
+    def has_rule(self, path: str) -> bool:
+        return any(rule.name not in self.own_rules for rule in self._makers(path))
+
+    def can_make(self, path: str, depth: int = 0) -> bool:
+        from_nroy = depth > 0 and any(rule.name in self.own_rules for rule in self._makers(path))
+        rules = [rule for rule in self._makers(path) if rule.name not in self.own_rules]
+        return from_nroy or (depth < _DEEPEST and any(self._has_inputs(rule, path, depth) for rule in rules))
+
+    def _has_inputs(self, rule: Any, path: str, depth: int) -> bool:
+        try:
+            inputs = rule.expand_input(rule.get_wildcards(str(Path(path))))[0]
+        except Exception:  # the user's input function: Snakemake will say what is wrong with it
+            return True
+        return all(each.is_storage or Path(each).exists() or self.can_make(each, depth + 1) for each in inputs)
+
+    def _ask(self, method: Callable[..., Any], wildcards: Any) -> Any:
+        """Call one of the plan's methods for the job with these wildcards."""
+        given = {key: unquote(value) for key, value in wildcards.items()}
+        if "scenario" in given:
+            field = [given["field"]] if "field" in given else []
+            arguments: list[Any] = [self.plan.folder(given["scenario"], int(given["wave"])), *field]
         else:
-            lines = self._verdicts() if self.outcome == "succeeded" else []
-            if plan.ready < len(plan.sources) and self.outcome in ("idle", "succeeded"):
-                lines.append(WaveSource(plan.study, plan.ready + 1).waiting_message())
-        return lines
+            arguments = [int(given[key]) for key in ("wave", "job") if key in given]
+        try:
+            return method(*arguments)
+        except NroyError as error:
+            self.closing.outcome = "refused"
+            _stop(error)
 
-    def _verdicts(self) -> list[str]:
-        plan, lines = self.plan, []
-        everything = set(plan.targets()) <= {"all", *EXTRAS}
+    def planned(self, method: Callable[..., Any]) -> Callable[[Any], Any]:
+        """A rule's function that gives what the plan says: settings, or paths."""
+        return lambda wildcards: self._ask(method, wildcards)
 
-        def current(path: Path) -> bool:
-            return path.exists() and (everything or path.stat().st_mtime >= self.began)
+    def users(self, method: Callable[..., list[str]]) -> Callable[[Any], list[str]]:
+        """The same for the user's files. Those that Snakemake would misread are left to the provenance."""
+        return lambda wildcards: [
+            str(Path(path)) for path in self._ask(method, wildcards) if not set(path) & set("{}<>")
+        ]
 
-        for scenario in sorted(plan.study.scenarios, key=lambda name: name == DEFAULT):
-            folders = [plan.folder(scenario, k) for k in range(1, plan.ready + 1)]
-            if done := [folder for folder in folders if current(folder.path / "report.html")]:
-                lines += terminal_lines(read_json(done[-1].summary), done[-1], brief=scenario != DEFAULT)
-                table = Path(plan.results, "scenarios", f"wave{done[-1].wave}", "report.html")
-                if scenario == DEFAULT and plan.config.scenarios and current(table):
-                    lines.append(f"Scenarios side by side: {table}")
-        return lines
+    def redo_unless_made_by(self, method: Callable[..., Any], output: str | Path) -> Callable[[Any], list[str]]:
+        """An input function that adds no file. It forces the job if no record vouches for its output."""
+
+        def check(wildcards: Any) -> list[str]:
+            path, settings = str(output).format(**dict(wildcards.items())), self._ask(method, wildcards)
+            dag = self.workflow.dag
+            if self.main and dag is not None and Path(path).exists() and not is_current(path, settings):
+                dag.forcefiles.add(path)
+            return []
+
+        return check
+
+    def threads(self, need: Callable[..., Needs]) -> Callable[[Any], int]:
+        return lambda wildcards: self._needs(need, wildcards).threads
+
+    def memory(self, need: Callable[..., Needs]) -> Callable[[Any, Any, int], int]:
+        return lambda wildcards, input, attempt: self._needs(need, wildcards).memory(attempt)
+
+    def minutes(self, need: Callable[..., Needs]) -> Callable[[Any, Any, int], int]:
+        return lambda wildcards, input, attempt: self._needs(need, wildcards).minutes(attempt)
+
+    def _needs(self, need: Callable[..., Needs], wildcards: Any) -> Needs:
+        return self._ask(lambda *where: need(self.plan, *where), wildcards)

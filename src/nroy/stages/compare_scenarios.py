@@ -1,5 +1,6 @@
 """Scenarios side by side: space left, overlap and parameter ranges."""
 
+from nroy.stages.jobs import ScenariosJob
 from pathlib import Path
 from typing import Any
 
@@ -15,8 +16,9 @@ from nroy.storage.waves import read_campaign
 _OVERLAP_POINTS = 5000
 
 
-def run(output: str, folders: list[list[Any]], threads: int) -> None:
-    waves = {each.scenario: each for each in (WaveFolder(*where) for where in folders)}
+def compare_scenarios(job: ScenariosJob, output: str) -> None:
+    """`output` is the folder to write in."""
+    waves = {each.scenario: each for each in job.folders}
     summaries = {name: read_json(folder.summary) for name, folder in waves.items()}
     campaigns = [read_campaign([*folder.earlier, folder]) for folder in waves.values()]
     space = Space.from_dict(next(iter(summaries.values()))["ranges"])
@@ -69,7 +71,7 @@ def run(output: str, folders: list[list[Any]], threads: int) -> None:
     ]
     page.write_page(
         Path(output, "report.html"),
-        f"History matching, wave {folders[0][2]}",
+        f"History matching, wave {job.folders[0].wave}",
         "Scenarios side by side",
         [page.section("", *blocks)],
     )

@@ -1,5 +1,6 @@
 """Design: the runs to do next, spread through NROY space."""
 
+from nroy.stages.jobs import DesignJob
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +15,9 @@ from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
 
 
-def run(output: str, where: list[Any], runs: int | None, threads: int, validation: int = 0) -> None:
+def design_runs(job: DesignJob, output: str, validation: int = 0) -> None:
     """An empty NROY space gives a table with no rows. The last `validation` rows are uniform, not spread."""
-    folder = WaveFolder(*where)
+    folder, runs = job.folder, job.next_design.runs
     summary = read_json(folder.summary)
     space, runs = Space.from_dict(summary["ranges"]), runs or summary["design_size"]
     points = pool = space.to_unit(read_record(folder.samples)["nroy_parameters"])
@@ -35,26 +36,3 @@ def run(output: str, where: list[Any], runs: int | None, threads: int, validatio
     hand_out(output, folder.results, folder.wave + 1, space, points, origin)
 
 
-def later(
-    output: str, where: list[Any], threads: int, runs: int | None, validation: int, source: str | None
-) -> None:
-    """The design of a configured wave: a new one, or a fixed copy of the `next_design.csv` it names."""
-    if read_json(WaveFolder(*where).summary)["status"] == "empty":
-        raise NroyError(
-            "NROY space is empty, so there is nowhere to design runs. See the previous wave's report."
-        )
-    if source:
-        write_bytes(output, Path(source).read_bytes())
-    else:
-        run(output, where, runs, threads, validation)
-
-
-def first(
-    output: str, results: str, ranges: dict[str, Any], runs: int, validation: int, seed: int, threads: int
-) -> None:
-    """A maximin Latin hypercube, followed by a second one for validation."""
-    space, rng = Space.from_dict(ranges), np.random.default_rng([seed, 7])
-    points = np.concatenate(
-        [maximin_hypercube(size, len(space), rng) for size in (runs - validation, validation) if size]
-    )
-    hand_out(output, results, 1, space, points, {"nroy_fraction": 1.0, "nroy_fraction_error": 0.0})

@@ -1,5 +1,9 @@
 """Evaluate: bounds, a million implausibilities, and the wave's summary."""
 
+from nroy.config.method import Matching
+from nroy.stages.jobs import EvaluateJob
+from dataclasses import asdict
+from nroy.config.compute import Compute
 from functools import partial
 from typing import Any
 
@@ -24,20 +28,11 @@ STORED_BOX_POINTS = 10_000
 _TRIAL_POINTS = 2000
 
 
-def run(
-    where: list[Any],
-    ranges: dict[str, Any],
-    data: list[list[str]],
-    matching: dict[str, Any],
-    truth: list[float] | None,
-    seed: int,
-    threads: int,
-    compute: dict[str, Any],
-) -> None:
-    """`data` pairs each field's name with its data.nc, relative to the results folder."""
-    folder, space, level = WaveFolder(*where), Space.from_dict(ranges), matching["level"]
-    fields = {name: _load(folder, name, matching, seed) for name, _ in data}
-    wave = WaveMatcher({name: field.matcher for name, field in fields.items()}, matching["tolerate"])
+def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
+    folder, space, matching, seed = job.folder, job.space, job.matching, job.seed
+    level = matching.level
+    fields = {name: _load(folder, name, matching, seed) for name in job.fields}
+    wave = WaveMatcher({name: field.matcher for name, field in fields.items()}, matching.tolerate)
     earlier = read_campaign(folder.earlier)
     before: dict[str, Any] = (
         read_json(folder.earlier[-1].summary)
@@ -45,14 +40,14 @@ def run(
         else {"digest": "", "status": "ok", "nroy_fraction": 1.0}
     )
     campaign = Campaign((*earlier.waves, wave))
-    found = explore(campaign, len(space), matching["samples"], seed, threads, compute)
+    found = explore(campaign, len(space), matching.samples, seed, threads, compute.model_dump())
     warnings: list[tuple[str, str]] = []
     described: dict[str, Any] = {}
     over, alone = _shares_ruled_out(found.tally, wave, entering_points(folder, space, seed, STORED))
     for k, (name, field) in enumerate(fields.items()):
         about = described[name] = describe(field, level, seed)
-        about |= {"data": data[k][1], "rules_out": over[k], "rules_out_alone": alone[k]}
-        own = field.reduced.details["warnings"] + emulator_warnings(about, matching["bound"], level)
+        about |= {"data": job.data[name], "rules_out": over[k], "rules_out_alone": alone[k]}
+        own = field.reduced.details["warnings"] + emulator_warnings(about, matching.bound, level)
         if about["terminal"]:
             from nroy.diagnostics.advice import terminal_advice
 
@@ -67,18 +62,18 @@ def run(
         "status": "ok" if found.fraction else "empty",
         "runs": max(about["runs"] for about in described.values()),
         "design_size": max(field.reduced.details["design_size"] for field in fields.values()),
-        "samples": matching["samples"],
+        "samples": matching.samples,
         "nroy_fraction": found.fraction,
         "nroy_fraction_error": found.error,
         "nroy_fraction_interval": found.interval,
         "previous_fraction": before["nroy_fraction"],
         "sampler": found.method,
         "seed": seed,
-        **{key: matching[key] for key in ("level", "bound", "tolerate")},
+        **matching.model_dump(include={"level", "bound", "tolerate"}),
         "warnings": _merged(warnings, len(fields)),
-        "ranges": ranges,
+        "ranges": asdict(space),
         "closest": _point(campaign, space, found.nearest[0]),
-        "truth": _truth(campaign, space, truth, fields),
+        "truth": _truth(campaign, space, job.truth, fields),
         "fields": described,
         "digest": wave_digest(wave, before["digest"]),
         "previous_digest": before["digest"],
@@ -105,16 +100,16 @@ def run(
             "advice": advice,
         }
     write_record(
-        folder.samples, _samples(campaign, space, found, min(matching["samples"], STORED_BOX_POINTS), seed)
+        folder.samples, _samples(campaign, space, found, min(matching.samples, STORED_BOX_POINTS), seed)
     )
     write_json(folder.summary, summary)
 
 
-def _load(folder: WaveFolder, name: str, matching: dict[str, Any], seed: int) -> FieldState:
+def _load(folder: WaveFolder, name: str, matching: Matching, seed: int) -> FieldState:
     path = folder.file(name, "basis.nc")
     reduced, (fit, checks) = read_reduced(path), read_fit(folder.file(name, "emulator.nc"))
     matcher = FieldMatcher.under(
-        matching["bound"], matching["level"], reduced.whitened, fit, reduced.settings, seed
+        matching.bound, matching.level, reduced.whitened, fit, reduced.settings, seed
     )
     return FieldState(reduced, fit, checks, matcher, path)
 

@@ -1,5 +1,6 @@
 """Basis: W is applied once, and everything after it works on small matrices."""
 
+from nroy.stages.jobs import BasisJob
 from dataclasses import replace
 from typing import Any
 
@@ -18,34 +19,14 @@ from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, read_dat
 from nroy.storage.folders import WaveFolder
 
 
-def run(
-    output: str,
-    data: str,
-    error: dict[str, Any],
-    extraction: dict[str, Any],
-    settings: dict[str, Any],
-    level: float | None,
-    threads: int,
-    earlier: list[Any] | None = None,
-    reuse: str | None = None,
-) -> None:
-    """`earlier` is the previous wave, if its NROY space admits earlier runs; `reuse` is a basis to keep."""
-    field = read_data(data)
-    kept = read_reduced(reuse) if reuse else None
-    rows = kept.rows if kept else _training_rows(field, WaveFolder(*earlier) if earlier else None)
-    basis = kept.basis if kept else None
+def find_basis(job: BasisJob, data: str, output: str, reused: str | None = None, threads: int = 1) -> None:
+    """`reused` is a basis.nc whose vectors are kept."""
+    field, kept = read_data(data), read_reduced(reused) if reused else None
+    rows = kept.rows if kept else _training_rows(field, job.earlier)
+    settings = BasisSettings(**job.basis.model_dump())
     write_basis(
         output,
-        *reduce_field(
-            field,
-            rows,
-            Error(**error),
-            Extraction(**extraction),
-            BasisSettings(**settings),
-            level,
-            threads,
-            basis,
-        ),
+        *reduce_field(field, rows, job.error, job.extraction, settings, job.level, threads, kept.basis if kept else None),
     )
 
 

@@ -1,5 +1,6 @@
 """An emulator for every cell (the paper's UV method), with its own correlation lengths or shared ones."""
 
+from nroy.stages.jobs import CellsJob
 import time
 
 import dask
@@ -20,8 +21,8 @@ def _fit_chunk(x: np.ndarray, y: np.ndarray, linear: bool) -> tuple[np.ndarray, 
     return emulators.beta, emulators.nugget, time.process_time() - start
 
 
-def run(output: str, data: str, linear: bool, threads: int) -> None:
-    field = read_data(data)
+def fit_cells(job: CellsJob, data: str, output: str, threads: int = 1) -> None:
+    field, linear = read_data(data), job.linear
     x, y = field.x[field.rows(TRAINING)], field.runs[field.rows(TRAINING)]
     load_compiled()
     chunks = [dask.delayed(_fit_chunk)(x, y[:, k : k + _CHUNK], linear) for k in range(0, y.shape[1], _CHUNK)]

@@ -1,5 +1,7 @@
 """Emulate: a Gaussian process for each coefficient, in the whole ensemble and in each fold."""
 
+from nroy.stages.jobs import EmulatorJob
+from nroy.config.method import Emulator
 from functools import partial
 from typing import Any
 
@@ -8,7 +10,7 @@ import numpy as np
 from nroy.execution.parallel import process_map
 from nroy.maths.emulators import kernel
 from nroy.maths.emulators.folds import Fit, fit_field
-from nroy.maths.emulators.gp_fit import fit_emulators, load_compiled
+from nroy.maths.emulators import gp_fit
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.validation import calibration_of, standardised
 from nroy.stages.find_basis import require_runs
@@ -17,20 +19,19 @@ from nroy.storage.data_file import VALIDATION, read_data
 from nroy.storage.emulator_file import write_fit
 
 
-def fit_reduced(reduced: Reduced, emulator: dict[str, str], seed: int, threads: int = 1) -> Fit:
-    """`emulator` is the field's section of that name."""
-    linear, joint = emulator["mean"] == "linear", emulator["covariance"] == "full"
+def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, threads: int = 1) -> Fit:
+    linear, joint = emulator.mean == "linear", emulator.covariance == "full"
     require_runs(reduced.x, linear)
-    load_compiled()
+    gp_fit.load_compiled()
     with process_map(threads, "Fitting emulators") as mapper:
-        fitter = partial(fit_emulators, linear=linear, joint=joint)
+        fitter = partial(gp_fit.fit_emulators, linear=linear, joint=joint)
         return fit_field(reduced.x, reduced.whitened, reduced.basis, reduced.settings, fitter, seed, mapper)
 
 
-def run(output: str, data: str, basis: str, emulator: dict[str, str], seed: int, threads: int) -> None:
+def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads: int = 1) -> None:
     reduced = read_reduced(basis)
-    fit = fit_reduced(reduced, emulator, seed, threads)
-    checks = {"sobol": _sobol(fit, seed)}
+    fit = fit_reduced(reduced, job.emulator, job.seed, threads)
+    checks = {"sobol": _sobol(fit, job.seed)}
     if len(reduced.validation_x):
         checks |= _against_validation_runs(reduced, fit, data, basis)
     write_fit(output, fit, checks)

@@ -1,5 +1,8 @@
 """Ingest: one field's runs and observations, paired with the design by run id."""
 
+from nroy.stages.jobs import IngestJob, WaveRuns
+from pathlib import Path
+from nroy.storage.folders import run_folder
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,27 +36,23 @@ class Output:
         return [run_key(run) for run in self.design.ids]
 
 
-def run(output: str, threads: int, **arguments: Any) -> None:
-    write_data(output, ingest(**arguments))
+def ingest_field(job: IngestJob, output: str) -> None:
+    write_data(output, ingest(job))
 
 
-def ingest(
-    ranges: dict[str, Any],
-    wave: int,
-    waves: dict[str, dict[str, Any]],
-    trains_on: list[int],
-    extraction: dict[str, Any],
-    observations: dict[str, Any],
-    proxies: list[list[Any]],
-) -> Data:
-    """`waves` describes each wave that is read; `proxies` are the (wave, run) pairs not to train on."""
-    space, reading, source = Space.from_dict(ranges), Extraction(**extraction), Observations(**observations)
-    outputs = {int(k): _find_output(about, space, reading.variable) for k, about in waves.items()}
-    own, about = outputs[wave], waves[str(wave)]
+def ingest(job: IngestJob) -> Data:
+    outputs = {k: _find_output(about, job.space, job.extraction.variable) for k, about in job.waves.items()}
+    return assemble(job, outputs, *_observed(job.observations, outputs))
+
+
+def assemble(job: IngestJob, outputs: dict[int, Output], observed: RunFiles, truth: np.ndarray | None = None) -> Data:
+    """From each wave's output and the observations, on disk or in memory."""
+    space, wave, proxies = job.space, job.wave, job.proxies
+    own, about = outputs[wave], job.waves[wave]
     files, roles, values, left_out = {}, {}, {}, {}
-    for number in trains_on:
+    for number in job.trains_on:
         barred = {run_key(run) for k, run in proxies if k == number}
-        for run, (role, row) in _roles(outputs[number], waves[str(number)], barred).items():
+        for run, (role, row) in _roles(outputs[number], job.waves[number], barred).items():
             label = run if number == wave else f"{run} of wave {number}"
             if run_key(run) in outputs[number].files:
                 files[label], values[label] = outputs[number].files[run_key(run)], row
@@ -63,11 +62,10 @@ def ingest(
     if len(files) > MAX_RUNS:
         raise NroyError(f"there are {len(files):,} runs, and the limit is {MAX_RUNS:,}. Shorten the design.")
     expected = len(left_out) + sum(role != EARLIER for role in roles.values())
-    _limit_missing(left_out, expected, about["max_missing"], own)
-    observed, truth = _observed(source, outputs)
-    fields = read_fields(files, observed, source, reading)
+    _limit_missing(left_out, expected, about.max_missing, own)
+    fields = read_fields(files, observed, job.observations, job.extraction)
     left_out |= {run: why for run, why in fields.left_out.items() if roles[run] != EARLIER}
-    _limit_missing(left_out, expected, about["max_missing"], own)
+    _limit_missing(left_out, expected, about.max_missing, own)
     warnings = own.warnings + _left_out_warnings(fields.left_out | left_out) + fields.warnings
     strangers = set(own.files) - set(own.keys) - {run_key(run) for k, run in proxies if k == wave}
     if ignored := sorted(run for run in strangers if not design_names([run])):  # those are another wave's
@@ -88,11 +86,12 @@ def ingest(
     return Data(fields.layout, np.array(fields.ids), kinds, x, fields.runs, fields.observations, details)
 
 
-def _find_output(about: dict[str, Any], space: Space, variable: str) -> Output:
-    if "receipts" in about:
-        runs = [run for path in about["receipts"] for run in read_json(path)["runs"]]
+def _find_output(about: WaveRuns, space: Space, variable: str) -> Output:
+    if about.design and about.receipts:
+        runs = [run for path in about.receipts for run in read_json(path)["runs"]]
         files = {run_key(run["run"]): RunFiles((run["output"],)) for run in runs if "output" in run}
-        output = Output(read_designs([about["design"]], space), files)
+        output = Output(read_designs([about.design], space), files)
+        _require_own_runs(output, Path(about.receipts[0]).parent, space)
         output.failures = {run["run"]: run["failure"] for run in runs if "failure" in run}
         if stale := [run["run"] for run in runs if run.get("other_command")]:
             output.warnings.append(
@@ -101,11 +100,11 @@ def _find_output(about: dict[str, Any], space: Space, variable: str) -> Output:
                 " simulate_runs`."
             )
         return output
-    if "design" in about:
-        design = read_designs([about["design"]], space)
-        return Output(design, find_runs(about["ensemble"], design.ids, variable))
-    files = find_runs(about["ensemble"], [], variable)
-    paths = issued_files(about["results"], about["issued_for"], files)
+    if about.design:
+        design = read_designs([about.design], space)
+        return Output(design, find_runs(about.ensemble, design.ids, variable))
+    files = find_runs(about.ensemble, [], variable)
+    paths = issued_files(about.results, about.issued_for, files)
     if not paths:
         raise NroyError(
             f"the ensemble's runs ({listing(files, 3)}) belong to no design that nroy issued for this wave."
@@ -117,17 +116,24 @@ def _find_output(about: dict[str, Any], space: Space, variable: str) -> Output:
     )
 
 
-def _roles(output: Output, about: dict[str, Any], barred: set[str]) -> dict[str, tuple[str, np.ndarray]]:
+def _require_own_runs(output: Output, folder: Path, space: Space) -> None:
+    for run, row in zip(output.design.ids, output.design.values, strict=True):
+        own = run_folder(folder, run, space.setting(row))
+        if run_key(run) in output.files and Path(str(output.files[run_key(run)].paths[0])).parent.name != own.name:
+            raise NroyError(f"run {run} was made before its row of the design changed. Run snakemake again.")
+
+
+def _roles(output: Output, about: WaveRuns, barred: set[str]) -> dict[str, tuple[str, np.ndarray]]:
     """Role and parameters of each run that should be used, by id."""
-    keys, wanted = output.keys, about["validation"]
+    keys, wanted = output.keys, about.validation
     listed = [] if isinstance(wanted, int) else wanted
-    for name, runs in (("exclude", about["exclude"]), ("validation", listed)):
+    for name, runs in (("exclude", about.exclude), ("validation", listed)):
         if unknown := [run for run in runs if run_key(run) not in keys]:
             raise NroyError(
                 f"{name}: run {listing(unknown)} is not in the design, whose ids are"
                 f" {listing(output.design.ids, 4)}."
             )
-    barred = barred | set(map(run_key, about["exclude"]))
+    barred = barred | set(map(run_key, about.exclude))
     held = set(map(run_key, listed))
     if isinstance(wanted, int) and wanted:
         held = set([key for key in keys if key in output.files and key not in barred][-wanted:])

@@ -1,5 +1,6 @@
 """Report: the verdict first, then the figures that show why."""
 
+from nroy.stages.jobs import ReportJob
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -41,8 +42,8 @@ def _draw(path: str, draw: Callable[[], Figure]) -> None:
     save(draw(), path)
 
 
-def run(where: list[Any], extras: list[str], threads: int) -> None:
-    folder = WaveFolder(*where)
+def report_wave(job: ReportJob, threads: int = 1) -> None:
+    folder = job.folder
     summary, figures = read_json(folder.summary), _Figures(folder)
     space = Space.from_dict(summary["ranges"])
     sections = [_verdict(summary, space), _space(folder, summary, space, figures)]
@@ -51,7 +52,7 @@ def run(where: list[Any], extras: list[str], threads: int) -> None:
             _campaign([*(read_json(each.summary) for each in folder.earlier), summary], space, figures)
         )
     sections += [_field(folder, name, summary, figures) for name in summary["fields"]]
-    sections += [each for name in extras for each in read_json(folder.file(f"{name}.json"))["sections"]]
+    sections += [each for name in job.extras for each in read_json(folder.file(f"{name}.json"))["sections"]]
     with process_map(threads, "Drawing") as mapper:
         mapper(_draw, list(figures.wanted), list(figures.wanted.values()))
     title = f"History matching, wave {folder.wave}, scenario {folder.scenario}"

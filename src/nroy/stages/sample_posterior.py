@@ -1,5 +1,6 @@
 """Probabilistic calibration inside NROY space, under the exact likelihood of the wave's fields."""
 
+from nroy.stages.jobs import PosteriorJob
 import math
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from nroy.errors import listing
 from nroy.execution.parallel import thread_map
 from nroy.maths.matching.matchers import Campaign
-from nroy.maths.sampling.posterior import sample_posterior
+from nroy.maths.sampling.posterior import draw_posterior
 from nroy.maths.space import Space
 from nroy.report import page
 from nroy.report.space_figures import marginals_figure
@@ -45,8 +46,8 @@ def log_constant(reduced: Reduced) -> float | None:
     )
 
 
-def run(where: list[Any], threads: int) -> None:
-    folder = WaveFolder(*where)
+def sample_posterior(job: PosteriorJob, threads: int = 1) -> None:
+    folder = job.folder
     summary, record = read_json(folder.summary), Record()
     Path(folder.file("posterior")).mkdir(exist_ok=True)
     if summary["status"] == "empty":
@@ -65,7 +66,7 @@ def _sample(
     uniform = read_record(folder.samples)["nroy_parameters"]
     unit = space.to_unit(uniform)
     with thread_map(threads, "Sampling the posterior") as mapper:
-        posterior = sample_posterior(
+        posterior = draw_posterior(
             lambda points: log_likelihood(campaign, points),
             unit[campaign.keeps(unit)],
             summary["seed"],

@@ -1,5 +1,6 @@
 """Simulate: runs of the user's model. Their output is outside Snakemake's control, so it is never deleted."""
 
+from nroy.stages.jobs import SimulateJob
 import json
 import os
 import re
@@ -18,11 +19,9 @@ from nroy.storage.files import write_bytes, write_json
 from nroy.storage.folders import run_folder
 
 
-def run(
-    output: str, design: str, ranges: dict[str, Any], rows: list[int], command: str, threads: int
-) -> None:
-    """Run the design's rows from rows[0] up to rows[1], and write a receipt that says what came of each."""
-    space = Space.from_dict(ranges)
+def simulate_runs(job: SimulateJob, design: str, output: str, threads: int = 1, last_attempt: bool = True) -> None:
+    """Run the job's rows of the design, and write a receipt that says what came of each."""
+    space, rows, command = job.space, job.rows, job.command
     table, outcomes = read_design(design, space), []
     for name, row in zip(table.ids[slice(*rows)], table.values[slice(*rows)], strict=True):
         values = dict(zip(space.names, row.tolist(), strict=True))

@@ -50,7 +50,7 @@ def _temper(
     return population, log_evidence
 
 
-def sample_posterior(
+def draw_posterior(
     likelihood: LogLikelihood,
     uniform: np.ndarray,
     seed: int,

@@ -1,5 +1,6 @@
 """The paper's Tables 1 and 2 for one field: per-cell, SVD and rotated emulators on the same runs."""
 
+from nroy.config.method import Emulator
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -58,7 +59,7 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def with_basis(
-    case: Case, settings: BasisSettings, method: str, emulator: dict[str, str], threads: int
+    case: Case, settings: BasisSettings, method: str, emulator: Emulator, threads: int
 ) -> Outcome:
     data, summary, settings = case.data, case.summary, replace(settings, method=method)
     (reduced, maps), setup = _timed(

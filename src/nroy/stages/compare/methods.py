@@ -1,5 +1,6 @@
 """The `compare` target: the paper's comparisons on each field of a wave, as sections of its report."""
 
+from nroy.stages.jobs import CompareJob
 from pathlib import Path
 from typing import Any
 
@@ -40,8 +41,8 @@ _ROWS = {
 }
 
 
-def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
-    folder = WaveFolder(*where)
+def compare_methods(job: CompareJob, threads: int = 1) -> None:
+    folder = job.folder
     summary = read_json(folder.summary)
     space = Space.from_dict(summary["ranges"])
     points = entering_points(folder, space, summary["seed"], _POINTS)
@@ -51,12 +52,12 @@ def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
         )
     focus = space.to_unit(space.row((summary["truth"] or summary["closest"])["parameters"]))
     results, sections = {}, []
-    for name, given in fields.items():
+    for name, given in job.fields.items():
         data = read_data(str(Path(folder.results, summary["fields"][name]["data"])))
         case = Case(
             data,
-            Error(**given["error"]),
-            Extraction(**given["extraction"]),
+            given.error,
+            given.extraction,
             points,
             focus if summary["truth"] else None,
             focus,
@@ -67,7 +68,7 @@ def run(where: list[Any], fields: dict[str, Any], threads: int) -> None:
             read_record(folder.file(name, "cells.nc")),
         )
         bases = {
-            method: with_basis(case, settings, method, given["emulator"], threads)
+            method: with_basis(case, settings, method, given.emulator, threads)
             for method in ("svd", "rotated")
         }
         outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
