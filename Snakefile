@@ -7,7 +7,7 @@ include: "workflow/rules/common.smk"
 rule all:
     default_target: True
     input:
-        lambda w: plan.all_targets(await_summary),
+        planned(plan.all_targets),
 
 
 include: "workflow/rules/runs.smk"

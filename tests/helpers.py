@@ -1,7 +1,6 @@
 """A small model and study, and ways to run it: through Snakemake, or stage by stage in this process."""
 
 import copy
-import importlib
 import json
 import re
 import shlex
@@ -17,7 +16,14 @@ from scipy.stats import qmc
 
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import load_config, make_config
-from nroy.stages.ingest_field import ingest
+from nroy.stages.design_runs import design_runs
+from nroy.stages.evaluate_wave import evaluate_wave
+from nroy.stages.find_basis import find_basis
+from nroy.stages.fit_emulators import fit_emulators
+from nroy.stages.ingest_field import ingest, ingest_field
+from nroy.stages.jobs import CopyJob
+from nroy.stages.report_wave import report_wave
+from nroy.storage.files import copy_file
 
 ROOT = Path(__file__).resolve().parent.parent
 LAT, LON = np.linspace(-70, 70, 8), np.arange(12) * 30.0
@@ -88,29 +94,40 @@ def write_study(folder, content=CONFIG, runs=24):
 
 def ingested(content, name="tas"):
     plan = Plan(make_config(content))
-    arguments = plan.ingest(plan.folder("default", 1), name).arguments
-    return ingest(**{key: value for key, value in arguments.items() if key != "output"})
+    return ingest(plan.ingest_field(plan.folder("default", 1), name))
 
 
-def run_job(job):
-    module, _, function = job.stage.partition(":")
-    arguments = json.loads(job.params)["arguments"] | ({"compute": {}} if module == "evaluate_wave" else {})
-    getattr(importlib.import_module(f"nroy.stages.{module}"), function or "run")(threads=1, **arguments)
+def run_field(plan, folder, name):
+    data, basis, emulator = (
+        plan.data(folder, name),
+        folder.file(name, "basis.nc"),
+        folder.file(name, "emulator.nc"),
+    )
+    if data == folder.file(name, "data.nc"):
+        ingest_field(plan.ingest_field(folder, name), data)
+    if isinstance(job := plan.find_basis(folder, name), CopyJob):
+        copy_file(job.source, basis)
+    else:
+        find_basis(job, data, basis, *plan.default_basis(folder, name))
+    if isinstance(job := plan.fit_emulators(folder, name), CopyJob):
+        copy_file(job.source, emulator)
+    else:
+        fit_emulators(job, data, basis, emulator)
 
 
 def run_stages(content, report=False):
     """Every wave and scenario of a study whose files are in the working directory. Returns the plan."""
     write_config(Path(), content)
     plan = Plan(load_config())
+    plan.last_wave()
     for scenario, wave in plan.study.settings:
-        place = plan.folder(scenario, wave)
-        for name in plan.fields(place):
-            if plan.data(place, name) == place.file(name, "data.nc"):
-                run_job(plan.ingest(place, name))
-            run_job(plan.basis(place, name))
-            run_job(plan.emulate(place, name))
-        for job in (plan.evaluate, plan.design, *[plan.report] * report):
-            run_job(job(place))
+        folder = plan.folder(scenario, wave)
+        for name in plan.fields(folder):
+            run_field(plan, folder, name)
+        evaluate_wave(plan.evaluate_wave(folder), plan.config.compute)
+        design_runs(plan.design_runs(folder), folder.file("next_design.csv"))
+        if report:
+            report_wave(plan.report_wave(folder))
     return plan
 
 

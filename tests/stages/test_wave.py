@@ -1,5 +1,6 @@
 """A wave's files, the commands that read them, and its advice."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -263,9 +264,10 @@ def test_commands_explain_what_is_missing(study, capsys):
     assert "Its scenarios are default" in refusal("--scenario", "x") and "Choose from 1 to 1" in refusal(
         "--wave", "2"
     )
-    job = plan.basis(plan.folder("default", 1), "tas")
-    job.arguments["error"]["factor"] = 2
-    helpers.run_job(job)
+    folder = plan.folder("default", 1)
+    job = plan.find_basis(folder, "tas")
+    looser = replace(job, error=job.error.model_copy(update={"factor": 2}))
+    helpers.find_basis(looser, plan.data(folder, "tas"), folder.file("tas", "basis.nc"))
     assert "out of date" in refusal()
     Path("results/default/wave1/tas/basis.nc").write_bytes(b"half")
     assert "missing or damaged" in refusal()

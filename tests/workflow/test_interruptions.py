@@ -41,7 +41,7 @@ def test_killed_in_every_stage_it_ends_as_an_unbroken_run(tmp_path):
     snakemake(whole)
     (tmp_path / "sitecustomize.py").write_text(SABOTAGE)
     for stage in STAGES:
-        environment = os.environ | {"PYTHONPATH": str(tmp_path), "KILL_AT": stage}
+        environment = os.environ | {"PYTHONPATH": f"{tmp_path}:{helpers.ROOT}/src", "KILL_AT": stage}
         command = helpers.snakemake_command("--rerun-incomplete")
         done = subprocess.run(
             command, cwd=broken, env=environment, start_new_session=True, capture_output=True, timeout=300
@@ -65,7 +65,7 @@ def test_a_full_disk_gives_a_clear_error(study):
         pytest.skip("this machine does not allow a private tmpfs")
     script = (
         f"{mount}; {shlex.join(helpers.snakemake_command())}; echo status $?; find results -type f ! -name"
-        " '*.log'"
+        " '*.log' ! -name '*.json'"
     )
     done = subprocess.run([*private, script], capture_output=True, text=True, timeout=300)
     assert "disk or your quota is full" in done.stderr and "Traceback" not in done.stderr

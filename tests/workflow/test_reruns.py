@@ -1,6 +1,7 @@
 """Which jobs Snakemake runs again after each kind of edit."""
 
 import copy
+import json
 import os
 import shutil
 import subprocess
@@ -123,7 +124,7 @@ def test_an_upgraded_package(copied, tmp_path):
         )
 
     assert planned() == set()
-    with (package / "maths/basis.py").open("a") as file:
+    with (package / "maths/basis/vectors.py").open("a") as file:
         file.write("# changed\n")
     assert planned() == field("one", *ALL) | field("two", *ALL) | wave()
 
@@ -141,11 +142,9 @@ def test_scenarios_share_what_they_can(copied):
 
     with_sigmas(2, 1)
     assert not [job for job in jobs_in(snakemake(copied)) if "default" in job or "ingest" in job]
-    stages = {
-        str(log.relative_to(copied / "results/logs")): log.read_text()
-        for log in copied.glob("results/logs/*/wave1/*/fit_emulators.log")
-    }
-    assert {name[:-18] for name, text in stages.items() if '"stage": "emulate"' in text} == {
+    records = copied.glob("results/*/wave1/*/settings/for_emulator.json")
+    fitted = [path for path in records if "emulator" in json.loads(path.read_text())["settings"]]
+    assert {"/".join(path.parts[-5:-2]) for path in fitted} == {
         "default/wave1/one",
         "default/wave1/two",
         "loose/wave1/one",

@@ -4,42 +4,47 @@
 rule compare:
     """The paper's comparisons: per-cell against basis emulation, and L2 against W projection."""
     input:
-        lambda w: plan.extra_targets(await_summary),
+        planned(plan.extra_targets),
 
 
 rule posterior:
     """Probabilistic calibration inside the final NROY space."""
     input:
-        lambda w: plan.extra_targets(await_summary),
+        planned(plan.extra_targets),
 
 
 rule fit_cells:
     """An emulator for each cell. It never depends on the errors."""
     input:
-        inputs(plan.fit_cells),
+        data=planned(plan.data),
+        provenance=redo_unless_made_by(plan.fit_cells, FIELD / "cells.nc"),
     output:
-        WAVE / "{field}/cells.nc",
+        cells=FIELD / "cells.nc",
     log:
-        WAVE_LOGS / "{field}/fit_cells.log",
+        FIELD_LOGS / "fit_cells.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.cells)
+        ENVIRONMENT
+    threads: session.threads(needs.cells)
     resources:
-        mem_mb=memory_for(needs.cells),
-        runtime=minutes_for(needs.cells),
+        mem_mb=session.memory(needs.cells),
+        runtime=session.minutes(needs.cells),
     params:
-        job=arguments(plan.fit_cells),
+        settings=planned(plan.fit_cells),
     script:
-        "../scripts/run_job.py"
+        "../scripts/fit_cells.py"
 
 
 rule compare_methods:
     """The tables and figures of `compare`."""
     input:
-        inputs(plan.compare),
+        summary=WAVE / "summary.json",
+        bases=planned(plan.bases),
+        emulators=planned(plan.emulators),
+        cells=planned(plan.cell_fits),
+        provenance=redo_unless_made_by(plan.compare_methods, WAVE / "compare.json"),
     output:
-        WAVE / "compare.json",
-        report(
+        tables=WAVE / "compare.json",
+        figures=report(
             directory(WAVE / "compare"),
             patterns=["{name}.png"],
             category="Wave {wave}",
@@ -48,25 +53,29 @@ rule compare_methods:
     log:
         WAVE_LOGS / "compare_methods.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.cells)
+        ENVIRONMENT
+    threads: session.threads(needs.cells)
     resources:
-        mem_mb=memory_for(needs.cells),
-        runtime=minutes_for(needs.cells),
+        mem_mb=session.memory(needs.cells),
+        runtime=session.minutes(needs.cells),
     params:
-        job=arguments(plan.compare),
+        settings=planned(plan.compare_methods),
     script:
-        "../scripts/run_job.py"
+        "../scripts/compare_methods.py"
 
 
 rule sample_posterior:
     """The draws, table and figure of `posterior`."""
     input:
-        inputs(plan.posterior),
+        summary=WAVE / "summary.json",
+        samples=WAVE / "samples.nc",
+        bases=planned(plan.bases),
+        emulators=planned(plan.emulators),
+        provenance=redo_unless_made_by(plan.sample_posterior, WAVE / "posterior.json"),
     output:
-        WAVE / "posterior.json",
-        WAVE / "posterior.nc",
-        report(
+        table=WAVE / "posterior.json",
+        draws=WAVE / "posterior.nc",
+        figures=report(
             directory(WAVE / "posterior"),
             patterns=["{name}.png"],
             category="Wave {wave}",
@@ -75,12 +84,12 @@ rule sample_posterior:
     log:
         WAVE_LOGS / "sample_posterior.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.evaluate)
+        ENVIRONMENT
+    threads: session.threads(needs.evaluate)
     resources:
-        mem_mb=memory_for(needs.evaluate),
-        runtime=minutes_for(needs.evaluate),
+        mem_mb=session.memory(needs.evaluate),
+        runtime=session.minutes(needs.evaluate),
     params:
-        job=arguments(plan.posterior),
+        settings=planned(plan.sample_posterior),
     script:
-        "../scripts/run_job.py"
+        "../scripts/sample_posterior.py"

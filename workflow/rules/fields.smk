@@ -4,58 +4,68 @@
 rule ingest_field:
     """Runs and observations on one grid. It never depends on the errors."""
     input:
-        inputs(plan.ingest),
+        designs=users(plan.designs),
+        ensemble=users(plan.ensemble),
+        observations=users(plan.observations),
+        provenance=redo_unless_made_by(plan.ingest_field, FIELD / "data.nc"),
     output:
-        WAVE / "{field}/data.nc",
+        data=FIELD / "data.nc",
     log:
-        WAVE_LOGS / "{field}/ingest_field.log",
+        FIELD_LOGS / "ingest_field.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.ingest)
+        ENVIRONMENT
+    threads: session.threads(needs.ingest)
     resources:
-        mem_mb=memory_for(needs.ingest),
-        runtime=minutes_for(needs.ingest),
+        mem_mb=session.memory(needs.ingest),
+        runtime=session.minutes(needs.ingest),
     params:
-        job=arguments(plan.ingest),
+        settings=planned(plan.ingest_field),
     script:
-        "../scripts/run_job.py"
+        "../scripts/ingest_field.py"
 
 
 rule find_basis:
     """Apply W; find, rotate and truncate the basis."""
     input:
-        inputs(plan.basis),
+        data=planned(plan.data),
+        error_files=users(plan.error_files),
+        default_basis=planned(plan.default_basis),
+        previous_summary=planned(plan.admitting_summary),
+        provenance=redo_unless_made_by(plan.find_basis, FIELD / "basis.nc"),
     output:
-        WAVE / "{field}/basis.nc",
+        basis=FIELD / "basis.nc",
     log:
-        WAVE_LOGS / "{field}/find_basis.log",
+        FIELD_LOGS / "find_basis.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.basis)
+        ENVIRONMENT
+    threads: session.threads(needs.basis)
     resources:
-        mem_mb=memory_for(needs.basis),
-        runtime=minutes_for(needs.basis),
+        mem_mb=session.memory(needs.basis),
+        runtime=session.minutes(needs.basis),
     params:
-        job=arguments(plan.basis),
+        settings=planned(plan.find_basis),
     script:
-        "../scripts/run_job.py"
+        "../scripts/find_basis.py"
 
 
 rule fit_emulators:
     """Fit and cross-validate, or copy the default scenario's fit where it holds."""
     input:
-        inputs(plan.emulate),
+        data=planned(plan.data),
+        basis=planned(plan.basis_to_emulate),
+        default_fit=planned(plan.default_fit),
+        provenance=redo_unless_made_by(plan.fit_emulators, FIELD / "emulator.nc"),
     output:
-        WAVE / "{field}/emulator.nc",
+        emulator=FIELD / "emulator.nc",
     log:
-        WAVE_LOGS / "{field}/fit_emulators.log",
+        FIELD_LOGS / "fit_emulators.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.emulate)
+        ENVIRONMENT
+    threads: session.threads(needs.emulate)
     resources:
-        mem_mb=memory_for(needs.emulate),
-        runtime=minutes_for(needs.emulate),
+        mem_mb=session.memory(needs.emulate),
+        runtime=session.minutes(needs.emulate),
     params:
-        job=arguments(plan.emulate),
+        settings=planned(plan.fit_emulators),
     script:
-        "../scripts/run_job.py"
+        "../scripts/fit_emulators.py"

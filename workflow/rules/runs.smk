@@ -4,62 +4,78 @@
 rule issue_design:
     """Only for a wave that has no design yet; once written, the file is nobody's output."""
     input:
-        inputs(plan.issue_design),
+        nroy_space=planned(plan.design_origin),
+        named=planned(plan.named_design),
     output:
-        RESULTS / "designs/wave{wave}_{key}.csv",
+        design=RESULTS / "designs/wave{wave}_{key}.csv",
     log:
         LOGS / "issue_design_wave{wave}_{key}.log",
     wildcard_constraints:
         key=one_of(plan.unissued_keys),
     localrule: True
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.small)
+        ENVIRONMENT
+    threads: session.threads(needs.small)
     resources:
-        mem_mb=memory_for(needs.small),
-        runtime=minutes_for(needs.small),
+        mem_mb=session.memory(needs.small),
+        runtime=session.minutes(needs.small),
     params:
-        job=arguments(plan.issue_design),
+        settings=planned(plan.issue_design),
     script:
-        "../scripts/run_job.py"
+        "../scripts/issue_design.py"
+
+
+checkpoint await_design:
+    """Where a rule makes a design and its runs follow from it, planning goes on once the design is there."""
+    input:
+        design=users(plan.design),
+    output:
+        touch(LOGS / "await_design_wave{wave}.done"),
+    log:
+        LOGS / "await_design_wave{wave}.log",
+    localrule: True
 
 
 rule simulate_runs:
     """The output is a receipt; the runs themselves are kept where Snakemake cannot delete them."""
     input:
-        inputs(plan.simulate),
+        design=users(plan.design),
+        provenance=redo_unless_made_by(plan.simulate_runs, RESULTS / "runs/wave{wave}/job{job}.json"),
     output:
-        RESULTS / "runs/wave{wave}/job{job}.json",
+        receipt=RESULTS / "runs/wave{wave}/job{job}.json",
     log:
         LOGS / "simulate_runs/wave{wave}_job{job}.log",
+    wildcard_constraints:
+        wave=one_of(session.simulated_waves()),
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.simulate)
+        ENVIRONMENT
+    threads: session.threads(needs.simulate)
     resources:
-        mem_mb=memory_for(needs.simulate),
-        runtime=minutes_for(needs.simulate),
+        mem_mb=session.memory(needs.simulate),
+        runtime=session.minutes(needs.simulate),
+        retries_left=lambda wildcards, attempt: max(session.retries() + 1 - attempt, 0),
     params:
-        job=arguments(plan.simulate),
+        settings=planned(plan.simulate_runs),
     script:
-        "../scripts/run_job.py"
+        "../scripts/simulate_runs.py"
 
 
 rule observe_example:
     """Observations for the built-in example."""
     input:
-        inputs(plan.observe_example),
+        provenance=redo_unless_made_by(plan.observe_example, plan.example_observations),
     output:
-        plan.example_observations,
+        observations=plan.example_observations,
     log:
         LOGS / "observe_example.log",
     localrule: True
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.small)
+        ENVIRONMENT
+    threads: session.threads(needs.small)
     resources:
-        mem_mb=memory_for(needs.small),
-        runtime=minutes_for(needs.small),
+        mem_mb=session.memory(needs.small),
+        runtime=session.minutes(needs.small),
     params:
-        job=arguments(plan.observe_example),
+        settings=planned(plan.observe_example),
     script:
-        "../scripts/run_job.py"
+        "../scripts/observe_example.py"

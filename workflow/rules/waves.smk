@@ -4,52 +4,64 @@
 checkpoint evaluate_wave:
     """A checkpoint, because no later wave can be designed in an empty space."""
     input:
-        inputs(plan.evaluate),
+        bases=planned(plan.bases),
+        emulators=planned(plan.emulators),
+        previous=planned(plan.previous_wave),
+        provenance=redo_unless_made_by(plan.evaluate_wave, WAVE / "summary.json"),
     output:
-        WAVE / "summary.json",
-        WAVE / "samples.nc",
+        summary=WAVE / "summary.json",
+        samples=WAVE / "samples.nc",
     log:
         WAVE_LOGS / "evaluate_wave.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.evaluate)
+        ENVIRONMENT
+    threads: session.threads(needs.evaluate)
     resources:
-        mem_mb=memory_for(needs.evaluate),
-        runtime=minutes_for(needs.evaluate),
+        mem_mb=session.memory(needs.evaluate),
+        runtime=session.minutes(needs.evaluate),
     params:
-        job=arguments(plan.evaluate),
+        settings=planned(plan.evaluate_wave),
+        compute=lambda wildcards: plan.config.compute,
     script:
-        "../scripts/run_job.py"
+        "../scripts/evaluate_wave.py"
 
 
 rule design_runs:
-    """A maximin design in NROY space."""
+    """The runs to do next, in NROY space."""
     input:
-        inputs(plan.design),
+        summary=WAVE / "summary.json",
+        samples=WAVE / "samples.nc",
+        provenance=redo_unless_made_by(plan.design_runs, WAVE / "next_design.csv"),
     output:
-        WAVE / "next_design.csv",
+        design=WAVE / "next_design.csv",
     log:
         WAVE_LOGS / "design_runs.log",
     localrule: True
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.small)
+        ENVIRONMENT
+    threads: session.threads(needs.small)
     resources:
-        mem_mb=memory_for(needs.small),
-        runtime=minutes_for(needs.small),
+        mem_mb=session.memory(needs.small),
+        runtime=session.minutes(needs.small),
     params:
-        job=arguments(plan.design),
+        settings=planned(plan.design_runs),
     script:
-        "../scripts/run_job.py"
+        "../scripts/design_runs.py"
 
 
 rule report_wave:
     """One self-contained page, and its figures as files."""
     input:
-        inputs(plan.report),
+        summary=WAVE / "summary.json",
+        samples=WAVE / "samples.nc",
+        design=WAVE / "next_design.csv",
+        bases=planned(plan.bases),
+        emulators=planned(plan.emulators),
+        extras=planned(plan.extras),
+        provenance=redo_unless_made_by(plan.report_wave, WAVE / "report.html"),
     output:
-        WAVE / "report.html",
-        report(
+        page=WAVE / "report.html",
+        figures=report(
             directory(WAVE / "figures"),
             patterns=["{name}.png"],
             category="Wave {wave}",
@@ -58,35 +70,37 @@ rule report_wave:
     log:
         WAVE_LOGS / "report_wave.log",
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.report)
+        ENVIRONMENT
+    threads: session.threads(needs.report)
     resources:
-        mem_mb=memory_for(needs.report),
-        runtime=minutes_for(needs.report),
+        mem_mb=session.memory(needs.report),
+        runtime=session.minutes(needs.report),
     params:
-        job=arguments(plan.report),
+        settings=planned(plan.report_wave),
     script:
-        "../scripts/run_job.py"
+        "../scripts/report_wave.py"
 
 
 rule compare_scenarios:
     """Space left, overlap and parameter ranges, side by side."""
     input:
-        inputs(plan.compare_scenarios),
+        summaries=planned(plan.summaries),
+        samples=planned(plan.samples),
+        provenance=redo_unless_made_by(plan.compare_scenarios, SCENARIOS / "report.html"),
     output:
-        SCENARIOS / "report.html",
-        report(SCENARIOS / "comparison.csv", category="Scenarios"),
-        report(SCENARIOS / "comparison.png", category="Scenarios"),
+        page=SCENARIOS / "report.html",
+        table=report(SCENARIOS / "comparison.csv", category="Scenarios"),
+        figure=report(SCENARIOS / "comparison.png", category="Scenarios"),
     log:
         LOGS / "compare_scenarios_wave{wave}.log",
     localrule: True
     conda:
-        "../../envs/nroy.yaml"
-    threads: threads_for(needs.small)
+        ENVIRONMENT
+    threads: session.threads(needs.small)
     resources:
-        mem_mb=memory_for(needs.small),
-        runtime=minutes_for(needs.small),
+        mem_mb=session.memory(needs.small),
+        runtime=session.minutes(needs.small),
     params:
-        job=arguments(plan.compare_scenarios),
+        settings=planned(plan.compare_scenarios),
     script:
-        "../scripts/run_job.py"
+        "../scripts/compare_scenarios.py"

@@ -1,9 +1,7 @@
 """One field matched in memory, from xarray objects: the workflow's mathematics without its files."""
 
-import tempfile
 from collections.abc import Mapping
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,20 +10,48 @@ import xarray as xr
 from nroy.api.study import Results, discarded_vectors
 from nroy.config.study import DEFAULT
 from nroy.diagnostics.fields import basis_summary
-from nroy.errors import NroyError
+from nroy.errors import NroyError, listing
 from nroy.maths.basis.vectors import BasisSettings
 from nroy.maths.emulators.folds import fit_field
 from nroy.maths.emulators.regressors import Regressors
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.matching.regressor_matcher import RegressorMatcher
-from nroy.planning.plan import Plan
+from nroy.maths.space import Space
 from nroy.reading.configuration import make_config
+from nroy.reading.grids.memory import in_memory
+from nroy.reading.grids.runs import RunFiles, find_runs
+from nroy.reading.tables.designs import Design, design_in
+from nroy.reading.tables.table import Table
 from nroy.stages.find_basis import reduce_field
 from nroy.stages.fit_emulators import fit_reduced
-from nroy.stages.ingest_field import ingest
+from nroy.stages.ingest_field import Output, assemble
+from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.basis_file import Maps
 from nroy.storage.data_file import TRAINING
-from nroy.storage.files import csv_bytes, plain
+from nroy.storage.files import plain
+
+
+def _field_name(ensemble: xr.DataArray | xr.Dataset, variable: str | None) -> str:
+    if not isinstance(ensemble, xr.Dataset):
+        return str(getattr(ensemble, "name", None) or variable or "field")
+    if variable is None:
+        raise NroyError(f"the ensemble holds {listing(ensemble.data_vars)}. Name the field with variable=.")
+    return variable
+
+
+def _design(design: Any, space: Space) -> Design:
+    """Columns in memory are read as a file's are."""
+    columns = design.reset_index() if getattr(getattr(design, "index", None), "name", None) else design
+    try:
+        texts = [[str(cell).strip() for cell in np.asarray(columns[key]).tolist()] for key in columns]
+        rows = [list(row) for row in zip(*texts, strict=True)]
+    except (TypeError, ValueError, LookupError):
+        raise NroyError(
+            "the design is not columns of one length. Give a DataFrame, or lists by name."
+        ) from None
+    return design_in(
+        Table("the design", list(map(str, columns)), rows, list(range(2, len(rows) + 2)), ",", False), space
+    )
 
 
 class Match(Results):
@@ -43,8 +69,8 @@ class Match(Results):
     def __init__(
         self,
         design: Any,
-        ensemble: xr.DataArray,
-        observations: xr.DataArray,
+        ensemble: xr.DataArray | xr.Dataset,
+        observations: xr.DataArray | xr.Dataset,
         *,
         parameters: Mapping[str, Mapping[str, Any]] | str,
         error: Mapping[str, Any],
@@ -54,55 +80,40 @@ class Match(Results):
         seed: int = 0,
         **options: Any,
     ) -> None:
-        if not isinstance(ensemble, xr.DataArray) or not isinstance(observations, xr.DataArray):
-            raise NroyError(
-                "ensemble and observations must be DataArrays. Pick a variable, as in dataset['tas']."
-            )
-        name = str(ensemble.name or "field")
-        with tempfile.TemporaryDirectory() as folder:  # through files, so that they are read as a study's are
-            table, runs, observed = (
-                str(Path(folder, file)) for file in ("design.csv", "ensemble.nc", "observations.nc")
-            )
-            columns = (
-                design.reset_index() if getattr(getattr(design, "index", None), "name", None) else design
-            )
-            Path(table).write_bytes(
-                csv_bytes(
-                    [
-                        list(columns),
-                        *zip(*(np.asarray(columns[key]).tolist() for key in columns), strict=True),
-                    ]
-                )
-            )
-            for array, path in ((ensemble, runs), (observations, observed)):
-                array.drop_encoding().to_dataset(name=name).to_netcdf(path)
-            raw = {
+        name = _field_name(ensemble, options.get("variable"))
+        observed = {"path": "the observations"} | dict(options.pop("observed", {}))
+        study = make_config(
+            {
                 "seed": seed,
                 "parameters": parameters if isinstance(parameters, str) else dict(parameters),
-                "waves": [{"design": table, "ensemble": runs}],
+                "waves": [{"design": "the design"}],
                 "fields": {name: {"observations": observed, "error": dict(error), **options}},
                 "matching": {"bound": bound, "level": level},
             }
-            plan = Plan(make_config(raw))
-            data = ingest(
-                **{
-                    k: v
-                    for k, v in plan.ingest(plan.folder(DEFAULT, 1), name).arguments.items()
-                    if k != "output"
-                }
-            )
-        field = plan.study.settings[DEFAULT, 1].fields[name]
+        )
+        field = study.settings[DEFAULT, 1].fields[name]
+        table, variable = _design(design, study.space), field.variable
+        output = Output(
+            table, find_runs([in_memory(ensemble, "the ensemble", variable)], table.ids, variable)
+        )
+        data = assemble(
+            IngestJob(
+                study.space, 1, {1: WaveRuns("the design")}, (1,), field.extraction, field.observations
+            ),
+            {1: output},
+            RunFiles((in_memory(observations, "the observations", field.observations.variable or variable),)),
+        )
         settings, rows = BasisSettings(**field.basis.model_dump()), data.rows(TRAINING)
         reduced, self._maps = reduce_field(data, rows, field.error, field.extraction, settings, level)
         if regressor is None:
-            fit = fit_reduced(reduced, field.emulator.model_dump(), seed)
+            fit = fit_reduced(reduced, field.emulator, seed)
         else:
             fitter: Any = partial(Regressors, regressor)
             fit = fit_field(reduced.x, reduced.whitened, reduced.basis, settings, fitter, seed)
         matcher = (FieldMatcher if regressor is None else RegressorMatcher).under(
             bound, level, reduced.whitened, fit, settings, seed
         )
-        self._space, self._campaign = plan.study.space, Campaign((WaveMatcher({name: matcher}),))
+        self._space, self._campaign = study.space, Campaign((WaveMatcher({name: matcher}),))
         self._discarded = discarded_vectors(reduced, data.runs[rows])
         self.summary: dict[str, Any] = plain(
             basis_summary(reduced, matcher, level) | {"warnings": reduced.details["warnings"]}

@@ -17,21 +17,22 @@ from nroy.reading.grids.selection import extent
 from nroy.reading.locate import matching_files
 from nroy.stages.find_basis import require_runs
 from nroy.stages.ingest_field import ingest
+from nroy.stages.running import subject
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data
 
 
 def check(study: StudyConfig) -> Iterator[str]:
     """Yields lines to print, then raises one error with every problem."""
     problems, space = Problems(), study.space
-    plan = Plan(study, problems=problems)
+    plan = Plan(study)
     yield f"{len(space)} parameters"
     for name, low, high, log in zip(space.names, space.lower, space.upper, space.log, strict=True):
         yield f"  {name}: {low:g} to {high:g}{', on a log scale' * log}"
-    for wave in range(1, plan.ready + 1):
+    for wave in range(1, plan.last_wave(problems) + 1):
         yield from _check_wave(plan, wave, problems)
     problems.stop_if_any("The study")
-    if plan.ready < len(plan.sources):
-        yield plan.sources[plan.ready + 1].waiting_message()
+    if plan.waiting:
+        yield plan.waiting.waiting_message()
     yield "No problems found."
 
 
@@ -42,29 +43,29 @@ def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
             readers.setdefault(plan.data(plan.folder(scenario, wave), name), []).append((scenario, name))
     for users in readers.values():
         scenario, name = users[0]
-        job = plan.ingest(plan.folder(scenario, wave), name)
-        if not all(Path(path).exists() for path in job.inputs):
-            yield f"{job.subject}: its files are still to be made by the workflow"
+        job, label = plan.ingest_field(plan.folder(scenario, wave), name), subject(scenario, wave, name)
+        if not all(Path(path).exists() for path in job.files):
+            yield f"{label}: its files are still to be made by the workflow"
             continue
-        if not all(map(matching_files, filter(None, [job.arguments["observations"]["path"]]))):
+        if not all(map(matching_files, filter(None, [job.observations.path]))):
             continue  # already among the problems
         try:
-            data = ingest(**{key: value for key, value in job.arguments.items() if key != "output"})
+            data = ingest(job)
         except NroyError as error:
-            problems.add(f"{job.subject}: {error}")
+            problems.add(f"{label}: {error}")
             continue
-        yield job.subject
+        yield label
         yield from (f"  {line}" for line in _describe(data))
         seen: list[Field] = []
         for scenario, _ in users:
             field = plan.study.settings[scenario, wave].fields[name]
-            label = "" if scenario == DEFAULT else f" in scenario {scenario}"
+            within = "" if scenario == DEFAULT else f" in scenario {scenario}"
             try:
                 if field not in seen:
                     seen.append(field)
-                    yield f"  W{label}: {_describe_error(data, field)}"
+                    yield f"  W{within}: {_describe_error(data, field)}"
             except NroyError as error:
-                problems.add(f"{job.subject}{label}: {error}")
+                problems.add(f"{label}{within}: {error}")
 
 
 def _describe(data: Data) -> Iterator[str]:

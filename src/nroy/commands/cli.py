@@ -6,8 +6,7 @@ import sys
 from importlib import metadata
 from pathlib import Path
 
-from nroy.errors import NroyError
-from nroy.errors import ERROR_MARK
+from nroy.errors import ERROR_MARK, NroyError
 from nroy.execution.threads import use_one_thread_for_libraries
 
 

@@ -6,6 +6,7 @@ from pydantic import AfterValidator, BeforeValidator, model_validator
 from pydantic import Field as Rule
 
 from nroy.config.compute import Compute, Simulator
+from nroy.config.parameters import ModelValue
 from nroy.config.values import Name, Number, RunCount, Section, Text, Texts, Whole, as_whole
 
 
@@ -64,7 +65,7 @@ class Config(Section):
     seed: Annotated[Whole, Rule(ge=0)] = 0
     results: Annotated[Text, AfterValidator(_no_braces)] = "results"
     parameters: Any
-    truth: dict[Text, Number] | None = None
+    truth: dict[Text, ModelValue] | None = None
     waves: Annotated[list[Wave], Rule(min_length=1)]
     simulator: Simulator | None = None
     fields: dict[Name, dict[str, Any]] = {}

@@ -25,7 +25,7 @@ class WaveConfig:
     seed: int
     fields: dict[str, Field]
     matching: Matching
-    next_runs: int | None
+    next_design: NextDesign
     reuse: bool
 
 
@@ -97,9 +97,7 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
         )
     design = problems.check(NextDesign, config.next_design | scenario.next_design, "next_design", context)
     seed = config.seed if scenario.seed is None else scenario.seed
-    return WaveConfig(
-        seed, fields, matching or Matching(), design.runs if design else None, scenario.reuse_emulators
-    )
+    return WaveConfig(seed, fields, matching or Matching(), design or NextDesign(), scenario.reuse_emulators)
 
 
 def _override_fields(fields: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
@@ -107,14 +105,27 @@ def _override_fields(fields: dict[str, Any], new: dict[str, Any]) -> dict[str, A
     return {name: field for name, field in merged.items() if field is not None}
 
 
+def _is_number(value: object) -> bool:
+    try:
+        float(str(value))  # `--config` delivers numbers as text
+    except ValueError:
+        return False
+    return True
+
+
 def _cross_check(study: StudyConfig, problems: Problems) -> None:
     config, space = study.config, study.space
     if config.truth is not None:
-        if set(config.truth) != set(space.names):
-            problems.add(
-                "truth: give one value for each parameter; check"
-                f" {listing(set(config.truth) ^ set(space.names))}."
-            )
+        if odd := (set(config.truth) - set(space.fixed)) ^ set(space.names):
+            problems.add(f"truth: give one value for each parameter; check {listing(sorted(odd))}.")
+        elif words := [
+            k
+            for k in space.names
+            if isinstance(config.truth[k], str | bool)
+            and k not in space.categories
+            and not _is_number(config.truth[k])
+        ]:
+            problems.add(f"truth: {listing(words)} is not a number. Give one.")
         elif (strays := space.outside(space.row(config.truth))).any():
             problems.add(
                 f"truth: {listing(np.array(space.names)[strays])} is outside its range. Correct one of them."

@@ -1,6 +1,5 @@
 """Advice when a field is in the terminal case, or NROY space is empty."""
 
-from nroy.config.method import Matching
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache, partial
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from nroy.config.method import Matching
 from nroy.diagnostics.fields import FieldState
 from nroy.errors import listing
 from nroy.grid import Layout

@@ -29,7 +29,11 @@ class Closing:
     def _lines(self) -> list[str]:
         plan = self.plan
         if self.outcome == "failed":
-            logs = [path for path in Path(plan.results, "logs").rglob("*.log") if path.stat().st_mtime >= self.began]
+            logs = [
+                path
+                for path in Path(plan.results, "logs").rglob("*.log")
+                if path.stat().st_mtime >= self.began
+            ]
             texts = [path.read_text("utf-8", "replace").partition(ERROR_MARK) for path in sorted(logs)]
             return [mark + text.strip() for _, mark, text in texts if mark]
         lines = self._verdicts() if self.outcome == "succeeded" else []

@@ -88,7 +88,10 @@ class Plan:
         if source.drawn_from is None:
             return True
         self.workflow.await_summary(source.drawn_from)
-        return Path(source.drawn_from.summary).exists() and read_json(source.drawn_from.summary)["status"] == "ok"
+        return (
+            Path(source.drawn_from.summary).exists()
+            and read_json(source.drawn_from.summary)["status"] == "ok"
+        )
 
     def all_targets(self) -> list[str]:
         last = self.last_wave()
@@ -97,15 +100,17 @@ class Plan:
         if last and len(self.study.scenarios) > 1:
             targets.append(str(Path(self.results, "scenarios", f"wave{last}", "report.html")))
         following = self.sources.get(last + 1)
-        if following and following.unissued and self._can_design(following):
-            targets.append(following.design)
-        elif following and not following.ours and self.workflow.can_make(following.design):
+        if following and (
+            self._can_design(following) if following.unissued else self.workflow.can_make(following.design)
+        ):
             targets.append(following.design)
         return targets
 
     def extra_targets(self) -> list[str]:
         last = self.folder(DEFAULT, self.last_wave())
-        asked = [last.file(f"{name}.json") for name in EXTRAS if name in self.workflow.targets() and last.wave]
+        asked = [
+            last.file(f"{name}.json") for name in EXTRAS if name in self.workflow.targets() and last.wave
+        ]
         return self.all_targets() + asked
 
     # Designs and runs
@@ -157,7 +162,9 @@ class Plan:
 
     def ensemble(self, folder: WaveFolder, name: str) -> list[str]:
         """The user's files of runs, or the simulator's receipts."""
-        return [path for source in self._sources_read(folder, name) for path in source.files + source.receipts]
+        return [
+            path for source in self._sources_read(folder, name) for path in source.files + source.receipts
+        ]
 
     def observations(self, folder: WaveFolder, name: str) -> list[str]:
         path = self._field(folder, name).observations.path
@@ -168,23 +175,32 @@ class Plan:
         observations = field.observations
         if observations.path == EXAMPLE:
             observations = observations.model_copy(update={"path": self.example_observations})
-        everywhere = [each.observations for k in (*folder.earlier, folder) for each in self.settings(k).fields.values()]
+        everywhere = [
+            each.observations for k in (*folder.earlier, folder) for each in self.settings(k).fields.values()
+        ]
         return jobs.IngestJob(
-            self.study.space,
+            self.study.space.without_defaults(),
             folder.wave,
             {source.number: source.runs() for source in self._sources_read(folder, name)},
             trains_on,
             field.extraction,
             observations,
-            tuple(sorted({(each.wave, each.run) for each in everywhere if each.run and each.wave in trains_on})),
+            tuple(
+                sorted({(each.wave, each.run) for each in everywhere if each.run and each.wave in trains_on})
+            ),
             (*self.designs(folder, name), *self.ensemble(folder, name), *self.observations(folder, name)),
         )
 
     def data(self, folder: WaveFolder, name: str) -> str:
         """A scenario that reads a field as the default does uses the default's file."""
         usual = self._usual(folder)
-        shared = folder == usual or self.settings(folder).reuse or (
-            name in self.settings(usual).fields and self.ingest_field(folder, name) == self.ingest_field(usual, name)
+        shared = (
+            folder == usual
+            or self.settings(folder).reuse
+            or (
+                name in self.settings(usual).fields
+                and self.ingest_field(folder, name) == self.ingest_field(usual, name)
+            )
         )
         return (usual if shared else folder).file(name, "data.nc")
 
@@ -266,7 +282,10 @@ class Plan:
             folder,
             space,
             {name: settings.fields[name] for name in self.fields(folder)},
-            {name: str(Path(self.data(folder, name)).relative_to(self.results)) for name in self.fields(folder)},
+            {
+                name: str(Path(self.data(folder, name)).relative_to(self.results))
+                for name in self.fields(folder)
+            },
             settings.matching,
             space.row(truth).tolist() if truth else None,
             settings.seed,
@@ -293,7 +312,9 @@ class Plan:
         return jobs.PosteriorJob(folder)
 
     def compare_scenarios(self, wave: int) -> jobs.ScenariosJob:
-        return jobs.ScenariosJob(tuple(self.folder(each, wave) for each in (DEFAULT, *sorted(self.config.scenarios))))
+        return jobs.ScenariosJob(
+            tuple(self.folder(each, wave) for each in (DEFAULT, *sorted(self.config.scenarios)))
+        )
 
     def summaries(self, wave: int) -> list[str]:
         return [folder.summary for folder in self.compare_scenarios(wave).folders]

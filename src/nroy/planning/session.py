@@ -44,7 +44,7 @@ class Session(Workflow):
 
     def __init__(self, workflow: Any, checkpoints: Any) -> None:
         self.workflow, self.checkpoints, self.main = workflow, checkpoints, workflow.is_main_process
-        self.own_rules: set[str] = set()
+        self._rules_folder = str(workflow.current_basedir)
         given, frozen = workflow.config_settings, Path(os.environ.get(CONFIGURATION, ""))
         try:
             if not self.main and frozen.is_file():
@@ -95,23 +95,31 @@ class Session(Workflow):
         if self.main:
             self.checkpoints.await_design.get(wave=wave)
 
+    def _is_own(self, rule: Any) -> bool:
+        return str(rule.basedir) == self._rules_folder
+
     def _makers(self, path: str) -> list[Any]:
         return [rule for rule in self.workflow.rules if rule.is_producer(str(Path(path)))]
 
     def has_rule(self, path: str) -> bool:
-        return any(rule.name not in self.own_rules for rule in self._makers(path))
+        return any(not self._is_own(rule) for rule in self._makers(path))
 
     def can_make(self, path: str, depth: int = 0) -> bool:
-        from_nroy = depth > 0 and any(rule.name in self.own_rules for rule in self._makers(path))
-        rules = [rule for rule in self._makers(path) if rule.name not in self.own_rules]
+        from_nroy = depth > 0 and any(self._is_own(rule) for rule in self._makers(path))
+        rules = [rule for rule in self._makers(path) if not self._is_own(rule)]
         return from_nroy or (depth < _DEEPEST and any(self._has_inputs(rule, path, depth) for rule in rules))
+
+    def hint(self, path: str) -> str:
+        return " The rule that makes it lacks an input." * self.has_rule(path)
 
     def _has_inputs(self, rule: Any, path: str, depth: int) -> bool:
         try:
             inputs = rule.expand_input(rule.get_wildcards(str(Path(path))))[0]
         except Exception:  # the user's input function: Snakemake will say what is wrong with it
             return True
-        return all(each.is_storage or Path(each).exists() or self.can_make(each, depth + 1) for each in inputs)
+        return all(
+            each.is_storage or Path(each).exists() or self.can_make(each, depth + 1) for each in inputs
+        )
 
     def _ask(self, method: Callable[..., Any], wildcards: Any) -> Any:
         """Call one of the plan's methods for the job with these wildcards."""
@@ -137,7 +145,9 @@ class Session(Workflow):
             str(Path(path)) for path in self._ask(method, wildcards) if not set(path) & set("{}<>")
         ]
 
-    def redo_unless_made_by(self, method: Callable[..., Any], output: str | Path) -> Callable[[Any], list[str]]:
+    def redo_unless_made_by(
+        self, method: Callable[..., Any], output: str | Path
+    ) -> Callable[[Any], list[str]]:
         """An input function that adds no file. It forces the job if no record vouches for its output."""
 
         def check(wildcards: Any) -> list[str]:

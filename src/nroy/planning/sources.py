@@ -2,20 +2,22 @@
 
 import math
 import re
-from dataclasses import asdict
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 from urllib.parse import unquote
 
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.errors import NroyError, listing
 from nroy.limits import MAX_RUNS, missing_allowed
+from nroy.planning.workflow import Workflow
 from nroy.reading.locate import files_by_run, is_per_run, matching_files, path_for
 from nroy.reading.tables.designs import Design, read_design, run_key
+from nroy.stages.jobs import SimulateJob, WaveRuns
 from nroy.stamps import digest
 from nroy.storage.designs import issued_files, issued_folder, read_designs
-from nroy.storage.folders import WaveFolder
+from nroy.storage.files import read_json
+from nroy.storage.folders import WaveFolder, run_folder
+from nroy.storage.provenance import record_of
 
 
 class WaveSource:
@@ -25,8 +27,8 @@ class WaveSource:
     upstream can make Snakemake replace it, or run the simulator again.
     """
 
-    def __init__(self, study: StudyConfig, number: int) -> None:
-        self.study, self.number = study, number
+    def __init__(self, study: StudyConfig, number: int, workflow: Workflow) -> None:
+        self.study, self.number, self.workflow = study, number, workflow
         self.wave, self.results = study.config.waves[number - 1], str(Path(study.config.results))
         self.simulator = None if self.wave.ensemble else study.config.simulator
         self.named = self._named_next_design()
@@ -38,7 +40,7 @@ class WaveSource:
         self.key = digest(
             [
                 number,
-                asdict(study.space),
+                study.space.without_defaults().as_dict(),
                 self.wave.runs,
                 self.named and (self.named.scenario, self.named.wave),
             ],
@@ -73,6 +75,8 @@ class WaveSource:
 
     @cached_property
     def table(self) -> Design:
+        if self.workflow.has_rule(self.design):
+            self.workflow.await_design(self.number)
         design = read_design(self.design, self.study.space)
         if len(design.ids) > MAX_RUNS:
             raise NroyError(
@@ -85,54 +89,135 @@ class WaveSource:
         """How many runs the design has, or is likely to."""
         if self.named is None or (self.simulator and not self.unissued):
             return self.wave.runs or len(self.table.ids)
-        asked = self.study.settings[self.named.scenario, self.named.wave].next_runs
-        return asked or WaveSource(self.study, self.named.wave).size
+        asked = self.study.settings[self.named.scenario, self.named.wave].next_design.runs
+        return asked or WaveSource(self.study, self.named.wave, self.workflow).size
+
+    @property
+    def designed_to_be_run(self) -> bool:
+        """Whether the workflow has still to design this wave, and would then run it too."""
+        return self.unissued if self.simulator else self._run_by_rule and not self._issued
+
+    def simulation(self, job: int) -> SimulateJob:
+        assert self.simulator is not None
+        size = self.simulator.runs_per_job
+        return SimulateJob(
+            self.study.space.without_defaults(),
+            self.design,
+            ((job - 1) * size, job * size),
+            self.simulator.command,
+        )
+
+    @property
+    def settled(self) -> bool:
+        """Whether the simulator has had its turn at every run, so that not even an upgrade should repeat one.
+
+        Receipts are judged by what they say, which also holds for those that have no record of provenance.
+        """
+        if not self.simulator or self.unissued or not Path(self.design).exists():
+            return False
+        try:
+            design = read_design(self.design, self.study.space)
+            receipts = self._receipts(len(design.ids))
+            runs = [run for path in receipts for run in read_json(path)["runs"]]
+        except NroyError:
+            return False
+        if not self.ours and record_of(receipts[0]).exists():  # a rule may be about to change this design
+            return False
+        if [run["run"] for run in runs] != design.ids:
+            return False
+        for run, row in zip(runs, design.values, strict=True):
+            folder = run_folder(Path(receipts[0]).parent, run["run"], self.study.space.setting(row))
+            record = folder / "command.txt"
+            other = not record.exists() or record.read_bytes() != self.simulator.command.encode()
+            if other != run.get("other_command", False) or Path(run.get("output", record)).parent != folder:
+                return False
+        return True
 
     @property
     def receipts(self) -> list[str]:
-        jobs = math.ceil(self.size / self.simulator.runs_per_job) if self.simulator else 0
-        return [
-            str(Path(self.results, "runs", f"wave{self.number}", f"job{k}.json")) for k in range(1, jobs + 1)
-        ]
+        return self._receipts(self.size) if self.simulator else []
+
+    def _receipts(self, runs: int) -> list[str]:
+        assert self.simulator is not None
+        jobs = range(1, math.ceil(runs / self.simulator.runs_per_job) + 1)
+        return [str(Path(self.results, "runs", f"wave{self.number}", f"job{k}.json")) for k in jobs]
+
+    @property
+    def _per_run(self) -> list[str]:
+        return list(filter(is_per_run, self.wave.ensemble))
+
+    @property
+    def _run_by_rule(self) -> bool:
+        """Whether one of the user's rules would make the runs of a design of ours."""
+        any_run = f"w{self.issued_for}-00000000-001"
+        return self.ours and any(self.workflow.has_rule(path_for(each, any_run)) for each in self._per_run)
 
     @cached_property
     def _found(self) -> dict[str, list[str]]:
-        return files_by_run(self.wave.ensemble, [] if self.ours else self.table.ids)
+        return files_by_run(self._per_run, [] if self.ours or not self._per_run else self.table.ids)
+
+    @cached_property
+    def _issued(self) -> list[Path]:
+        """The designs of ours that there is output of."""
+        return issued_files(self.results, self.issued_for, self._found) if self.ours else []
 
     @cached_property
     def _expected(self) -> list[str]:
         """The run ids that files are looked for under. Output may show which design of ours was run."""
-        if self.ours and (designs := issued_files(self.results, self.issued_for, self._found)):
-            return read_designs(designs, self.study.space).ids
-        return [] if self.named or self.unissued else self.table.ids
+        if self._issued:
+            return read_designs(self._issued, self.study.space).ids
+        if self._run_by_rule:
+            self.workflow.await_design(self.number)
+        elif self.named or self.unissued:
+            return []
+        return self.table.ids
+
+    @cached_property
+    def _by_run(self) -> dict[str, list[str]]:
+        """Each run's files, with those that the user's rules can make."""
+        files = {run: list(paths) for run, paths in self._found.items()}
+        excluded = set(map(run_key, self.wave.exclude))
+        for run in self._expected if self._per_run else ():
+            for path in (path_for(pattern, run) for pattern in self._per_run):
+                if run_key(run) not in excluded and not matching_files(path) and self._can_make(path):
+                    files.setdefault(run_key(run), []).append(path)
+        return files
+
+    def _can_make(self, path: str) -> bool:
+        return "*" not in path and self.workflow.can_make(path)
+
+    def _whole(self, pattern: str) -> list[str]:
+        return matching_files(pattern) or [pattern] * self._can_make(pattern)
 
     @cached_property
     def files(self) -> list[str]:
         """This wave's own, so that other waves' output in the same folder does not make it run again."""
-        whole = [path for each in self.wave.ensemble if not is_per_run(each) for path in matching_files(each)]
-        if not any(map(is_per_run, self.wave.ensemble)):
+        whole = [path for each in self.wave.ensemble if not is_per_run(each) for path in self._whole(each)]
+        if not self._per_run:
             return whole
         proxies = [
             field.observations.run for each in self.study.settings.values() for field in each.fields.values()
         ]
         own = set(map(run_key, [*self._expected, *filter(None, proxies)]))
-        return whole + [path for run, paths in self._found.items() if run in own for path in paths]
+        return whole + sorted(path for run, paths in self._by_run.items() if run in own for path in paths)
 
     @cached_property
     def waiting_for(self) -> list[str]:
         """What has to arrive before this wave can be matched."""
-        if not self.ours and not Path(self.design).exists():
-            return [self.design]
+        if not self.ours and not self._can_make(self.design):
+            if self.number > 1 and not Path(self.design).exists():
+                return [self.design]
+            _ = self.table
         if self.simulator:
             return []
         if not self.wave.ensemble:
             return ["its output: name it under `ensemble`, or give a `simulator`"]
         whole = [pattern for pattern in self.wave.ensemble if not is_per_run(pattern)]
         if whole:
-            return [pattern for pattern in whole if not matching_files(pattern)]
+            return [pattern for pattern in whole if not self._whole(pattern)]
         excluded = set(map(run_key, self.wave.exclude))
         ids = [run for run in self._expected if run_key(run) not in excluded]
-        missing = [run for run in ids if run_key(run) not in self._found]
+        missing = [run for run in ids if run_key(run) not in self._by_run]
         if len(missing) < len(ids) and len(missing) <= missing_allowed(self.wave.max_missing, len(ids)):
             return []
         return [path_for(self.wave.ensemble[0], run) for run in missing] or list(self.wave.ensemble)
@@ -148,19 +233,16 @@ class WaveSource:
             )
         return " ".join(lines)
 
-    def describe(self) -> dict[str, Any]:
+    def runs(self) -> WaveRuns:
         """What ingest needs to know."""
-        about = self.wave.model_dump(include={"validation", "exclude", "max_missing"})
-        if self.simulator:
-            return about | {"design": self.design, "receipts": self.receipts}
-        if self.ours:  # the output's run ids say which of the issued designs it belongs to
-            return about | {
-                "ensemble": self.wave.ensemble,
-                "results": self.results,
-                "issued_for": self.issued_for,
-            }
-        return about | {"ensemble": self.wave.ensemble, "design": self.design}
-
-    @property
-    def user_files(self) -> list[str]:
-        return self.files + ([] if self.ours else [self.design])
+        wave = self.wave
+        return WaveRuns(
+            None if self.ours and not self.simulator else self.design,
+            tuple(wave.ensemble),
+            tuple(self.receipts),
+            self.results,
+            self.issued_for,
+            wave.validation,
+            tuple(wave.exclude),
+            wave.max_missing,
+        )

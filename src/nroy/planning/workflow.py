@@ -1,5 +1,6 @@
 """What a plan needs to know of the workflow around it."""
 
+import shlex
 from collections.abc import Collection
 
 from nroy.storage.folders import WaveFolder
@@ -19,6 +20,10 @@ class Workflow:
     def can_make(self, path: str) -> bool:
         """Whether such a rule also has, or can be given, its inputs."""
         return False
+
+    def hint(self, path: str) -> str:
+        """What to add when a file is missing."""
+        return f" If a rule of yours makes it, run `snakemake --cores 1 {shlex.quote(path)}` first."
 
     def await_summary(self, folder: WaveFolder) -> None:
         """Called before a summary is read. In a workflow, planning starts again once it is up to date."""

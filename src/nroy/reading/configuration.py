@@ -11,12 +11,21 @@ from nroy.reading.tables.designs import read_ranges
 
 
 def load_config(files: Sequence[str | Path] = (), overrides: dict[str, Any] | None = None) -> StudyConfig:
+    return make_config(read_layers(files, overrides), str(files[0] if files else DEFAULT_FILE))
+
+
+def read_layers(files: Sequence[str | Path], overrides: dict[str, Any] | None) -> dict[str, Any]:
     """Read these files, later ones overriding earlier ones; or the study's own file if there are none."""
     first, *others = files or [DEFAULT_FILE]
     raw = read_yaml(first)
     for layer in [*map(read_yaml, others), overrides or {}]:
         raw = raw | override({key: raw[key] for key in layer if key in raw}, layer)
-    return make_config(raw, str(first))
+    return raw
+
+
+def with_ranges(raw: dict[str, Any]) -> dict[str, Any]:
+    """A valid configuration, with any table of ranges written out in it."""
+    return raw | {"parameters": read_ranges(raw["parameters"])} if isinstance(raw["parameters"], str) else raw
 
 
 def make_config(raw: dict[str, Any], subject: str = "The configuration") -> StudyConfig:

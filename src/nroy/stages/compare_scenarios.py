@@ -1,15 +1,13 @@
 """Scenarios side by side: space left, overlap and parameter ranges."""
 
-from nroy.stages.jobs import ScenariosJob
 from pathlib import Path
-from typing import Any
 
 from nroy.maths.space import Space
 from nroy.report import page, verdict
 from nroy.report.space_figures import side_by_side_figure
 from nroy.report.style import save
+from nroy.stages.jobs import ScenariosJob
 from nroy.storage.files import csv_bytes, read_json, write_bytes
-from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
 from nroy.storage.waves import read_campaign
 

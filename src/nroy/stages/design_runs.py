@@ -1,17 +1,12 @@
 """Design: the runs to do next, spread through NROY space."""
 
-from nroy.stages.jobs import DesignJob
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 
-from nroy.errors import NroyError
-from nroy.maths.sampling.design import maximin_hypercube, maximin_subset
+from nroy.maths.sampling.design import maximin_subset
 from nroy.maths.space import Space
+from nroy.stages.jobs import DesignJob
 from nroy.storage.designs import hand_out
-from nroy.storage.files import read_json, write_bytes
-from nroy.storage.folders import WaveFolder
+from nroy.storage.files import read_json
 from nroy.storage.netcdf import read_record
 
 
@@ -34,5 +29,3 @@ def design_runs(job: DesignJob, output: str, validation: int = 0) -> None:
         points = np.concatenate([spread[maximin_subset(spread, runs - validation)], pool[:validation]])
     origin = {key: summary[key] for key in ("scenario", "digest", "nroy_fraction", "nroy_fraction_error")}
     hand_out(output, folder.results, folder.wave + 1, space, points, origin)
-
-

@@ -1,20 +1,19 @@
 """Evaluate: bounds, a million implausibilities, and the wave's summary."""
 
-from nroy.config.method import Matching
-from nroy.stages.jobs import EvaluateJob
-from dataclasses import asdict
-from nroy.config.compute import Compute
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from nroy.config.compute import Compute
+from nroy.config.method import Matching
 from nroy.diagnostics.exploration import Exploration, entering_points, explore, search
 from nroy.diagnostics.fields import FieldState, describe, emulator_warnings
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.matching.validation import survives_better_emulator
 from nroy.maths.sampling.rejection import STORED, Tally, box_points, lowest_by_pair
 from nroy.maths.space import Space
+from nroy.stages.jobs import EvaluateJob
 from nroy.storage.basis_file import read_reduced
 from nroy.storage.designs import origins
 from nroy.storage.emulator_file import read_fit
@@ -71,7 +70,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         "seed": seed,
         **matching.model_dump(include={"level", "bound", "tolerate"}),
         "warnings": _merged(warnings, len(fields)),
-        "ranges": asdict(space),
+        "ranges": space.as_dict(),
         "closest": _point(campaign, space, found.nearest[0]),
         "truth": _truth(campaign, space, job.truth, fields),
         "fields": described,
@@ -164,7 +163,7 @@ def _extrapolation(
 def _point(campaign: Campaign, space: Space, unit: np.ndarray) -> dict[str, Any]:
     score = float(campaign.score(unit[None])[0])
     return {
-        "parameters": dict(zip(space.names, space.from_unit(unit), strict=True)),
+        "parameters": space.setting(space.from_unit(unit)),
         "score": score,
         "nroy": score < 1,
     }

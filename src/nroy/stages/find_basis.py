@@ -1,8 +1,6 @@
 """Basis: W is applied once, and everything after it works on small matrices."""
 
-from nroy.stages.jobs import BasisJob
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +12,7 @@ from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.folds import fewest_runs
 from nroy.reading.errors.covariance import build_covariance
+from nroy.stages.jobs import BasisJob
 from nroy.storage.basis_file import Maps, Reduced, read_reduced, write_basis
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, read_data
 from nroy.storage.folders import WaveFolder
@@ -26,7 +25,9 @@ def find_basis(job: BasisJob, data: str, output: str, reused: str | None = None,
     settings = BasisSettings(**job.basis.model_dump())
     write_basis(
         output,
-        *reduce_field(field, rows, job.error, job.extraction, settings, job.level, threads, kept.basis if kept else None),
+        *reduce_field(
+            field, rows, job.error, job.extraction, settings, job.level, threads, kept.basis if kept else None
+        ),
     )
 
 
@@ -67,7 +68,7 @@ def reduce_field(
 ) -> tuple[Reduced, Maps]:
     n = len(rows)
     require_runs(data.x[rows], linear=False)
-    covariance = build_covariance(error, data.layout, extraction)
+    covariance = build_covariance(error, data.layout, extraction, data.observations)
     solver = solver_for(covariance)
     fields, mean = centred_fields(data, rows)
     runs = fields[:n]

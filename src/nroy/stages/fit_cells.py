@@ -1,6 +1,5 @@
 """An emulator for every cell (the paper's UV method), with its own correlation lengths or shared ones."""
 
-from nroy.stages.jobs import CellsJob
 import time
 
 import dask
@@ -9,6 +8,7 @@ import numpy as np
 from nroy.execution.parallel import process_pool
 from nroy.execution.scheduling import compute_locally
 from nroy.maths.emulators.gp_fit import Fitter, fit_emulators, load_compiled
+from nroy.stages.jobs import CellsJob
 from nroy.storage.data_file import TRAINING, read_data
 from nroy.storage.netcdf import Record, write_record
 

@@ -1,19 +1,18 @@
 """Emulate: a Gaussian process for each coefficient, in the whole ensemble and in each fold."""
 
-from nroy.stages.jobs import EmulatorJob
-from nroy.config.method import Emulator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from nroy.config.method import Emulator
 from nroy.execution.parallel import process_map
-from nroy.maths.emulators import kernel
+from nroy.maths.emulators import gp_fit, kernel
 from nroy.maths.emulators.folds import Fit, fit_field
-from nroy.maths.emulators import gp_fit
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.validation import calibration_of, standardised
 from nroy.stages.find_basis import require_runs
+from nroy.stages.jobs import EmulatorJob
 from nroy.storage.basis_file import Reduced, read_maps, read_reduced
 from nroy.storage.data_file import VALIDATION, read_data
 from nroy.storage.emulator_file import write_fit

@@ -1,14 +1,11 @@
 """Ingest: one field's runs and observations, paired with the design by run id."""
 
-from nroy.stages.jobs import IngestJob, WaveRuns
-from pathlib import Path
-from nroy.storage.folders import run_folder
 from dataclasses import dataclass, field
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 
-from nroy.config.fields import Extraction, Observations
+from nroy.config.fields import Observations
 from nroy.errors import NroyError, listing
 from nroy.limits import MAX_RUNS, missing_allowed
 from nroy.maths.space import Space
@@ -16,9 +13,11 @@ from nroy.reading.grids.fields import read_fields
 from nroy.reading.grids.runs import RunFiles, find_runs
 from nroy.reading.locate import matching_files
 from nroy.reading.tables.designs import Design, run_key
+from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, write_data
 from nroy.storage.designs import design_names, issued_files, read_designs
 from nroy.storage.files import read_json
+from nroy.storage.folders import run_folder
 
 
 @dataclass
@@ -45,7 +44,9 @@ def ingest(job: IngestJob) -> Data:
     return assemble(job, outputs, *_observed(job.observations, outputs))
 
 
-def assemble(job: IngestJob, outputs: dict[int, Output], observed: RunFiles, truth: np.ndarray | None = None) -> Data:
+def assemble(
+    job: IngestJob, outputs: dict[int, Output], observed: RunFiles, truth: np.ndarray | None = None
+) -> Data:
     """From each wave's output and the observations, on disk or in memory."""
     space, wave, proxies = job.space, job.wave, job.proxies
     own, about = outputs[wave], job.waves[wave]
@@ -119,7 +120,10 @@ def _find_output(about: WaveRuns, space: Space, variable: str) -> Output:
 def _require_own_runs(output: Output, folder: Path, space: Space) -> None:
     for run, row in zip(output.design.ids, output.design.values, strict=True):
         own = run_folder(folder, run, space.setting(row))
-        if run_key(run) in output.files and Path(str(output.files[run_key(run)].paths[0])).parent.name != own.name:
+        if (
+            run_key(run) in output.files
+            and Path(str(output.files[run_key(run)].paths[0])).parent.name != own.name
+        ):
             raise NroyError(f"run {run} was made before its row of the design changed. Run snakemake again.")
 
 

@@ -28,6 +28,7 @@ class IssueJob:
 @dataclass(frozen=True)
 class SimulateJob:
     space: Space
+    design: str
     rows: tuple[int, int]  # of the design, as a slice
     command: str
 

@@ -1,6 +1,5 @@
 """Report: the verdict first, then the figures that show why."""
 
-from nroy.stages.jobs import ReportJob
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -19,6 +18,7 @@ from nroy.report import page, verdict
 from nroy.report import space_figures as space_plots
 from nroy.report.page import Block
 from nroy.report.style import save
+from nroy.stages.jobs import ReportJob
 from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import read_json

@@ -31,8 +31,17 @@ def running(snakemake: Any) -> Iterator[int]:
     """
     use_one_thread_for_libraries()
     gc.set_threshold(100_000)  # imports make many objects and no garbage
-    start, threads, log, output = time.monotonic(), usable(snakemake.threads), snakemake.log[0], snakemake.output[0]
-    names = {key: unquote(value) for key, value in snakemake.wildcards.items() if key in ("scenario", "wave", "field")}
+    start, threads, log, output = (
+        time.monotonic(),
+        usable(snakemake.threads),
+        snakemake.log[0],
+        snakemake.output[0],
+    )
+    names = {
+        key: unquote(value)
+        for key, value in snakemake.wildcards.items()
+        if key in ("scenario", "wave", "field")
+    }
     problem = details = ""
     try:
         provenance.record_of(output).unlink(missing_ok=True)
@@ -45,7 +54,9 @@ def running(snakemake: Any) -> Iterator[int]:
     except MemoryError:
         problem = "out of memory. Give the job more, or use `select` or `average`."
     except Exception as error:
-        problem = f"unexpected {type(error).__name__}, which is a fault of nroy's. Please report it, with {log}."
+        problem = (
+            f"unexpected {type(error).__name__}, which is a fault of nroy's. Please report it, with {log}."
+        )
         details = traceback.format_exc()
     outcome = f"finished in {time.monotonic() - start:.2f} s on {threads} threads"
     if problem:

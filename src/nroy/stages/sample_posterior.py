@@ -1,6 +1,5 @@
 """Probabilistic calibration inside NROY space, under the exact likelihood of the wave's fields."""
 
-from nroy.stages.jobs import PosteriorJob
 import math
 from pathlib import Path
 from typing import Any
@@ -16,6 +15,7 @@ from nroy.report import page
 from nroy.report.space_figures import marginals_figure
 from nroy.report.style import save
 from nroy.report.verdict import interval
+from nroy.stages.jobs import PosteriorJob
 from nroy.storage.basis_file import Reduced, read_reduced
 from nroy.storage.files import read_json, write_json
 from nroy.storage.folders import WaveFolder

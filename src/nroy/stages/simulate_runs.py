@@ -1,6 +1,5 @@
 """Simulate: runs of the user's model. Their output is outside Snakemake's control, so it is never deleted."""
 
-from nroy.stages.jobs import SimulateJob
 import json
 import os
 import re
@@ -13,18 +12,19 @@ from pathlib import Path
 from typing import Any
 
 from nroy.errors import NroyError
-from nroy.maths.space import Space
+from nroy.maths.space import Value
 from nroy.reading.tables.designs import read_design
+from nroy.stages.jobs import SimulateJob
 from nroy.storage.files import write_bytes, write_json
 from nroy.storage.folders import run_folder
 
 
-def simulate_runs(job: SimulateJob, design: str, output: str, threads: int = 1, last_attempt: bool = True) -> None:
+def simulate_runs(job: SimulateJob, output: str, threads: int = 1, last_attempt: bool = True) -> None:
     """Run the job's rows of the design, and write a receipt that says what came of each."""
     space, rows, command = job.space, job.rows, job.command
-    table, outcomes = read_design(design, space), []
+    table, outcomes = read_design(job.design, space), []
     for name, row in zip(table.ids[slice(*rows)], table.values[slice(*rows)], strict=True):
-        values = dict(zip(space.names, row.tolist(), strict=True))
+        values = space.setting(row)
         outcomes.append(
             {"run": name}
             | _simulate(run_folder(Path(output).parent, name, values), name, values, command, threads)
@@ -48,7 +48,7 @@ def fill_command(command: str, values: dict[str, str]) -> str:
 
 
 def _simulate(
-    folder: Path, name: str, values: dict[str, float], command: str, threads: int
+    folder: Path, name: str, values: dict[str, Value], command: str, threads: int
 ) -> dict[str, Any]:
     finished, record, log = folder / "output.nc", folder / "command.txt", folder / "log.txt"
     if finished.exists():

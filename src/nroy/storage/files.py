@@ -34,6 +34,10 @@ def write_bytes(path: str | Path, content: bytes | memoryview) -> None:
             partial.unlink()
 
 
+def copy_file(source: str | Path, path: str | Path) -> None:
+    write_bytes(path, Path(source).read_bytes())
+
+
 def cannot_write(path: str | Path, error: OSError) -> NroyError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return NroyError(

@@ -1,6 +1,7 @@
 """Where each result lives."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -40,6 +41,6 @@ class WaveFolder:
         return [WaveFolder(self.results, self.scenario, wave) for wave in range(1, self.wave)]
 
 
-def run_folder(wave_folder: Path, run: str, values: dict[str, float]) -> Path:
+def run_folder(wave_folder: Path, run: str, values: Mapping[str, object]) -> Path:
     """Named for the id and the parameters, so that output is never taken for that of other values."""
     return wave_folder / f"{re.sub(r'[^A-Za-z0-9_-]', '_', run)[:60]}_{digest([run, values], 8)}"

@@ -56,8 +56,11 @@ def read_ranges(path: str | Path) -> dict[str, dict[str, Any]]:
 
 
 def read_design(path: str | Path, space: Space) -> Design:
-    table = read_table(path, space.names)
-    column = _ids(table, space.names)
+    return design_in(read_table(path, space.names), space)
+
+
+def design_in(table: Table, space: Space) -> Design:
+    path, column = table.path, _ids(table, space.names)
     if column is None:
         raise NroyError(
             f"{path}: no column 'run'. Runs are matched by id, so name the column that holds the ids."

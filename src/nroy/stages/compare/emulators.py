@@ -1,6 +1,5 @@
 """The paper's Tables 1 and 2 for one field: per-cell, SVD and rotated emulators on the same runs."""
 
-from nroy.config.method import Emulator
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -11,6 +10,7 @@ import numpy as np
 
 from nroy.config.error_terms import Error
 from nroy.config.fields import Extraction
+from nroy.config.method import Emulator
 from nroy.maths.basis.vectors import BasisSettings, chi2_bound
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.gp import Emulators, Process
@@ -58,9 +58,7 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
     return function(), time.perf_counter() - start
 
 
-def with_basis(
-    case: Case, settings: BasisSettings, method: str, emulator: Emulator, threads: int
-) -> Outcome:
+def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emulator, threads: int) -> Outcome:
     data, summary, settings = case.data, case.summary, replace(settings, method=method)
     (reduced, maps), setup = _timed(
         partial(reduce_field, data, data.rows(TRAINING), case.error, case.extraction, settings, None)

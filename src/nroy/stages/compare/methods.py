@@ -1,11 +1,8 @@
 """The `compare` target: the paper's comparisons on each field of a wave, as sections of its report."""
 
-from nroy.stages.jobs import CompareJob
 from pathlib import Path
 from typing import Any
 
-from nroy.config.error_terms import Error
-from nroy.config.fields import Extraction
 from nroy.diagnostics.exploration import entering_points
 from nroy.maths.emulators.per_cell import CELLS_OVER
 from nroy.maths.space import Space
@@ -15,6 +12,7 @@ from nroy.report.style import save
 from nroy.report.verdict import share
 from nroy.stages.compare.emulators import Case, Outcome, per_cell, with_basis
 from nroy.stages.compare.projections import compare_projections, projections_figure
+from nroy.stages.jobs import CompareJob
 from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.data_file import read_data
 from nroy.storage.files import read_json, write_json
