@@ -1,8 +1,8 @@
 # snakemake --workflow-profile THIS_FOLDER
-# For PBS Pro and OpenPBS. For another batch system, change the two commands.
+# For PBS Pro and OpenPBS; -V passes on the environment. For another batch system, change the two commands.
 executor: cluster-generic
 cluster-generic-submit-cmd: >-
-  qsub -N nroy_{name} -j oe
+  qsub -V -N nroy_{name} -j oe
   -l select=1:ncpus={threads}:mem={resources.mem_mb}mb
   -l walltime=$(({resources.runtime} * 60))
 cluster-generic-cancel-cmd: qdel
