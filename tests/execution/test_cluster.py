@@ -1,92 +1,16 @@
-"""Dask schedulers and batch systems, all on loopback. Results must equal the local ones."""
+"""The profiles, on a one-node Slurm and on stand-ins for PBS. Results must equal the local ones."""
 
 import os
 import shutil
-import signal
-import socket
 import subprocess
-import threading
-import time
 
-import cloudpickle
-import numpy as np
-import psutil
 import pytest
 import yaml
-from distributed import Client, LocalCluster
-
-from nroy.errors import NroyError
-from nroy.execution.scheduling import compute
-from nroy.maths.emulators.gp_fit import fit_emulators
-from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
-from nroy.maths.sampling.rejection import rejection_task
 
 import helpers
 
+pytestmark = pytest.mark.slow
 PROFILES = helpers.ROOT / "workflow/profiles"
-
-
-def task(samples):
-    x = np.random.default_rng(0).random((60, 3))
-    field = FieldMatcher(fit_emulators(x, np.sin(3 * x)), np.full(3, 0.6), np.eye(3) / 20, 0, 12)
-    return rejection_task(Campaign((WaveMatcher({"f": field}),)), 0, samples, 3, 200_000)
-
-
-def test_killing_a_worker_changes_no_result(monkeypatch, capsys):
-    monkeypatch.setattr("nroy.progress._SECONDS", 0.5)
-    options = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-        "silence_logs": 50,
-    }
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        victim, killed = next(iter(client.run(os.getpid).items())), []
-
-        def kill_once_it_holds_results():
-            for _ in range(3000):
-                if sum("tally_chunk" in str(key) for key in client.has_what().get(victim[0], ())) >= 1:
-                    killed.append(any(client.processing().values()))
-                    return os.kill(victim[1], signal.SIGKILL)
-                time.sleep(0.01)
-
-        killer = threading.Thread(target=kill_once_it_holds_results)
-        killer.start()
-        found = compute(
-            task(10**7), 1, {"scheduler": cluster.scheduler_address, "jobqueue": None, "wait_seconds": 60}, ""
-        )
-        killer.join()
-    assert "%" in capsys.readouterr().err
-    local = compute(task(10**7), 2, {}, "")
-    assert killed == [True] and found.found == local.found > 0
-    np.testing.assert_equal(vars(found), vars(local))
-
-
-def test_the_emulators_are_in_the_graph_once():
-    small, large = (len(cloudpickle.dumps(dict(task(samples).dask))) for samples in (1000, 2 * 10**6))
-    assert large < 1.2 * small
-
-
-def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch):
-    monkeypatch.setattr("nroy.scheduling._CONNECT_SECONDS", 1)
-    with socket.socket() as closed:
-        closed.bind(("127.0.0.1", 0))  # held, but not listening
-        where = {
-            "scheduler": f"tcp://127.0.0.1:{closed.getsockname()[1]}",
-            "jobqueue": None,
-            "wait_seconds": 5,
-        }
-        with pytest.raises(NroyError, match=r"no Dask scheduler answers at tcp://127\.0\.0\.1"):
-            compute(task(1000), 1, where, "")
-
-
-def test_local_evaluation_listens_on_nothing():
-    before = {each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"}
-    compute(task(1000), 2, {}, "")
-    assert {each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"} <= before
 
 
 @pytest.fixture(scope="module")

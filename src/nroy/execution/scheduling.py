@@ -1,23 +1,21 @@
-"""Running a Dask task: on local threads, on a running scheduler, or on workers from a batch queue."""
+"""Running a sum over chunks: on local threads, on a running scheduler, or on workers from a batch queue."""
 
 import contextlib
-import sys
 import time
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from nroy.errors import NroyError
 from nroy.execution.progress import Progress
+from nroy.execution.sums import ChunkedSum, PartialSums
+from nroy.stamps import source_digest
+
+if TYPE_CHECKING:
+    from nroy.execution.jobqueue import WorkerJobs
 
 _CONNECT_SECONDS = 15
-_CLUSTERS = {
-    "slurm": "SLURM",
-    "pbs": "PBS",
-    "sge": "SGE",
-    "lsf": "LSF",
-    "oar": "OAR",
-    "moab": "Moab",
-    "htcondor": "HTCondor",
-}
+_POLL_SECONDS = 0.1
+_OTHER_CODE = "compute: some workers have no nroy, or another version. Start them in this environment."
 
 
 def compute_locally(task: Any, what: str, **scheduler: Any) -> Any:
@@ -32,91 +30,108 @@ def compute_locally(task: Any, what: str, **scheduler: Any) -> Any:
         return task.compute(**scheduler)
 
 
-def compute(task: Any, threads: int, where: dict[str, Any], what: str) -> Any:
-    """Run a Dask task on local threads, or where the `compute` section says."""
+def compute(task: ChunkedSum, threads: int, where: dict[str, Any], what: str) -> Any:
+    """Run on local threads, or where the `compute` section says."""
     if not where.get("scheduler") and not where.get("jobqueue"):
         return compute_locally(task, what, scheduler="threads", num_workers=threads)
     with contextlib.ExitStack() as stack:
-        client = _connect(where, stack)
-        _await_workers(client, where["wait_seconds"])
+        client, jobs = _connect(where, stack)
+        watch = _Watch(client, jobs, where["wait_seconds"])
+        while not watch.has_workers(0):
+            time.sleep(_POLL_SECONDS)
         _require_same_code(client)
-        future, progress, tasks = client.compute(task), Progress(what), len(task.dask)
-
-        def unfinished(dask_scheduler: Any) -> int:
-            return sum(
-                task.state in ("waiting", "queued", "processing") for task in dask_scheduler.tasks.values()
-            )
-
-        while not future.done():
-            _await_workers(client, where["wait_seconds"])
-            progress(lambda: 1 - client.run_on_scheduler(unfinished) / tasks)
-            time.sleep(0.1)
-        if future.status != "finished":
-            reason = "it was cancelled" if future.cancelled() else repr(future.exception())
-            raise NroyError(
-                f"compute: the cluster did not finish the evaluation: {reason}. See its logs, and run again."
-            )
-        return future.result()
+        return _collect(task, client, watch, Progress(what))
 
 
-def _connect(where: dict[str, Any], stack: contextlib.ExitStack) -> Any:
+def _connect(where: dict[str, Any], stack: contextlib.ExitStack) -> tuple[Any, "WorkerJobs | None"]:
     try:
         from distributed import Client
 
         if where["jobqueue"]:
-            import dask_jobqueue
+            from nroy.execution.jobqueue import worker_jobs
     except ImportError:
         raise NroyError(
             "compute: Dask's cluster packages are missing. Install nroy with its `cluster` extra."
         ) from None
-    address = where["scheduler"]
-    if queue := where["jobqueue"]:
-        options = {"cores": 1, "processes": 1, "memory": "2GB", "python": sys.executable} | queue["options"]
-        local = "127.0.0.1:0"  # no dashboard is offered to the network
-        options["scheduler_options"] = {"dashboard": False, "dashboard_address": local} | options.get(
-            "scheduler_options", {}
-        )
-        options["worker_extra_args"] = [
-            "--no-dashboard",
-            "--dashboard-address",
-            local,
-            *options.get("worker_extra_args", []),
-        ]
-        try:
-            address = stack.enter_context(
-                getattr(dask_jobqueue, f"{_CLUSTERS[queue['kind']]}Cluster")(**options)
-            )
-            address.scale(jobs=queue["jobs"])
-            address.sync(address._correct_state)  # submit now, so that a refusal is seen here
-        except (OSError, RuntimeError, TypeError, ValueError) as error:
-            raise NroyError(
-                f"compute.jobqueue: no worker could be started ({error}). Check `kind` and `options`."
-            ) from None
+    jobs = stack.enter_context(worker_jobs(**where["jobqueue"])) if where["jobqueue"] else None
+    address = jobs.cluster if jobs else where["scheduler"]
     try:
-        return stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False))
-    except (OSError, ValueError) as error:
+        return stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)), jobs
+    except (OSError, TypeError, ValueError) as error:
+        keys = " Its keys go in Dask's configuration, under distributed.comm.tls." * (
+            "tls://" in str(address)
+        )
         raise NroyError(
             f"compute.scheduler: no Dask scheduler answers at {address} ({error}). "
-            "Start one, correct the address, or remove the key to evaluate locally."
+            f"Start one, correct the address, or remove the key to evaluate locally.{keys}"
         ) from None
 
 
-def _await_workers(client: Any, seconds: float) -> None:
-    try:
-        client.wait_for_workers(1, timeout=seconds)
-    except TimeoutError:
-        raise NroyError(
-            f"compute: the cluster had no worker for {seconds:g} s. Start some, or raise wait_seconds."
-        ) from None
-    except (OSError, AttributeError, RuntimeError):
-        raise NroyError(
-            "compute: the connection to the scheduler was lost. Start it, and run again."
-        ) from None
+class _Watch:
+    """Replaces jobs that have ended, and gives up on a cluster that has had no worker for too long."""
+
+    def __init__(self, client: Any, jobs: "WorkerJobs | None", seconds: float) -> None:
+        self.client, self.jobs, self.seconds, self.seen = client, jobs, seconds, time.monotonic()
+
+    def has_workers(self, finished: int) -> bool:
+        if self.jobs:
+            self.jobs.replace_ended(finished)
+        try:
+            workers = self.client.nthreads()
+        except (OSError, AttributeError, RuntimeError):
+            raise NroyError(
+                "compute: the connection to the scheduler was lost. Start it, and run again."
+            ) from None
+        if workers:
+            self.seen = time.monotonic()
+        elif time.monotonic() - self.seen > self.seconds:
+            fix = "See the logs of its jobs if they have run" if self.jobs else "Start some"
+            raise NroyError(
+                f"compute: the cluster had no worker for {self.seconds:g} s. {fix}, or raise wait_seconds."
+            )
+        return bool(workers)
+
+
+def _collect(task: ChunkedSum, client: Any, watch: _Watch, progress: Progress) -> Any:
+    """Each term is fetched as it is finished: sums left on the workers would be lost with them."""
+    from distributed import as_completed
+
+    count, sums = len(task.chunks), PartialSums()
+    shared = [client.compute(task.shared_node())] * count
+    futures = client.map(_term, shared, task.chunks, term=task.term, digest=source_digest(), pure=False)
+    pending = {future: index for index, future in enumerate(futures)}
+    arrivals = as_completed(futures, loop=client.loop, with_results=True, raise_errors=False)
+    while pending:
+        watch.has_workers(count - len(pending))
+        time.sleep(_POLL_SECONDS)
+        arrived = arrivals.next_batch(block=False)
+        for future in pending:
+            if future.status in ("error", "cancelled"):
+                raise _failure(future)
+        for future, value in arrived:
+            sums.add(pending.pop(future), value)
+            future.release()
+        progress(1 - len(pending) / count)
+    return sums.total()
+
+
+def _failure(future: Any) -> NroyError:
+    error = None if future.cancelled() else future.exception()
+    if isinstance(error, NroyError):
+        return error
+    reason = repr(error) if error else "it was cancelled"
+    return NroyError(
+        f"compute: the cluster did not finish the evaluation: {reason}. See its logs, and run again."
+    )
+
+
+def _term(shared: Any, chunk: tuple[int, ...], term: Callable[..., Any], digest: str) -> Any:
+    if source_digest() != digest:  # a worker that joined after an upgrade
+        raise NroyError(_OTHER_CODE)
+    return term(shared, *chunk)
 
 
 def _require_same_code(client: Any) -> None:
-    from nroy.stamps import source_digest
-
     def theirs() -> str:  # sent by value, so that it also runs where nroy is missing
         from nroy import stamps
 
@@ -124,6 +139,4 @@ def _require_same_code(client: Any) -> None:
 
     answers = client.run(theirs, on_error="return").values()
     if any(answer != source_digest() for answer in answers if not isinstance(answer, OSError)):
-        raise NroyError(
-            "compute: some workers have no nroy, or another version. Start them in this environment."
-        )
+        raise NroyError(_OTHER_CODE)
