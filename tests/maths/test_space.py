@@ -8,7 +8,7 @@ from nroy.config.messages import Problems
 from nroy.config.parameters import parameter_space
 from nroy.errors import NroyError
 from nroy.maths.space import Encoding, Space
-from nroy.reading.tables.designs import read_ranges
+from nroy.reading.tables.ranges import read_ranges
 
 MIXED = {
     "tau": {"min": 1, "max": 100, "scale": "log", "default": 10},

@@ -1,9 +1,18 @@
-import numpy as np
-import pytest
+from contextlib import suppress
 
+import numpy as np
+import openpyxl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from nroy.config.messages import Problems
+from nroy.config.parameters import parameter_space
 from nroy.errors import NroyError
 from nroy.maths.space import Space
-from nroy.reading.tables.designs import read_design, read_points, read_ranges, run_key
+from nroy.reading.tables.designs import as_points, read_design, read_points, run_key
+from nroy.reading.tables.metrics import read_metric
+from nroy.reading.tables.ranges import read_ranges
 from nroy.storage.files import csv_bytes
 
 SPACE = Space(("tau", "µ rate"), (1000.0, -1.0), (9000.0, 1.0), (True, False))
@@ -24,6 +33,13 @@ FORMS = {
     "R's write.table": '"run" "tau" "µ.rate"\n"1" 7 1800.5 0.001\n"2" 8 2500 -0.25\n',
     "ids as row names": '"","tau","µ rate"\n"7",1800.5,0.001\n"8",2500,-0.25\n',
     "case and extras": "note, TAU ,Run,µ Rate,\nok,1800.5,7,0.001,\n,2500,8,-0.25,\n",
+    "Dakota": "%eval_id interface tau µ_rate f_1\n7  NO_ID 1800.5 0.001 3 \n8  NO_ID 2500 -0.25 4 \n",
+    "numpy.savetxt": "# Wave 1\n# run tau µ_rate\n7.00e+00 1.8005e+03 1e-03\n8.00e+00 2500 -0.25\n# end\n",
+    "numpy.savetxt with commas": "# " + CLEAN,
+    "a comment that names the columns": "# run tau µ_rate follow\n" + CLEAN,
+    "joined files": CLEAN.replace("\n8,", "\nrun,tau,µ rate\n8,"),
+    "code fence": f"```csv\n{CLEAN}```\n",
+    "totals": CLEAN + "Total,4300.5,-0.249\n",
     "Fortran": "run,tau,µ rate\n007,1.8005D+3,1.0d-3\n8.0,2.5E3,-.25\n",
 }
 
@@ -81,3 +97,180 @@ def test_written_text_is_no_formula_and_reads_back(tmp_path):
     assert content.startswith(b"run,'=SUM(A1),'-b\n'@x,-0.1,")
     design = read_design(saved(tmp_path, content), space)
     assert design.ids == ["@x", "'+y"] and design.values[0].tolist() == [-0.1, 1 / 3]
+
+
+MIXED = Space(
+    ("n", "scheme", "ice"),
+    (1, 0, 0),
+    (8, 2, 1),
+    (False,) * 3,
+    ("n",),
+    {"scheme": ("kessler", "none", 2.5), "ice": (False, True)},
+    {"solar": 1361},
+)
+SETTINGS = "run,n,scheme,ice,solar\n1,3,kessler,TRUE,1361\n2,8.0,None,0,1361.0\n3,1,2.50,.false.,1.361e3\n"
+
+
+def test_a_design_with_every_kind_of_parameter(tmp_path):
+    assert read_design(saved(tmp_path, SETTINGS), MIXED).values.tolist() == [[3, 0, 1], [8, 1, 0], [1, 2, 0]]
+    points = as_points({"n": 2, "scheme": ["none", 2.5], "ice": True}, MIXED)
+    assert points.values.tolist() == [[2, 1, 1], [2, 2, 1]]
+    assert as_points([[2, "none", True]], MIXED).values.tolist() == [[2, 1, 1]]
+    with pytest.raises(NroyError, match="columns by name"):
+        as_points([[2, 2, 1]], MIXED)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("kessler", "kesler", "run 1 has scheme = 'kesler'.*Did you mean 'kessler'"),
+        ("8.0", "2.68", r"run 2 has n = 2.68 \(a whole number from 1 to 8\)"),
+        ("8.0", "9", "run 2 has n = 9"),
+        ("1361.0", "1360", "run 2 has solar = '1360', but it is fixed at 1361"),
+    ],
+)
+def test_a_setting_that_the_model_cannot_take_is_named(tmp_path, old, new, message):
+    with pytest.raises(NroyError, match=message):
+        read_design(saved(tmp_path, SETTINGS.replace(old, new)), MIXED)
+
+
+def test_a_table_of_parameters_has_the_inline_keys_as_columns(tmp_path):
+    content = (
+        "parameter,min,max,type,default,values,value\ntau,1,9,real,3,,5\nn,1,8,Integer,,,\n"
+        'scheme,,,,none,"kessler, none, 2.5",\nice,NA,NA,categorical,,true|false,\nsolar,,,,,,1361\n'
+    )
+    assert read_ranges(saved(tmp_path, content)) == {
+        "tau": {"min": 1, "max": 9, "scale": "linear", "default": 3},
+        "n": {"min": 1, "max": 8, "scale": "linear", "type": "integer"},
+        "scheme": {"values": ["kessler", "none", 2.5], "default": "none"},
+        "ice": {"values": [True, False]},
+        "solar": {"value": 1361},
+    }
+
+
+def test_totals_are_no_parameter_but_a_parameter_may_have_such_a_name(tmp_path):
+    ranges = "parameter,min,max\na,0,1\nb,2,5\n"
+    assert list(read_ranges(saved(tmp_path, ranges + "Total,2,6\n"))) == ["a", "b"]
+    assert list(read_ranges(saved(tmp_path, ranges + "mean,1,3\ntotal,0,9\n"))) == ["a", "b", "mean", "total"]
+    with pytest.raises(NroyError, match="line 4, 'Total', looks like a row of totals"):
+        read_ranges(saved(tmp_path, ranges + "Total,2,7\n"))
+
+
+METRICS = [["run", "npp", "note"], [1, 61.25, "ok"], [2, None, "crashed"], [3, 1234.5, None], [4, -3, None]]
+
+
+def workbook(folder, *sheets):
+    book = openpyxl.Workbook()
+    for rows in sheets:
+        sheet = book.create_sheet()
+        for row in rows:
+            sheet.append(row)
+    book.save(folder / "table.xlsx")
+    return str(folder / "table.xlsx")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "run,npp\n1,61.25\n2,\n3,1234.5\n4,-3\n",
+        "run;NPP\n1;61,25\n2;#N/A\n3;1.234,5\n4;-3\n",
+        "run npp\n1 61.25\n2\n3 1234.5\n4 -3\n",
+        "# run npp\n1 61.25\n2 -nan\n3 1234.5\n4 -3\n",
+        "run,npp\n1,61.25\n2,inf\n3,1234.5\n4,-3\nMean,430.9\nMax,1234.5\n",
+        [[["Notes"], ["npp is in Gt"]], [["Wave 1"], [], *([None, *row] for row in METRICS)]],
+    ],
+)
+def test_metrics_read_the_same_however_they_were_saved(tmp_path, content):
+    path = workbook(tmp_path, *content) if isinstance(content, list) else str(saved(tmp_path, content))
+    metric = read_metric("npp", [path], {})
+    assert metric.values == {"1": 61.25, "3": 1234.5, "4": -3} and list(metric.failures) == ["2"]
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("run,npp\n1,about 60\n2,3\n", "line 2, npp is 'about 60'"),
+        ("run,npp\n-,Gt\n2,3\n", "Delete any row of units"),
+        ("run,nep\n1,60\n", "no column npp; the likeliest header has run, nep"),
+        ("run;npp;lai\n1;1.234;0,5\n2;980;0,25\n", "line 2, npp is '1.234'"),
+        ("run,npp\n1,60\n2,-999\n3,70\n4,65\n", "line 3: npp is -999, which looks like a mark"),
+        ("npp\n60\n70\n", "no column 'run'"),
+        ([METRICS, METRICS], "both have these columns"),
+        ([[*METRICS, [5, "=B2*2"]]], r"line 6, npp is '=B2\*2'.*compute its formulas"),
+    ],
+)
+def test_what_is_wrong_with_metrics_is_named(tmp_path, content, message):
+    path = workbook(tmp_path, *content) if isinstance(content, list) else str(saved(tmp_path, content))
+    with pytest.raises(NroyError, match=message):
+        read_metric("npp", [path], {})
+
+
+WORDS = [
+    *(
+        "run",
+        "tau",
+        "µ rate",
+        "n",
+        "scheme",
+        "ice",
+        "solar",
+        "parameter",
+        "min",
+        "max",
+        "default",
+        "values",
+        "value",
+    ),
+    *(
+        "",
+        "#",
+        "# run",
+        "Total",
+        "mean",
+        "sd",
+        "1",
+        "2",
+        "1800",
+        "0,5",
+        "1.234",
+        "1e999",
+        "-1e308",
+        "9" * 5000,
+    ),
+    *("nan", "inf", "kessler", "a|b", '"', "'", "=1", "²", "\0", "\ufffd", "```", "7.0e+00"),
+]
+HEADERS = [
+    "",
+    "run,tau,µ rate",
+    "# run,tau,µ rate",
+    "run,n,scheme,ice,solar",
+    "parameter,min,max,default",
+    "name,values,value",
+]
+
+
+@st.composite
+def damaged_tables(draw):
+    header, mark = draw(st.sampled_from(HEADERS)).split(","), draw(st.sampled_from(",;\t| "))
+    cell = st.sampled_from(WORDS) | st.sampled_from(["1", "2", "1800"]) | st.text(max_size=3)
+    rows = draw(st.lists(st.lists(cell, min_size=len(header) - 1, max_size=len(header)), max_size=5))
+    text = "\n".join(mark.join(row) for row in [header, *rows])
+    return text.encode(draw(st.sampled_from(["utf-8", "utf-16", "cp1252"])), errors="replace")
+
+
+@settings(max_examples=250, derandomize=True, deadline=None, database=None)
+@given(
+    damaged_tables()
+    | st.tuples(st.sampled_from([b"", b"PK\x03\x04", b"\xff\xfe"]), st.binary()).map(b"".join)
+)
+@pytest.mark.filterwarnings("error")
+@pytest.mark.slow
+def test_any_file_gives_numbers_or_a_message(tmp_path_factory, content):
+    path = str(saved(tmp_path_factory.getbasetemp(), content))
+    for space in (SPACE, MIXED):
+        for read in (read_design, read_points):
+            with suppress(NroyError):
+                assert not space.outside(read(path, space).values).any()
+    with suppress(NroyError):
+        assert np.isfinite(list(read_metric("tau", [path], {}).values.values())).all()
+    parameter_space(path, Problems(), read_ranges)

@@ -15,7 +15,8 @@ from nroy.reading.grids.datasets import find_variable, open_dataset
 from nroy.reading.grids.names import role_by_name
 from nroy.reading.grids.runs import Archive, find_runs
 from nroy.reading.locate import is_per_run, matching_files
-from nroy.reading.tables.designs import RUN_NAMES, read_ranges
+from nroy.reading.tables.designs import RUN_NAMES
+from nroy.reading.tables.ranges import read_ranges
 from nroy.reading.tables.table import read_table
 
 _MOST_FIELDS = 6

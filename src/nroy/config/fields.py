@@ -1,17 +1,40 @@
 """A field: where its runs and observations are, and how it is matched."""
 
-from typing import Annotated, Literal, Self
+import re
+from functools import cache
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
 from pydantic import Field as Rule
 
 from nroy.config.error_terms import Error
 from nroy.config.method import Basis, Emulator
 from nroy.config.values import Number, Positive, Section, Selector, Text, Texts, Whole, short_for
 
+Kind = Literal["observed", "range", "predicted"]
+
+_ONE_SOURCE = "give either path (a file) or run (a proxy); or else value (a number), or min and max (a range)"
+
+
+@cache
+def _nominal_error() -> Error:
+    """It only sets the scale of the coefficients."""
+    return Error.model_validate({"observation": {"sigma": 1}})
+
+
+def is_number(given: object) -> bool:
+    """Also as the text that YAML makes of 1e-3, and `--config` of any number."""
+    return not isinstance(given, str) or bool(re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", given))
+
+
+def _widened(given: Any) -> Any:
+    if isinstance(given, list):
+        raise ValueError("give a file, a number, or a range as {min: ..., max: ...}")
+    return short_for("value" if is_number(given) else "path")(given)
+
 
 class Observations(Section):
-    """A file, or a run of the model that stands in for one."""
+    """A file, a run of the model that stands in for one, a number, an acceptable range, or nothing."""
 
     path: Text | None = None
     variable: Text | None = None
@@ -19,14 +42,40 @@ class Observations(Section):
     select: dict[Text, Selector | None] = {}
     run: Text | None = None
     wave: Annotated[Whole, Rule(ge=1)] = 1
+    value: Number | None = None
+    min: Number | None = None
+    max: Number | None = None
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
-        if (self.path is None) == (self.run is None):
-            raise ValueError("give either path (a file) or run (a proxy)")
+        if sum((self.path is not None, self.run is not None, self.value is not None, self.is_range)) > 1:
+            raise ValueError(_ONE_SOURCE)
         if self.run is not None and (self.variable or self.units):
             raise ValueError("a proxy run takes no variable or units of its own; remove them")
+        if self.path is None and self.run is None and (self.variable or self.select):
+            raise ValueError("variable and select say what to read from a file; add its path, or remove them")
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise ValueError(
+                f"min, {self.min:g}, must be below max, {self.max:g}; swap them, or give a number and `error`"
+            )
         return self
+
+    @property
+    def is_range(self) -> bool:
+        return self.min is not None or self.max is not None
+
+    @property
+    def given(self) -> bool:
+        return self.is_range or any(source is not None for source in (self.path, self.run, self.value))
+
+    def describe(self) -> str:
+        if self.min is not None:
+            return f"at least {self.min:g}" if self.max is None else f"{self.min:g} to {self.max:g}"
+        if self.max is not None:
+            return f"at most {self.max:g}"
+        if self.value is not None:
+            return f"{self.value:g}"
+        return f"run {self.run}" if self.run else self.path or "none"
 
 
 class Extraction(Section):
@@ -40,13 +89,65 @@ class Extraction(Section):
     regrid: Literal["linear", "nearest", "conservative"] | None = None
 
 
+def kind_of(raw: dict[str, Any]) -> Kind:
+    """What `Field.kind` will be, from a field's section before it is checked."""
+    observations = raw.get("observations")
+    if str(raw.get("match")).lower() in ("false", "no", "off", "0"):
+        return "predicted"
+    return "range" if isinstance(observations, dict) and {"min", "max"} & set(observations) else "observed"
+
+
 class Field(Extraction):
-    observations: Annotated[Observations, BeforeValidator(short_for("path"))]
+    """A field that needs no `error` gets a nominal one, so that every field goes down one path."""
+
+    match: bool = True
+    observations: Annotated[Observations, BeforeValidator(_widened)]
     error: Error
     basis: Basis = Rule(default_factory=Basis)
     emulator: Emulator = Rule(default_factory=Emulator)
     weight: Annotated[Number, Rule(ge=0)] = 1.0
     rmse_at_most: Literal["default"] | Positive | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _optional_parts(cls, raw: Any) -> Any:
+        if isinstance(raw, dict) and (kind := kind_of(raw)) != "observed":
+            given = {key: value for key, value in raw.items() if value is not None}
+            return {"error": _nominal_error()} | ({"observations": {}} if kind == "predicted" else {}) | given
+        return raw
+
+    @field_validator("observations")
+    @classmethod
+    def _something_to_match(cls, observations: Observations, about: ValidationInfo) -> Observations:
+        if about.data.get("match") and not observations.given:
+            raise ValueError(_ONE_SOURCE)
+        return observations
+
+    @field_validator("error")
+    @classmethod
+    def _fits_observations(cls, error: Error, about: ValidationInfo) -> Error:
+        observations = about.data.get("observations")
+        needs_values = error.learns or any(term.sigma and term.sigma.relative for term in error.terms)
+        if needs_values and observations and (observations.is_range or not observations.given):
+            raise ValueError(
+                "`learn` and percentages need observed values, and there are none; give sigma as a"
+                " number, or leave `error` out"
+            )
+        return error
+
+    @model_validator(mode="after")
+    def _can_be_limited(self) -> Self:
+        if self.rmse_at_most is not None and self.kind != "observed":
+            raise ValueError("rmse_at_most needs a matched field with observed values; remove it")
+        return self
+
+    @property
+    def error_stated(self) -> bool:
+        return self.error is not _nominal_error()
+
+    @property
+    def kind(self) -> Kind:
+        return "predicted" if not self.match else "range" if self.observations.is_range else "observed"
 
     @property
     def extraction(self) -> Extraction:

@@ -2,26 +2,34 @@
 
 from typing import Any
 
+from nroy.config.fields import is_number
+
 # Keys that choose between forms of one setting: giving any of one group drops the others' keys.
 _RIVALS = {
-    "observations": ({"path", "variable", "units"}, {"run", "wave"}),
+    "observations": ({"path", "variable"}, {"run", "wave"}, {"value"}, {"min", "max"}),
     "sigma": ({"path", "variable"}, {"value"}),
     "basis": ({"variance"}, {"vectors"}),
-    "observation": ({"sigma", "kernel", "length", "nugget", "wrap"}, {"matrix"}, {"samples", "dimension"}),
+    "observation": (
+        {"sigma", "kernel", "length", "nugget", "wrap"},
+        {"matrix"},
+        {"samples", "dimension"},
+        {"learn"},
+    ),
 }
 _RIVALS["discrepancy"] = _RIVALS["observation"]
-_SHORT_FOR = {"observations": "path", "sigma": "value"}
 
 
 def override(base: Any, new: Any, key: str = "") -> Any:
     """Mappings merge key by key, and null removes a key. Anything else, and each selector, is replaced."""
     if not isinstance(new, dict):
         return new
-    if key in _SHORT_FOR and isinstance(base, str | int | float):
-        base = {_SHORT_FOR[key]: base}
+    if key in ("observations", "sigma") and isinstance(base, str | int | float):
+        base = {"path" if key == "observations" and not is_number(base) else "value": base}
     if not isinstance(base, dict) or (key == "length" and ("km" in base) != ("km" in new)):
         base = {}
     groups = _RIVALS.get(key, ())
+    if key == "observations":
+        base = _still_apply(base, new)
     dropped = {
         name for mine in groups if mine & set(new) for other in groups if other != mine for name in other
     }
@@ -29,3 +37,17 @@ def override(base: Any, new: Any, key: str = "") -> Any:
     for name, value in new.items():
         merged[name] = value if key == "select" else override(merged.get(name), value, name)
     return {name: value for name, value in merged.items() if value is not None}
+
+
+def _still_apply(observations: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Without the units or selection of a source that is being replaced by one of another kind."""
+    given = {name for name, value in new.items() if value is not None}
+    numbers = {"value", "min", "max"}
+    gone = set()
+    if given & {"run", "wave"} or (given & numbers and not numbers & set(observations)):
+        gone.add("units")
+    if given & numbers:
+        gone.add("select")
+    if "path" in given and numbers & set(observations):
+        gone.add("units")
+    return {name: value for name, value in observations.items() if name not in gone}

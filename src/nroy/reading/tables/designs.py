@@ -1,4 +1,4 @@
-"""Ranges, designs and points, from tables."""
+"""Designs and points, from tables."""
 
 import re
 from collections.abc import Sequence
@@ -8,8 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from nroy.errors import NroyError, listing, repeated
-from nroy.maths.space import Space
+from nroy.errors import NroyError, listing, repeated, suggestion
+from nroy.maths.space import Space, find_value
+from nroy.reading.tables.cells import as_number
+from nroy.reading.tables.footers import without_footer
+from nroy.reading.tables.ranges import read_ranges as read_ranges
 from nroy.reading.tables.table import Table, read_table
 
 RUN_NAMES = (
@@ -23,6 +26,7 @@ RUN_NAMES = (
     "ensemble",
     "number",
     "id",
+    "eval_id",
 )
 
 
@@ -39,52 +43,42 @@ def run_key(run: object) -> str:
     return number[1] if number else text
 
 
-def read_ranges(path: str | Path) -> dict[str, dict[str, Any]]:
-    """The table in the form that ranges have inline."""
-    names, lower, upper = ("parameter", "name"), ("min", "minimum", "lower"), ("max", "maximum", "upper")
-    table = read_table(path, [names, lower, upper])
-    parameters = _filled(table, table.find(*names) or 0, "parameter name")
-    if twice := repeated(parameters):
-        raise NroyError(f"{path}: {listing(twice)} has more than one row. Keep one.")
-    ends = table.numbers([table.header[table.find(*end) or 0] for end in (lower, upper)])
-    column = table.find("scale")
-    scales = [""] * len(ends) if column is None else table.texts(column)
-    return {
-        name: {"min": low, "max": high, "scale": scale.lower() or "linear"}
-        for name, (low, high), scale in zip(parameters, ends, scales, strict=True)
-    }
-
-
 def read_design(path: str | Path, space: Space) -> Design:
     return design_in(read_table(path, space.names), space)
 
 
 def design_in(table: Table, space: Space) -> Design:
-    path, column = table.path, _ids(table, space.names)
-    if column is None:
-        raise NroyError(
-            f"{path}: no column 'run'. Runs are matched by id, so name the column that holds the ids."
-        )
-    ids = _filled(table, column, "run id")
-    if twice := repeated(map(run_key, ids)):
-        raise NroyError(f"{path}: run {listing(twice)} has more than one row. Give each run its own id.")
-    return Design(
-        ids, _inside(np.array(table.numbers(space.names)), space, table.path, [f"run {run}" for run in ids])
-    )
+    table, ids = with_run_ids(table, space.names)
+    return Design(ids, _values(table, space, [f"run {run}" for run in ids]))
 
 
 def read_points(path: str | Path, space: Space) -> Design:
     """As a design, but ids are optional and may repeat."""
     table = read_table(path, space.names)
-    column = _ids(table, space.names)
-    values = _inside(
-        np.array(table.numbers(space.names)), space, table.path, [f"line {line}" for line in table.lines]
-    )
+    column = id_column(table, space.names)
+    table = table if column is None else without_footer(table, column)
+    values = _values(table, space, [f"line {line}" for line in table.lines])
     return Design([] if column is None else table.texts(column), values)
 
 
-def _ids(table: Table, parameters: Sequence[str]) -> int | None:
-    taken = {table.find(name) for name in parameters}
+def with_run_ids(table: Table, others: Sequence[str]) -> tuple[Table, list[str]]:
+    """The rows that are runs, and their ids. `others` name the columns that hold something else."""
+    column = id_column(table, others)
+    if column is None:
+        raise NroyError(
+            f"{table.path}: no column 'run'. Runs are matched by id, so name the column that holds the ids."
+        )
+    table = without_footer(table, column)
+    ids = [_whole(run) for run in table.labels(column, "run id")]
+    if twice := repeated(map(run_key, ids)):
+        raise NroyError(
+            f"{table.path}: run {listing(twice)} has more than one row. Give each run its own id."
+        )
+    return table, ids
+
+
+def id_column(table: Table, others: Sequence[str]) -> int | None:
+    taken = {table.find(name) for name in others}
     column = next((k for name in RUN_NAMES if (k := table.find(name)) is not None and k not in taken), None)
     if column is None and not table.header[0]:
         # Row names are ids, unless they only count the rows.
@@ -93,31 +87,68 @@ def _ids(table: Table, parameters: Sequence[str]) -> int | None:
     return column
 
 
-def _filled(table: Table, column: int, what: str) -> list[str]:
-    texts = table.texts(column)
-    if empty := [line for line, text in zip(table.lines, texts, strict=True) if not text]:
-        raise NroyError(f"{table.path}: line {listing(empty)} has no {what}. Fill it in or delete the row.")
-    # A lone accent or symbol is Western; runs of them are another alphabet in another code page.
-    if table.guessed and (garbled := [text for text in texts if re.search(r"[^\0-~]{2}|\ufffd", text)]):
-        raise NroyError(
-            f"{table.path}: the {what} '{garbled[0]}' is in an unknown code page. Save it as UTF-8."
-        )
-    return texts
+def _whole(run: str) -> str:
+    """numpy.savetxt writes the id 7 as 7.000000000000000000e+00."""
+    if re.fullmatch(r"\d\.\d+[eE]\+(0\d|1[0-4])", run, re.ASCII) and float(run).is_integer():
+        return str(int(float(run)))
+    return run
+
+
+def _values(table: Table, space: Space, labels: list[str]) -> np.ndarray:
+    numeric = np.array([name not in space.categories for name in space.names])
+    values = np.empty((len(table.rows), len(space)))
+    values[:, numeric] = table.numbers([name for name in space.names if name not in space.categories])
+    varying = {table.find(name) for name in space.names}
+    for name in (*space.categories, *space.fixed):
+        column = table.find(name)
+        if column is None or (name in space.fixed and column in varying):
+            continue
+        places = _places(table.texts(column), name, space, table.path, labels)
+        if name in space.categories:
+            values[:, space.names.index(name)] = places
+    return _inside(values, space, table.path, labels)
+
+
+def _places(given: Sequence[object], name: str, space: Space, source: str, labels: list[str]) -> list[int]:
+    """Where each value is among those of a category or a fixed parameter."""
+    choices = space.categories.get(name) or (space.fixed[name],)
+    known = {}
+    for text, label in zip(map(str, given), labels, strict=True):
+        if text in known:
+            continue
+        place = find_value(text, choices)
+        if place is None:
+            place = find_value(as_number(text, "," in text), choices)
+        if place is None:
+            hint = suggestion(text, map(str, choices)) + " Correct it, or add it to `values`."
+            hint = hint if name in space.categories else "Give the parameter a range, or remove such rows."
+            raise NroyError(
+                f"{source}: {label} has {name} = '{text}', but it is {space.describe(name)}. {hint}"
+            )
+        known[text] = place
+    return [known[str(text)] for text in given]
 
 
 def _inside(values: np.ndarray, space: Space, source: str, labels: list[str]) -> np.ndarray:
+    places = np.argwhere(space.outside(values))
     strays = [
-        f"{labels[i]} has {space.names[j]} = {values[i, j]:g} (range {space.lower[j]:g} to"
-        f" {space.upper[j]:g})"
-        for i, j in np.argwhere(space.outside(values))
+        f"{labels[i]} has {space.names[j]} = {values[i, j]:g}"
+        f" ({'range ' * (not space.discrete[j])}{space.describe(space.names[j])})"
+        for i, j in places
     ]
     if strays:
-        raise NroyError(f"{source}: {listing(strays, 5)}. Widen the ranges, or remove these rows.")
-    return values
+        cure = "Widen the ranges"
+        if any(space.discrete[j] and values[i, j] % 1 for i, j in places):
+            cure = "Write the whole number that the model was given"
+        raise NroyError(f"{source}: {listing(strays, 5)}. {cure}, or remove these rows.")
+    return np.where(space.discrete, np.round(values), values)
 
 
 def as_points(points: Any, space: Space) -> Design:
-    """From the path of a table, from columns by name, or from an array with a column for each parameter."""
+    """From the path of a table, from columns by name, or from an array with a column for each parameter.
+
+    A category goes by its value. An array of numbers cannot hold a word, so there it is its place, from 0.
+    """
     if isinstance(points, str | Path):
         return read_points(points, space)
     try:
@@ -125,8 +156,19 @@ def as_points(points: Any, space: Space) -> Design:
             if missing := [name for name in space.names if name not in points]:
                 raise NroyError(f"the points have no {listing(missing)}. Give a value for each parameter.")
             points = np.column_stack(
-                np.broadcast_arrays(*(np.atleast_1d(points[name]) for name in space.names))
+                np.broadcast_arrays(*(_column(points[name], name, space) for name in space.names))
             )
+        elif np.asarray(points).dtype.kind not in "OU":
+            if numbered := [
+                name for name, values in space.categories.items() if set(map(type, values)) != {str}
+            ]:
+                raise NroyError(
+                    f"in an array, {listing(numbered)} could be a value or its place in the list. Give the"
+                    " points as columns by name."
+                )
+        elif space.categories:
+            given = np.atleast_2d(np.asarray(points, dtype=object)).T
+            return as_points(dict(zip(space.names, given, strict=True)), space)
         values = np.atleast_2d(np.asarray(points, dtype=float))
     except (TypeError, ValueError):
         raise NroyError(
@@ -137,3 +179,10 @@ def as_points(points: Any, space: Space) -> Design:
             f"the points have shape {values.shape}. Give one row or more of {listing(space.names)}."
         )
     return Design([], _inside(values, space, "the points", [f"point {k}" for k in range(len(values))]))
+
+
+def _column(given: Any, name: str, space: Space) -> np.ndarray:
+    if name not in space.categories:
+        return np.atleast_1d(given)
+    values = np.atleast_1d(np.asarray(given, dtype=object)).tolist()
+    return np.array(_places(values, name, space, "the points", [f"point {k}" for k in range(len(values))]))

@@ -1,19 +1,24 @@
-"""Tables as spreadsheets, R and Fortran save them."""
+"""Tables as spreadsheets, R, NumPy, Dakota and Fortran save them."""
 
-import csv
-import io
-import math
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from pathlib import Path
+from typing import Self
+
+import numpy as np
 
 from nroy.errors import NroyError, listing
-from nroy.text import decode_text
+from nroy.reading.tables.cells import as_number, has_decimal_comma, hides_decimal_mark, is_blank, is_infinite
+from nroy.reading.tables.sheets import Row, Sheet, read_sheets
 
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _HEADER_WITHIN = 200  # lines
+
+
+class MissingColumn(NroyError):
+    """No header has all the columns that were asked for."""
 
 
 @dataclass(frozen=True)
@@ -38,124 +43,144 @@ class Table:
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 
-    def numbers(self, names: Sequence[str]) -> list[list[float]]:
-        """These columns, row by row. One decimal mark holds for all of them."""
+    def labels(self, column: int, what: str) -> list[str]:
+        """A column of names, with none missing or garbled."""
+        texts = self.texts(column)
+        if empty := [line for line, text in zip(self.lines, texts, strict=True) if not text]:
+            raise NroyError(
+                f"{self.path}: line {listing(empty)} has no {what}. Fill it in; or delete the row, as for"
+                " one of units, totals or notes."
+            )
+        # A lone accent or symbol is Western; runs of them are another alphabet in another code page.
+        if self.guessed and (garbled := [text for text in texts if re.search(r"[^\0-~]{2}|\ufffd", text)]):
+            raise NroyError(
+                f"{self.path}: the {what} '{garbled[0]}' is in an unknown code page. Save it as UTF-8."
+            )
+        return texts
+
+    def only(self, rows: Sequence[int]) -> Self:
+        return replace(self, rows=[self.rows[k] for k in rows], lines=[self.lines[k] for k in rows])
+
+    def numbers(self, names: Sequence[str], gaps: bool = False) -> np.ndarray:
+        """These columns, (rows, names), under one decimal mark. With `gaps`, a missing value is NaN."""
         columns = [column for name in names if (column := self.find(name)) is not None]
         if len(set(columns)) < len(names):
             raise NroyError(f"{self.path}: give each of {listing(names)} a column of exactly that name.")
-        cells = [[_tidy_number(row[column]) for column in columns] for row in self.rows]
-        flat = [cell for row in cells for cell in row]
-        commas = [cell for cell in flat if "," in cell and cell.rfind(",") > cell.rfind(".")]
-        comma = any(not _grouped(cell, ",") for cell in commas) or (
-            self.delimiter == ";" and bool(commas) and not any("." in c and "," not in c for c in flat)
+        cells = [row[column] for row in self.rows for column in columns]
+        comma = has_decimal_comma(cells, self.delimiter) or (
+            self.delimiter != "," and hides_decimal_mark(cells) and self.comma
         )
-        values = [[_number(cell, comma) for cell in row] for row in cells]
-        problems = [
-            f"line {line}, {name} is " + (f"'{row[column]}'" if row[column] else "empty")
-            for line, row, numbers in zip(self.lines, self.rows, values, strict=True)
-            for name, column, number in zip(names, columns, numbers, strict=True)
-            if not math.isfinite(number)
+        values = np.array([as_number(cell, comma) for cell in cells]).reshape(len(self.rows), len(names))
+        bad = [
+            (i, j, cell)
+            for i, j in np.argwhere(~np.isfinite(values)).tolist()
+            for cell in [self.rows[i][columns[j]]]
+            if not (gaps and (is_blank(cell) or is_infinite(cell)))
         ]
-        if problems:
+        if bad:
+            places = [
+                f"line {self.lines[i]}, {names[j]} is " + (f"'{cell}'" if cell else "empty")
+                for i, j, cell in bad
+            ]
             raise NroyError(
-                f"{self.path}: {'; '.join(problems[:8])}{' and more' if len(problems) > 8 else ''}. Write a "
-                "finite number in each cell, with one decimal mark throughout and no thousands separator."
+                f"{self.path}: {'; '.join(places[:8])}{' and more' * (len(bad) > 8)}. Write a finite number"
+                " in each cell, with one decimal mark throughout and no thousands separator"
+                + (", or leave it empty where there is none." if gaps else ".")
+                + " Delete any row of units." * (sum(i == 0 for i, _, _ in bad) == len(names) == len(bad))
+                + " Save the workbook from a spreadsheet, to compute its formulas."
+                * bad[0][2].startswith("=")
             )
         return values
+
+    @cached_property
+    def comma(self) -> bool:
+        """Whether the table as a whole has decimal commas."""
+        return has_decimal_comma([cell for row in self.rows for cell in row], self.delimiter)
 
 
 def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Table:
     """Find the header that has these columns (a tuple lists names for one), and the rows under it."""
-    text, guessed = _decode(path)
     wanted = [(column,) if isinstance(column, str) else column for column in columns]
     nearest: tuple[list[str], list[str]] = ([names[0] for names in wanted], [])
-    for delimiter in ",;\t| ":
-        records = _records(text, delimiter)
-        for line, header in records:
+    found: list[Table] = []
+    commented: list[tuple[Sheet, list[str], list[Row]]] = []
+    for sheet in read_sheets(path):
+        above: list[str] | None = None  # a header behind '#', as numpy.savetxt writes it
+        below: list[Row] = []
+        for line, cells in sheet.rows:
+            header = _uncommented(cells) if _is_comment(cells) else cells
             missing = [names[0] for names in wanted if not any(_matches(name, header) for name in names)]
+            if not missing and not _is_comment(cells):
+                found.append(_table(sheet, header, _data(sheet)))
+                break
             if not missing:
-                return _table(str(path), header, list(records), delimiter, guessed)
-            if len(missing) < len(nearest[0]) or (len(nearest[1]) < 2 and len(header) > len(nearest[1])):
+                above, below = header, []
+            elif not _is_comment(cells):
+                below.append((line, cells))
+            if missing and (
+                len(missing) < len(nearest[0]) or (len(nearest[1]) < 2 and len(header) > len(nearest[1]))
+            ):
                 nearest = (missing, header)
             if line > _HEADER_WITHIN:
                 break
-    raise NroyError(
+        if found and sheet.delimiter:
+            break
+        if above:
+            commented.append((sheet, above, below + _data(sheet)))
+    if len(found) > 1:
+        raise NroyError(
+            f"{' and '.join(table.path for table in found[:2])} both have these columns. Hide or delete all"
+            " but one, or save it as CSV."
+        )
+    if found or commented:
+        return found[0] if found else _table(*commented[0])
+    raise MissingColumn(
         f"{path}: no column {listing(nearest[0])}; the likeliest header has"
         f" {listing(nearest[1], 20) or 'nothing'}. Name the columns as the configuration does, and save the"
         " table as CSV in UTF-8."
     )
 
 
-def _table(
-    path: str, header: list[str], records: list[tuple[int, list[str]]], delimiter: str, guessed: bool
-) -> Table:
-    if not records:
-        raise NroyError(f"{path}: there are no rows under the header. Add some.")
+def _data(sheet: Sheet) -> list[Row]:
+    """The rows that have not been read yet."""
+    return [row for row in sheet.rows if not _is_comment(row[1])]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    return bool(re.match(r"#(\s|$)", cells[0]))
+
+
+def _uncommented(cells: list[str]) -> list[str]:
+    return [first, *cells[1:]] if (first := cells[0][1:].strip()) else cells[1:]
+
+
+def _table(sheet: Sheet, header: list[str], records: list[Row]) -> Table:
+    path, delimiter = sheet.name, sheet.delimiter
     while not header[-1]:
         header = header[:-1]
-    if delimiter in " \t" and all(len(row) == len(header) + 1 and row[-1] for _, row in records):
+    if delimiter in (" ", "\t") and all(len(row) == len(header) + 1 and row[-1] for _, row in records):
         header = ["", *header]  # R's write.table gives row names no heading
+    records = [(line, row) for line, row in records if row[: len(header)] != header]  # of files joined by cat
     for line, row in records:
-        if any(row[len(header) :]) or (delimiter == " " and len(row) < len(header)):
+        # In a workbook a stray cell shifts nothing, and between spaces an id alone is a run that failed.
+        if (delimiter and any(row[len(header) :])) or (delimiter == " " and 1 < len(row) < len(header)):
             raise NroyError(
                 f"{path}: line {line} has {len(row)} cells under a header of {len(header)}. Give each "
                 "column a name and each row a value for it, and quote any cell that holds the separator."
             )
+    records = [(line, row[: len(header)]) for line, row in records if any(row[: len(header)])]
+    if not records:
+        raise NroyError(f"{path}: there are no rows under the header. Add some.")
     rows = [row + [""] * (len(header) - len(row)) for _, row in records]
-    return Table(path, header, rows, [line for line, _ in records], delimiter, guessed)
-
-
-def _decode(path: str | Path) -> tuple[str, bool]:
-    try:
-        data = Path(path).read_bytes()
-    except OSError as error:
-        raise NroyError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x89HDF", b"CDF\x01", b"\x1f\x8b")):
-        raise NroyError(f"{path}: this is a workbook, an archive or NetCDF. Save the table as CSV.")
-    return decode_text(data)
-
-
-def _records(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    """Line numbers and cells, without empty rows and comments."""
-    lines: Iterator[str] = io.StringIO(text, newline=None)
-    if delimiter == " ":
-        lines = (line.replace("\t", " ").strip() for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    try:
-        for row in reader:
-            cells = [re.sub(r"^'(?=[ \t']*[=+\-@])", "", cell.strip().strip("\u200b")) for cell in row]
-            if any(cells) and not re.match(r"#(\s|$)", cells[0]):
-                yield reader.line_num, cells
-    except csv.Error as error:
-        raise NroyError(
-            f"line {reader.line_num} of a table cannot be read ({error}). Close its quotes."
-        ) from None
+    return Table(path, header, rows, [line for line, _ in records], delimiter, sheet.guessed)
 
 
 def _matches(name: str, header: list[str]) -> list[int]:
     """Columns of exactly this name; failing that, in any case and with R's dots for punctuation."""
-
-    def loose(text: str) -> str:
-        return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", text).casefold()).strip("_")
-
     exact = [k for k, cell in enumerate(header) if cell == name]
-    return exact or [k for k, cell in enumerate(header) if cell and loose(cell) == loose(name)]
+    return exact or [k for k, cell in enumerate(header) if cell and _loose(cell) == _loose(name)]
 
 
-def _tidy_number(cell: str) -> str:
-    cell = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").replace("d", "e")
-    return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", cell)
-
-
-def _grouped(cell: str, mark: str) -> bool:
-    return bool(re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}({re.escape(mark)}\d{{3}})+", cell))
-
-
-def _number(cell: str, comma: bool) -> float:
-    """NaN unless the cell can mean only one number."""
-    decimal, thousands = ",." if comma else ".,"
-    whole, point, rest = cell.partition(decimal)
-    if point and _grouped(whole, thousands):
-        whole = whole.replace(thousands, "")
-    cell = whole + "." * bool(point) + rest
-    return float(cell) if thousands not in whole + rest and _NUMBER.fullmatch(cell) else math.nan
+@lru_cache(maxsize=1024)
+def _loose(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", text).casefold()).strip("_")
