@@ -136,16 +136,8 @@ def summary(folder=".", wave=1, scenario="default"):
 
 
 def snakemake_command(*words, cores=2):
-    return [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "-s",
-        str(ROOT / "Snakefile"),
-        "--cores",
-        str(cores),
-        *map(str, words),
-    ]
+    snakefile = [] if "--snakefile" in words else ["-s", ROOT / "Snakefile"]
+    return [sys.executable, "-m", "snakemake", *map(str, [*snakefile, "--cores", cores, *words])]
 
 
 def snakemake(folder, *words, cores=2, status=0):

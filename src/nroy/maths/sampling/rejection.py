@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 from functools import reduce
 from itertools import pairwise
-from typing import Any
-from uuid import uuid4
 
 import numpy as np
 from numba import njit
 
+from nroy.execution.sums import ChunkedSum
 from nroy.maths.matching.matchers import Campaign
 
 EXACT = 65_536  # points scored to the end; at later ones the work stops once a score is over its bound
@@ -109,23 +108,15 @@ def tally_chunk(campaign: Campaign, seed: int, start: int, stop: int, d: int) ->
     return reduce(Tally.__add__, (_tally_batch(campaign, seed, a, b, d) for a, b in pairwise(edges)))
 
 
-def _total(*tallies: Tally) -> Tally:
-    return reduce(Tally.__add__, tallies)
-
-
-def rejection_task(campaign: Campaign, seed: int, samples: int, d: int, chunk_size: int | None = None) -> Any:
-    """A Dask task for the tally of all points. The campaign is one node, so each worker gets it once."""
-    from dask import delayed
-
+def rejection_task(
+    campaign: Campaign, seed: int, samples: int, d: int, chunk_size: int | None = None
+) -> ChunkedSum:
+    """The tally of all points, yet to be computed."""
     for wave in campaign.waves:
         for field in wave.fields.values():
             field.prepared()
-    shared = delayed(campaign, name=f"emulators-{uuid4().hex}", traverse=False)
     # Verdicts alone are several times cheaper, so by default their chunks are larger.
     head = min(samples, DETAILED)
     sizes = (chunk_size or 2 * _BATCH, chunk_size or max(16 * _BATCH, samples // 4096))
     edges = [*range(0, head, sizes[0]), *range(head, samples, sizes[1]), samples]
-    tasks = [delayed(tally_chunk)(shared, seed, a, b, d) for a, b in pairwise(edges)]
-    while len(tasks) > 1:
-        tasks = [delayed(_total)(*tasks[k : k + 4]) for k in range(0, len(tasks), 4)]
-    return tasks[0]
+    return ChunkedSum(tally_chunk, campaign, [(seed, a, b, d) for a, b in pairwise(edges)])
