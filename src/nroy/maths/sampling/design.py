@@ -3,6 +3,16 @@
 import numpy as np
 
 
+def repeats(points: np.ndarray, runs: np.ndarray, region: np.ndarray) -> np.ndarray:
+    """Which points are one of the runs again, to within a sliver of the extent of `region`, some points."""
+    sliver = min(1e-3, 1e-6 ** (1 / points.shape[1])) * np.ptp(region, axis=0) + 1e-12
+    found = np.zeros(len(points), bool)
+    for run in runs:
+        near = np.flatnonzero(np.abs(points[:, 0] - run[0]) <= sliver[0])
+        found[near] |= np.all(np.abs(points[near] - run) <= sliver, axis=1)
+    return found
+
+
 def maximin_subset(pool: np.ndarray, runs: int) -> np.ndarray:
     """`runs` distinct rows of the pool, far from one another.
 

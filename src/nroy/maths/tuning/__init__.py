@@ -1,0 +1,1 @@
+"""Expected RMSE against the observations, and the settings that make it least."""

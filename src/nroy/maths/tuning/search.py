@@ -1,0 +1,129 @@
+"""The setting with the lowest mean of several functions, among those whose score is below 1."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from nroy.maths.sampling.design import maximin_subset
+from nroy.maths.space import Space
+
+Function = Callable[[np.ndarray], np.ndarray]  # of (points, d) in the unit cube
+
+_ITERATIONS = 60
+_STEP = 1e-4  # for slopes, as a share of the region's extent
+_VALUES = 64  # of an integer, tried at once
+_INSIDE = 0.999  # the score aimed at on the region's edge, which the optimiser overshoots a little
+
+
+@dataclass(frozen=True)
+class Aim:
+    """A weighted power mean. A high power stands for the largest term, and stays smooth."""
+
+    weights: np.ndarray
+    power: float = 1.0
+
+    def __call__(self, terms: np.ndarray) -> np.ndarray:
+        used = self.weights > 0
+        largest = np.maximum(terms[:, used].max(1), np.finfo(float).tiny)
+        shares = (terms[:, used] / largest[:, None]) ** self.power
+        return largest * (shares @ self.weights[used] / self.weights.sum()) ** (1 / self.power)
+
+
+class Search:
+    """Starts from `pool`, points of the region. What one search finds, the next may start from."""
+
+    def __init__(self, terms: Sequence[Function], score: Function, space: Space, pool: np.ndarray) -> None:
+        self._functions, self._score, self._space = terms, score, space
+        self.pool = space.snap(pool)
+        self.terms = self.terms_at(self.pool)
+        self._extent = np.maximum(np.ptp(pool, axis=0), 1e-9) if len(pool) > 1 else np.ones(len(space))
+        self._edge = max(_INSIDE, (1 + float(score(self.pool[:64]).min())) / 2)
+
+    def terms_at(self, points: np.ndarray) -> np.ndarray:
+        return np.column_stack([function(points) for function in self._functions])
+
+    def lowest(self, aim: Aim) -> np.ndarray:
+        return self.pool[aim(self.terms).argmin()]
+
+    def descend(self, aim: Aim, starts: int = 1) -> None:
+        """Add to the pool the minima below its best point, and below other good ones far apart."""
+        values = aim(self.terms)
+        order = np.argsort(values, kind="stable")
+        chosen = list(order[: min(starts, 1)])
+        if starts > 1 and len(good := order[1 : len(order) // 20]) >= starts:
+            chosen += list(good[maximin_subset(self._space.encoding(self.pool[good]), starts - 1)])
+        spread = float(np.median(values) - values.min()) or 1.0
+        for start in self.pool[chosen]:
+            found = self._minimum_below(aim, start, spread)[None]
+            self.pool = np.vstack([self.pool, found])
+            self.terms = np.vstack([self.terms, self.terms_at(found)])
+
+    def _minimum_below(self, aim: Aim, point: np.ndarray, spread: float) -> np.ndarray:
+        """In turn: slide the continuous parameters, and change discrete ones while that helps."""
+        for _ in range(4):
+            point = slid = self._slide(aim, point, spread)
+            for _ in range(2 * self._space.discrete.sum()):
+                previous, point = point, self._best_of(aim, point, self._neighbours(point))
+                if np.array_equal(point, previous):
+                    break
+            if np.array_equal(point, slid):
+                break
+        return point
+
+    def _best_of(self, aim: Aim, point: np.ndarray, rivals: np.ndarray) -> np.ndarray:
+        values = aim(self.terms_at(np.vstack([point, rivals])))
+        better = np.flatnonzero(values[1:] < values[0])
+        better = better[self._score(rivals[better]) < (1 + self._edge) / 2] if len(better) else better
+        return rivals[better[values[1:][better].argmin()]] if len(better) else point
+
+    def _neighbours(self, point: np.ndarray) -> np.ndarray:
+        """The settings that differ in one discrete parameter."""
+        space, rows = self._space, []
+        row = space.from_unit(point)
+        for j in np.flatnonzero(space.discrete):
+            lower, upper = space.lower[j], space.upper[j]
+            steps = 2.0 ** np.arange(np.log2(upper - lower))
+            values = np.r_[np.linspace(lower, upper, _VALUES), row[j] - steps, row[j] + steps]
+            for value in np.unique(np.clip(values.round(), lower, upper)):
+                rows.append(np.where(np.arange(len(row)) == j, value, row))
+        return np.where(space.discrete, space.to_unit(np.array(rows)), point)
+
+    def _slide(self, aim: Aim, start: np.ndarray, spread: float) -> np.ndarray:
+        """Sequential quadratic programming, in units of the region's extent so that its size is no matter."""
+        from scipy.optimize import minimize
+
+        free = np.flatnonzero(~self._space.discrete)
+        if not len(free):
+            return start
+        extent, visited = self._extent[free], []
+
+        @lru_cache(maxsize=2)
+        def around(shift: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
+            """The aim and the room left under the edge, and their slopes, from one batch of points."""
+            points = np.tile(start, (len(free) + 1, 1))
+            moved = start[free] + extent * shift
+            points[:, free] = np.where(moved < 1e-12, 0, np.where(moved > 1 - 1e-12, 1, moved))
+            visited.append(points[0])
+            steps = np.where(moved > 0.5, -_STEP, _STEP)
+            points[1 + np.arange(len(free)), free] += steps * extent
+            both = np.array([aim(self.terms_at(points)) / spread, self._edge - self._score(points)])
+            both = np.clip(np.nan_to_num(both), -1e12, 1e12)
+            return both[:, 0], (both[:, 1:] - both[:, :1]) / steps
+
+        def part(kind: int, row: int) -> Function:
+            return lambda shift: around(tuple(shift))[kind][row].copy()
+
+        minimize(
+            part(0, 0),
+            np.zeros(len(free)),
+            jac=part(1, 0),
+            method="SLSQP",
+            bounds=np.column_stack([-start[free], 1 - start[free]]) / extent[:, None],
+            constraints={"type": "ineq", "fun": part(0, 1), "jac": part(1, 1)},
+            options={"maxiter": _ITERATIONS, "ftol": 1e-5},
+        )
+        # The last point may lie outside, so the way to it is tried too.
+        way = start + np.linspace(0, 1, 17)[1:-1, None] * (visited[-1] - start)
+        return self._best_of(aim, start, np.vstack([*visited, way]))
