@@ -2,14 +2,26 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from nroy import geometry
 
 Role = Literal["lat", "lon", "vertical", "time", ""]
-Axes = dict[str, list[str]]  # the role and units of each of the ensemble's coordinates, by name
+
+
+class Axis(NamedTuple):
+    """One of the ensemble's coordinates before `select`, as far as reading other files needs it."""
+
+    role: str
+    units: str
+    positive: str = ""
+    values: tuple[float, ...] = ()  # of a latitude, longitude or level that has a dimension to itself
+    seam: float | None = None  # where the ensemble's longitudes begin
+
+
+Axes = dict[str, Axis]
 
 
 @dataclass(frozen=True)
@@ -21,6 +33,9 @@ class Coordinate:
     units: str = ""
     role: Role = ""
     calendar: str = ""
+    positive: str = ""  # the way that a vertical coordinate grows: up or down
+    long_name: str = ""
+    climatology: bool = False  # times whose year means nothing
 
 
 @dataclass(frozen=True)
@@ -63,7 +78,8 @@ class Grid:
         """The name of the coordinate that best tells positions along a dimension apart."""
         along = [name for name, coord in self.coords.items() if coord.dims == (dim,)]
         axes = [name for name in along if self.coords[name] is self.axis_with_role(self.coords[name].role)]
-        return next((name for name in axes if self.coords[name].role), dim if dim in along else None)
+        named = next((name for name in along if self.coords[name].values.dtype.kind == "U"), None)
+        return next((name for name in axes if self.coords[name].role), dim if dim in along else named)
 
     def areas(self) -> np.ndarray:
         """Relative areas in the grid's shape, as far as the centres tell them."""
@@ -94,6 +110,8 @@ class Layout:
     units: str  # before any transform
     axes: Axes
     cell_areas: np.ndarray | None = None  # in the grid's shape, where the ensemble's file gave them
+    positive: str = ""  # up or down, for a flux
+    long_name: str = ""
 
     @property
     def area(self) -> np.ndarray:

@@ -294,7 +294,7 @@ def test_units(source, target, value):
 
 
 @pytest.mark.parametrize(
-    ("source", "target"), [("K", "m"), ("degF", "K"), ("mm", "mm/day"), ("mW m-2", "W m-2"), ("psu", "1")]
+    ("source", "target"), [("K", "m"), ("mm", "mm/day"), ("psu", "1")]
 )
 def test_other_units_are_refused(source, target):
     with pytest.raises(NroyError, match="cannot be converted"):

@@ -9,7 +9,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 
-from nroy.grid import Coordinate, Grid, Layout
+from nroy.grid import Axis, Coordinate, Grid, Layout
 from nroy.storage.files import FORMAT, check_format, plain, unreadable, write_bytes
 
 _STANDARD = {"lat": ("latitude", "degrees_north"), "lon": ("longitude", "degrees_east"), "time": ("time", "")}
@@ -24,7 +24,7 @@ class Record:
     groups: dict[str, "Record"] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.variables[name][1]
+        return self.variables[self.details.get("layout", {}).get("moved", {}).get(name, name)][1]
 
     def add(self, name: str, dims: str | tuple[str, ...], values: Any, **attrs: Any) -> None:
         dims = tuple(dims.split()) if isinstance(dims, str) else dims
@@ -40,34 +40,63 @@ class Record:
                 units=units or coord.units,
                 standard_name=standard_name,
                 calendar=coord.calendar,
+                positive=coord.positive,
+                long_name=coord.long_name,
             )
 
     def add_field(self, name: str, layout: Layout, cells: np.ndarray, lead: str = "", **attrs: Any) -> None:
         """Values (..., cells in use) go on the grid, missing where unused."""
         grid = layout.grid
         others = " ".join(coord for coord in grid.coords if coord not in grid.dims)
-        self.add(name, (*lead.split(), *grid.dims), layout.on_grid(cells), coordinates=others, **attrs)
+        if layout.long_name and attrs.get("long_name"):
+            attrs["long_name"] += f" ({layout.long_name})"
+        dims = (*(self._beside(grid, dim) for dim in lead.split()), *grid.dims)
+        attrs |= {"coordinates": others, "positive": layout.positive}
+        self.add(self._beside(grid, name), dims, layout.on_grid(cells), **attrs)
 
     def add_layout(self, layout: Layout) -> None:
         grid = layout.grid
         self.add_grid(grid)
-        self.add("used", grid.dims, layout.mask.astype("i1"), long_name="1 where a cell is used")
+        self.details["layout"] = {
+            "roles": {name: [coord.role, coord.units] for name, coord in grid.coords.items()},
+            "units": layout.units,
+            "axes": {name: list(axis) for name, axis in layout.axes.items()},
+            "positive": layout.positive,
+            "long_name": layout.long_name,
+            "climatology": any(coord.climatology for coord in grid.coords.values()),
+        }
+        used = layout.mask.astype("i1")
+        self.add(self._beside(grid, "used"), grid.dims, used, long_name="1 where a cell is used")
         if layout.cell_areas is not None:
-            self.add("relative_area", grid.dims, layout.cell_areas, long_name="relative area of a cell")
-        roles = {name: [coord.role, coord.units] for name, coord in grid.coords.items()}
-        self.details["layout"] = {"roles": roles, "units": layout.units, "axes": layout.axes}
+            name = self._beside(grid, "relative_area")
+            self.add(name, grid.dims, layout.cell_areas, long_name="relative area of a cell")
+
+    def _beside(self, grid: Grid, name: str) -> str:
+        """One of nroy's own names, which gives way where the ensemble's grid has it too."""
+        if "layout" not in self.details or name not in (*grid.dims, *grid.coords):
+            return name
+        return self.details["layout"].setdefault("moved", {}).setdefault(name, f"nroy_{name}")
 
     def layout(self) -> Layout:
-        details, (dims, used, _) = self.details["layout"], self.variables["used"]
-        coords = {
-            name: Coordinate(
-                self.variables[name][0], self[name], units, role, self.variables[name][2].get("calendar", "")
+        details = self.details["layout"]
+        moved, coords = details.get("moved", {}), {}
+        for name, (role, units) in details["roles"].items():
+            dims, values, attrs = self.variables[name]
+            calendar, positive, long_name = (
+                attrs.get(key, "") for key in ("calendar", "positive", "long_name")
             )
-            for name, (role, units) in details["roles"].items()
-        }
-        areas = self["relative_area"] if "relative_area" in self.variables else None
-        grid = Grid(dims, used.shape, coords)
-        return Layout(grid, used.astype(bool), details["units"], details["axes"], areas)
+            climatology = role == "time" and details.get("climatology", False)
+            coords[name] = Coordinate(dims, values, units, role, calendar, positive, long_name, climatology)
+        dims, used, _ = self.variables[moved.get("used", "used")]
+        return Layout(
+            Grid(dims, used.shape, coords),
+            used.astype(bool),
+            details["units"],
+            {name: Axis(*axis) for name, axis in details["axes"].items()},
+            self["relative_area"] if moved.get("relative_area", "relative_area") in self.variables else None,
+            details.get("positive", ""),
+            details.get("long_name", ""),
+        )
 
 
 def variable_name(field_name: str, suffix: str) -> str:

@@ -1,7 +1,9 @@
 """The parts of an error that come from files: sigma maps, samples and matrices."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,43 +13,54 @@ from nroy.errors import NroyError, listing
 from nroy.grid import Layout
 from nroy.limits import memory_available
 from nroy.reading.grids import names, selection
-from nroy.reading.grids.align import pair_dims
-from nroy.reading.grids.datasets import decode, find_variable, no_variable, open_dataset
-from nroy.reading.grids.fields import on_grid
+from nroy.reading.grids.align import on_grid
+from nroy.reading.grids.cut import Request
+from nroy.reading.grids.datasets import find_field, no_variable, open_dataset
+from nroy.reading.grids.pairing import in_common, label_keys
+from nroy.reading.grids.quantities import Quantity
+from nroy.reading.grids.runs import about
 from nroy.reading.grids.source import open_source
 from nroy.reading.grids.subset import Subset
 from nroy.reading.grids.transform import transform_rows
-from nroy.reading.grids.units import conversion
+from nroy.reading.grids.values import decode, texts
 
 
 def _variable(path: str, given: str | None, usual: list[str], least_dims: int = 1) -> str:
     """The one named; else a usual name; else the file's only candidate."""
     dataset = open_dataset(path)
-    found = next(filter(None, (find_variable(dataset, name) for name in ([given] if given else usual))), None)
+    found = next((name for name in ([given] if given else usual) if find_field(dataset, name)), None)
     candidates = [str(name) for name, each in dataset.data_vars.items() if each.ndim >= least_dims]
     if found is None and (given or len(candidates) != 1):
         raise no_variable(path, dataset, given or usual[0])
     return found or candidates[0]
 
 
+def _request(select: dict[str, Any], average: list[str], layout: Layout, extraction: Extraction) -> Request:
+    return Request(select, average, layout.axes, regridded="kept" if extraction.regrid else None)
+
+
+def _quantity(layout: Layout) -> Quantity:
+    return Quantity(layout.units, layout.positive, long_name=layout.long_name)
+
+
 def read_sigma_map(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.ndarray:
     """In the grid's shape. The map may lack dimensions, along which it is then constant."""
     path = sigma.path or ""
     variable = _variable(path, sigma.variable, ["sigma", extraction.variable])
-    try:
-        source = open_source([path], variable)
-        subset = Subset(source, extraction.select, [], layout.axes)
-        lacking = set(layout.grid.dims) - set(pair_dims(subset.grid, layout.grid))
-        if extra := set(subset.grid.dims) - set(pair_dims(subset.grid, layout.grid).values()):
+    with about([path], variable):
+        request = _request(extraction.select, [], layout, extraction)
+        source = open_source([path], variable, months_as_time=request.months_as_time)
+        subset = Subset(source, request)
+        theirs, ours = in_common(subset.grid, layout.grid)
+        lacking = set(layout.grid.dims) - ours
+        if extra := set(subset.grid.dims) - theirs - set(subset.cut.to_regrid):
             raise NroyError(
                 f"it varies along {listing(extra)} and the field does not. Give the sigma of the field after"
                 " `average`."
             )
         values = on_grid(subset, layout.grid.without(lacking), extraction.regrid)
-        if source.units and layout.units and not extraction.transform:
-            values = values * conversion(source.units, layout.units)[0]
-    except NroyError as error:
-        raise NroyError(f"{path}, {variable}: {error}") from None
+        if not extraction.transform:
+            values = values * abs(source.quantity.to(_quantity(layout))[0])
     new = tuple(k for k, dim in enumerate(layout.grid.dims) if dim in lacking)
     return np.broadcast_to(np.expand_dims(values, new), layout.grid.shape)
 
@@ -56,7 +69,7 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
     """A root, (samples, cells), whose product root' root is the samples' covariance."""
     path = term.samples or ""
     variable = _variable(path, term.variable, [extraction.variable], least_dims=2)
-    try:
+    with about([path], variable):
         source = open_source([path], variable)
         name = names.require(source.grid, term.dimension or "", "dimension")
         dim = (
@@ -75,9 +88,8 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
         }
         along |= set(selection.CALENDAR_PARTS) - set(source.grid.dims) if dim == source.time_dim else set()
         select = {key: selector for key, selector in extraction.select.items() if key not in along}
-        subset = Subset(
-            source, select, [key for key in extraction.average if key not in along], layout.axes, dim
-        )
+        average = [key for key in extraction.average if key not in along]
+        subset = Subset(source, _request(select, average, layout, extraction), dim)
         values = np.array(
             [on_grid(subset, layout.grid, extraction.regrid, k)[layout.mask] for k in range(count)]
         )
@@ -85,9 +97,8 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
             raise NroyError(
                 f"some samples are missing at {holes:,} cells in use. Fill them, or `select` other cells."
             )
-        if source.units and layout.units:
-            scale, offset = conversion(source.units, layout.units)
-            values = values * scale + offset
+        scale, offset = source.quantity.to(_quantity(layout))
+        values = values * scale + offset
         if extraction.transform:
             transform_rows(
                 values,
@@ -96,8 +107,6 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
                 layout.grid,
                 layout.mask,
             )
-    except NroyError as error:
-        raise NroyError(f"{path}, {variable}: {error}") from None
     return (values - values.mean(0)) / math.sqrt(count - 1)
 
 
@@ -139,17 +148,19 @@ def _stored_matrix(path: str, given: str | None, layout: Layout) -> np.ndarray:
             raise NroyError(
                 f"{path} is not a plain array of numbers ({error}). Save it with no header."
             ) from None
-    dataset = open_dataset(path)
-    variable = dataset.variables[_variable(path, given, ["covariance"], least_dims=2)]
+    found = find_field(open_dataset(path), _variable(path, given, ["covariance"], least_dims=2))
+    assert found is not None
+    dataset, variable = found[0], found[0].variables[found[1]]
     if 4 * 8 * variable.size > memory_available():
         raise NroyError(f"{path} is too large for this machine's memory. Use `samples` or a kernel instead.")
     grid, half = layout.grid, variable.dims[: variable.ndim // 2]
     for position, dim in enumerate(half):  # where the file labels its rows, they must be the field's
         if dim in grid.coords and dim in dataset.variables and dim in grid.dims:
-            ours, theirs = grid.coords[str(dim)].values, dataset.variables[dim].values
-            same = ours.shape == theirs.shape and (
-                ours.dtype.kind == "U" or np.allclose(ours, theirs, atol=1e-3)
-            )
+            ours, theirs = grid.coords[str(dim)], dataset.variables[dim].values
+            if ours.values.dtype.kind == "U" or theirs.dtype.kind not in "iuf":
+                same = label_keys(ours) == label_keys(replace(ours, values=texts(theirs)))
+            else:
+                same = ours.values.shape == theirs.shape and np.allclose(ours.values, theirs, atol=1e-3)
             if not same or (len(half) == len(grid.dims) and grid.dims[position] != dim):
                 raise NroyError(
                     f"{path}: its {dim} is not in the ensemble's order ({listing(grid.dims)}). Reorder it."

@@ -1,20 +1,25 @@
 """Runs and observations of one field, on one grid, over the cells they all have."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
 from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError, listing
 from nroy.execution.progress import Progress
-from nroy.grid import Grid, Layout
+from nroy.grid import Layout
 from nroy.limits import MAX_CELLS, memory_available
-from nroy.reading.grids.align import align, pair_dims
-from nroy.reading.grids.runs import Archive, RunFiles
+from nroy.reading.grids import periods
+from nroy.reading.grids.agreement import Used, describe, require_agreement, require_keys, require_same_level
+from nroy.reading.grids.align import align, on_grid
+from nroy.reading.grids.cut import Request
+from nroy.reading.grids.pairing import in_common
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.runs import Archive, RunFiles, about, open_subset
 from nroy.reading.grids.subset import Subset, weighted_mean
 from nroy.reading.grids.transform import transform_rows
-from nroy.reading.grids.units import conversion
 
 BLOWN_UP = 10  # times the typical run's distance from the median field
 
@@ -28,14 +33,19 @@ class Fields:
     left_out: dict[str, str]  # why, by id
     warnings: list[str]
     notes: list[str]
+    used: dict[str, Used] = field(default_factory=dict)  # of the "runs" and the "observations"
 
 
 def read_fields(
-    runs: dict[str, RunFiles], observed: RunFiles, source: Observations, extraction: Extraction
+    runs: dict[str, RunFiles], observed: RunFiles | None, source: Observations, extraction: Extraction
 ) -> Fields:
+    """Where nothing is observed, the runs' mean stands in for the observations."""
     reader = _Reader(runs, extraction)
-    observations = reader.observations(observed, source)
     full = reader.reference.grid
+    if observed is None:
+        with about(next(iter(runs.values())).paths, extraction.variable):
+            require_keys(reader.reference, reader.reference, reader.remarks)
+    observations = np.ones(reader.grid.shape) if observed is None else reader.observations(observed, source)
     common = np.isfinite(observations) if observations.shape == full.shape else np.ones(full.shape, bool)
     values = reader.read_all(common)
     if reader.reference.over and observations.shape == full.shape:
@@ -46,26 +56,48 @@ def read_fields(
         raise NroyError(
             "no cell has a value in the observations and in every run. Check the masks and `select`."
         )
-    layout = Layout(reader.grid, mask, reader.units, reader.reference.axes, reader.reference.areas())
+    reference, quantity = reader.reference, reader.quantity
+    layout = Layout(
+        reader.grid,
+        mask,
+        quantity.units,
+        reference.cut.axes,
+        reference.areas(),
+        quantity.positive,
+        quantity.long_name,
+    )
     kept = values if mask.all() else values[:, mask.ravel()]
     observations = np.asarray(observations)[mask].reshape(1, -1)
     if extraction.transform:
         transform_rows(kept, extraction.transform, [f"run {run}" for run in reader.ids], layout.grid, mask)
+    if observed is None:
+        observations = kept.mean(0, keepdims=True)
+    elif extraction.transform:
         transform_rows(observations, extraction.transform, ["the observations"], layout.grid, mask)
-    warnings = reader.warnings + _outliers(reader.ids, kept, observations[0])
-    return Fields(layout, reader.ids, kept, observations[0], reader.left_out, warnings, reader.notes)
+    warnings = reader.remarks.warnings + _outliers(reader.ids, kept, observations[0])
+    return Fields(
+        layout,
+        reader.ids,
+        kept,
+        observations[0],
+        reader.left_out,
+        warnings,
+        reader.remarks.notes,
+        reader.used,
+    )
 
 
 class _Reader:
     def __init__(self, runs: dict[str, RunFiles], extraction: Extraction) -> None:
         self.runs, self.extraction = runs, extraction
         self.left_out: dict[str, str] = {}
-        self.warnings: list[str] = []
-        self.notes: list[str] = []
+        self.remarks = Remarks()
         self.ids: list[str] = []
         self.reference = self._usual_subset()
-        self.archive = Archive(extraction).like(self.reference)
-        self.units = self.reference.source.units
+        self.archive = Archive(extraction, self.reference.cut.axes)
+        self.quantity = self.reference.source.quantity
+        self.used = {"runs": describe(self.reference)}
+        self.period = periods.span(self.reference.times) if self.reference.times else ""
         self.grid = self.reference.grid.without(self.reference.over)
         self.over_axes = tuple(self.reference.grid.dims.index(dim) for dim in self.reference.over)
         self.common = np.ones(self.reference.grid.shape, bool)
@@ -94,28 +126,41 @@ class _Reader:
 
     def observations(self, files: RunFiles, source: Observations) -> np.ndarray:
         """On the ensemble's grid before averages over space, or after them if the file comes averaged."""
-        extraction = self.extraction
-        if source.path:
-            extraction = extraction.model_copy(
-                update={"variable": source.variable or extraction.variable, "units": source.units}
-            )
-        subset = Archive(extraction).like(self.reference).subset(files)
+        extraction, full = self.extraction, self.reference.grid
+        variable = source.variable or extraction.variable
+        units = source.units if source.path else extraction.units
+        regridded: Literal["all", None] = "all" if extraction.regrid else None
+        request = Request(extraction.select, extraction.average, self.archive.axes, source.select, regridded)
         try:
-            full = self.reference.grid
-            target = full if len(pair_dims(subset.grid, full)) == len(full.dims) else self.grid
-            values = self._converted(
-                on_grid(subset, target, extraction.regrid, files.index), subset, "the observations"
-            )
+            subset = open_subset(files, variable, units, request)
         except NroyError as error:
-            raise NroyError(f"{files.paths[0]}, {extraction.variable}: {error}") from None
+            own = (
+                " The observations can have a `select` of their own, in which null drops one of the field's."
+            )
+            raise NroyError(f"{error}{own * (': select: ' in str(error) and not source.select)}") from None
+        target = full if len(in_common(subset.grid, full)[1]) == len(full.dims) else self.grid
+        if target is not full and subset.over & set(subset.cut.to_regrid):
+            subset = open_subset(files, variable, units, replace(request, regridded="kept"))
+        with about(next(iter(self.runs.values())).paths, extraction.variable):
+            require_keys(self.reference, subset, self.remarks)
+        with about(files.paths, variable):
+            require_agreement(self.reference, subset, self.remarks)
+            values = on_grid(subset, target, extraction.regrid, files.index)
+            values = self._converted(values, subset, "the observations")
+        self.remarks.add(subset.remarks, "the observations")
+        self.used["observations"] = describe(subset)
         if subset.gaps:
-            self.warnings.append(
+            self.remarks.warn(
                 f"The observations lack some time steps at {subset.gaps:,} cells; each is averaged over the"
                 " rest."
             )
-        if subset.period and self.reference.period and subset.period != self.reference.period:
-            self.notes.append(
-                f"The runs cover {self.reference.period}, and the observations {subset.period}."
+        if (
+            subset.times
+            and self.reference.times
+            and periods.years(subset.times) != periods.years(self.reference.times)
+        ):
+            self.remarks.note(
+                f"The runs cover {self.period}, and the observations {periods.span(subset.times)}."
             )
         return values
 
@@ -127,12 +172,12 @@ class _Reader:
         for k, run in enumerate(self.runs):
             progress(k / len(self.runs))
             try:
-                field = self._read(run)
+                cells = self._read(run)
             except NroyError as error:
                 self.left_out[run] = str(error)
                 continue
-            values[len(valid)] = self.averaged(field, common).ravel()
-            valid[run] = np.packbits(np.isfinite(field) & common)
+            values[len(valid)] = self.averaged(cells, common).ravel()
+            valid[run] = np.packbits(np.isfinite(cells) & common)
         counts = {run: int(np.bitwise_count(bits).sum()) for run, bits in valid.items()}
         if not counts:
             raise NroyError(f"no run could be read. {next(iter(self.left_out.values()))}")
@@ -144,7 +189,7 @@ class _Reader:
                 values[len(self.ids)] = values[row]
                 self.ids.append(run)
         if holed := [run for run in self.ids if counts[run] < 0.98 * usual]:
-            self.warnings.append(
+            self.remarks.warn(
                 f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude`"
                 " it to keep them."
             )
@@ -155,55 +200,47 @@ class _Reader:
                 values[row] = self.averaged(self._read(run), self.common).ravel()
         return values[: len(self.ids)]
 
-    def averaged(self, field: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        return weighted_mean(field, self.weights * valid, self.over_axes) if self.over_axes else field
+    def averaged(self, cells: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        return weighted_mean(cells, self.weights * valid, self.over_axes) if self.over_axes else cells
 
     def _read(self, run: str) -> np.ndarray:
         files = self.runs[run]
         subset = self.archive.subset(files)
-        try:
+        with about(files.paths, self.extraction.variable):
             if subset.steps < self.reference.steps:
                 raise NroyError(f"it has {subset.steps} time steps, and most runs {self.reference.steps}.")
-            field = align(subset.read(files.index), subset.grid, self.reference.grid)
-            if not np.isfinite(field).any() or subset.empty_steps:
+            values = align(subset.read(files.index), subset.grid, self.reference.grid, subset.remarks)
+            if not np.isfinite(values).any() or subset.empty_steps:
                 raise NroyError(
                     "every value is missing"
                     + (f" at {subset.empty_steps} time steps." if subset.empty_steps else ".")
                 )
+            require_same_level(self.reference, subset)
+            self.remarks.add(subset.remarks, "the runs")
             if subset.steps > self.reference.steps:
-                self._warn(
+                self.remarks.warn(
                     f"Some runs have more time steps than the usual {self.reference.steps}. `select` a common"
                     " period."
                 )
-            return self._converted(field, subset, "some runs")
-        except NroyError as error:
-            raise NroyError(f"{files.paths[0]}, {self.extraction.variable}: {error}") from None
+            elif subset.times and subset.steps > 1 and periods.span(subset.times)[:7] != self.period[:7]:
+                self.remarks.warn(f"Some runs cover other dates than {self.period}.")
+            return self._converted(values, subset, "some runs")
 
     def _converted(self, values: np.ndarray, subset: Subset, whose: str) -> np.ndarray:
-        units = subset.source.units
-        if bool(units) != bool(self.units):
-            self._warn(
-                f"Only one of {whose} and the ensemble states units ({units or self.units}); they are taken"
-                " to agree."
+        own, usual = subset.source.quantity, self.quantity
+        if bool(own.units) != bool(usual.units):
+            self.remarks.warn(
+                f"Only one of {whose} and the ensemble states units ({own.units or usual.units}); they are"
+                " taken to agree."
             )
-        scale, offset = conversion(units, self.units) if units and self.units else (1.0, 0.0)
-        if (scale, offset) == (1, 0):
-            return values
-        if (note := f"Converted {whose} from {units} to {self.units}.") not in self.notes:
-            self.notes.append(note)
-        return values * scale + offset
-
-    def _warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings.append(warning)
-
-
-def on_grid(subset: Subset, target: Grid, regrid: str | None, index: int = 0) -> np.ndarray:
-    """Read a view, average over what the target does not have, and align it."""
-    values, grid = subset.read(index), subset.grid
-    if over := subset.over - set(pair_dims(grid, target).values()):
-        values = weighted_mean(values, subset.weights(), tuple(grid.dims.index(dim) for dim in over))
-    return align(values, grid.without(over), target, regrid)
+        scale, offset = own.to(usual)
+        if own.opposes(usual):
+            self.remarks.note(
+                f"Changed the sign of {whose}, from positive {own.positive} to positive {usual.positive}."
+            )
+        if (-scale if own.opposes(usual) else scale, offset) != (1, 0):
+            self.remarks.note(f"Converted {whose} from {own.units} to {usual.units}.")
+        return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
 def _outliers(ids: list[str], runs: np.ndarray, observations: np.ndarray) -> list[str]:
@@ -224,5 +261,11 @@ def _outliers(ids: list[str], runs: np.ndarray, observations: np.ndarray) -> lis
         warnings.append(
             f"The observations are {far:.3g} times as far from the median run as runs usually are. Check"
             " units and variable."
+        )
+    apart = np.linalg.norm(observations - middle)
+    if apart > 3 * usual > 0 and np.linalg.norm(observations + middle) < apart / 4:
+        warnings.append(
+            "The observations look like the runs with the opposite sign. If their convention differs, give"
+            " them `units` with a factor of -1, as in '-1 W m-2'."
         )
     return warnings

@@ -10,8 +10,9 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError
-from nroy.reading.grids.datasets import InMemory, open_beside, valid_limits
-from nroy.reading.grids.source import describes_cells
+from nroy.reading.grids.datasets import InMemory, open_beside
+from nroy.reading.grids.parts import describes_cells
+from nroy.reading.grids.values import valid_limits
 
 _LINKS = ("bounds", "climatology", "coordinates", "cell_measures", "formula_terms", "grid_mapping")
 
@@ -35,7 +36,8 @@ def in_memory(data: xr.DataArray | xr.Dataset, label: str, variable: str) -> InM
     for source in dict.fromkeys(each.encoding.get("source") for each in given.values()):
         if isinstance(source, str):
             with suppress(OSError, ValueError, NroyError), open_beside(Path(source)) as file:
-                variables = _left_behind(variables, file) | variables
+                unchanged = {name for name, each in given.items() if each.encoding.get("source") == source}
+                variables = _left_behind(variables, unchanged, file) | variables
     names = " ".join(name for name in map(str, dataset.coords) if name in variables)
     stored = xr.Dataset(
         {name: each for name, each in variables.items() if name not in dataset.coords},
@@ -76,10 +78,16 @@ def _as_numbers(variable: xr.Variable, like: dict[Any, Any]) -> xr.Variable:
         return coder.encode(result.compute())
 
 
-def _left_behind(variables: dict[str, xr.Variable], file: xr.Dataset) -> dict[str, xr.Variable]:
+def _left_behind(
+    variables: dict[str, xr.Variable], unchanged: set[str], file: xr.Dataset
+) -> dict[str, xr.Variable]:
     """Bounds and areas that stayed in the file when a variable was picked, for the cells still held."""
     sizes = {dim: size for each in variables.values() for dim, size in each.sizes.items()}
-    rows = {dim: _rows(variables, file, str(dim), size) for dim, size in sizes.items() if dim in file.dims}
+    rows = {
+        dim: _rows(variables, unchanged, file, str(dim), size)
+        for dim, size in sizes.items()
+        if dim in file.dims
+    }
     wanted = {
         word for each in variables.values() for key in _LINKS for word in str(each.attrs.get(key, "")).split()
     }
@@ -88,21 +96,32 @@ def _left_behind(variables: dict[str, xr.Variable], file: xr.Dataset) -> dict[st
     found = {}
     for name in (wanted & set(map(str, file.variables))) - set(variables):
         each = file.variables[name]
-        if all(rows.get(dim, True) is not None for dim in each.dims):
+        gone = [
+            dim for dim in each.dims if dim not in rows and dim in file.variables
+        ]  # picked from, or averaged
+        if not gone and all(rows.get(dim, True) is not None for dim in each.dims):
             found[name] = each.compute().isel({dim: rows[dim] for dim in each.dims if dim in rows})
     return found
 
 
-def _rows(variables: dict[str, xr.Variable], file: xr.Dataset, dim: str, size: int) -> np.ndarray | None:
+def _rows(
+    variables: dict[str, xr.Variable], unchanged: set[str], file: xr.Dataset, dim: str, size: int
+) -> np.ndarray | None:
     """Where the positions held along a dimension are in the file; None if that cannot be told."""
-    shared = [name for name, each in variables.items() if dim in each.dims and name in file.variables]
-    for name in sorted(shared, key=lambda name: name != dim):
+    for name in sorted(set(variables) & set(map(str, file.variables)), key=lambda name: name != dim):
         ours, theirs = variables[name], file.variables[name]
-        if ours.dims == theirs.dims == (dim,) and {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+        if dim not in ours.dims or not {ours.dtype.kind, theirs.dtype.kind} <= set("iuf"):
+            continue
+        if ours.dims == theirs.dims == (dim,):
+            # Dates that were moved or resampled may fall on other steps' stamps, whose bounds are not theirs.
+            if " since " in str(ours.attrs.get("units")) and name not in unchanged:
+                return None
             where = {round(float(value), 6): k for k, value in enumerate(theirs.values)}
             if len(where) == theirs.size:
                 rows = np.array([where.get(round(float(value), 6), -1) for value in ours.values])
-                return rows if rows.min() >= 0 else None
-            if not np.array_equal(ours.values, theirs.values):
+                return rows if rows.size and rows.min() >= 0 else None
+        elif describes_cells(name, ours) and set(ours.dims) == set(theirs.dims):
+            held = ours.transpose(*theirs.dims).values
+            if held.shape != theirs.shape or np.any(np.abs(held - theirs.values) > 1e-4):
                 return None
     return np.arange(size) if size == file.sizes[dim] else None

@@ -6,15 +6,23 @@ from nroy import geometry
 from nroy.reading.grids.selection import tolerance
 
 
-def regrid_matrix(source: np.ndarray, target: np.ndarray, role: str, method: str) -> np.ndarray:
-    """(target, source) weights. A row sums to less than 1 where the source does not cover it."""
+def regrid_matrix(
+    source: np.ndarray, target: np.ndarray, role: str, method: str, whole: np.ndarray
+) -> np.ndarray:
+    """(target, source) weights. A row sums to less than 1 where the source does not cover it.
+
+    `whole` is the axis that the target was selected from, which tells how wide its cells are.
+    """
+    if len(whole) > len(target) and np.isin(target, whole).all():
+        order = np.argsort(whole)
+        return regrid_matrix(source, whole, role, method, whole)[order[np.searchsorted(whole[order], target)]]
     size = len(source)
     columns, turns = np.arange(size), np.zeros(len(target))
     if role == "lon":  # a copy one turn to either side, joined to the original only if that is global
-        whole = geometry.is_global(source)
+        is_global = geometry.is_global(source)
         source, target = geometry.unwrapped(source), geometry.unwrapped(target)
         turns = 360 * np.round((source.mean() - target) / 360)  # bring each target beside the source
-        if whole:
+        if is_global:
             source, columns = np.concatenate([source - 360, source, source + 360]), np.tile(columns, 3)
     order = np.argsort(source)
     source, columns = source[order], columns[order]

@@ -1,16 +1,17 @@
 """An ensemble's runs, whether each has its own files or they share a run dimension."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Self
 
 import xarray as xr
 
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing, repeated
 from nroy.grid import Axes
-from nroy.reading.grids.datasets import Location, find_variable, no_variable, open_dataset
-from nroy.reading.grids.source import Part, Source, open_part, open_source
+from nroy.reading.grids.cut import Request
+from nroy.reading.grids.datasets import Location, find_field, find_variable, no_variable, open_dataset
+from nroy.reading.grids.source import open_source
 from nroy.reading.grids.subset import Subset
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
 from nroy.reading.tables.designs import RUN_NAMES, run_key
@@ -28,24 +29,30 @@ class Archive:
     """Opens runs for one field. Consecutive runs of one file share its view."""
 
     extraction: Extraction
-    axes: Axes | None = None
+    axes: Axes | None = None  # the ensemble's, once they are known
     _last: tuple[tuple[Location, ...], Subset] | None = field(default=None, repr=False)
 
     def subset(self, run: RunFiles) -> Subset:
         if self._last is None or self._last[0] != run.paths:
-            source = open_source(run.paths, self.extraction.variable, self.extraction.units)
-            self._last = run.paths, self._subset(source, run)
+            request = Request(self.extraction.select, self.extraction.average, self.axes)
+            self._last = run.paths, open_subset(run, self.extraction.variable, self.extraction.units, request)
         return self._last[1]
 
-    def like(self, reference: Subset) -> Self:
-        """The same, with selections read in the reference's names and units."""
-        return type(self)(self.extraction, reference.axes)
 
-    def _subset(self, source: Source, run: RunFiles) -> Subset:
-        try:
-            return Subset(source, self.extraction.select, self.extraction.average, self.axes, run.dim)
-        except NroyError as error:
-            raise NroyError(f"{run.paths[0]}, {self.extraction.variable}: {error}") from None
+def open_subset(files: RunFiles, variable: str, units: str | None, request: Request) -> Subset:
+    with about(files.paths, variable):
+        return Subset(open_source(files.paths, variable, units, request.months_as_time), request, files.dim)
+
+
+@contextmanager
+def about(paths: Sequence[Location], variable: str) -> Iterator[None]:
+    """Errors inside begin with the file and the variable, unless they name a file already."""
+    try:
+        yield
+    except NroyError as error:
+        if str(error).startswith(tuple(map(str, paths))):
+            raise
+        raise NroyError(f"{paths[0]}, {variable}: {error}") from None
 
 
 def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
@@ -56,9 +63,8 @@ def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) ->
     paths += [path for pattern in patterns if not is_per_run(pattern) for path in matching_files(pattern)]
     groups: dict[tuple[str, ...], tuple[str, list[Location]]] = {}
     for path in paths:
-        dataset = open_dataset(path)
-        if name := find_variable(dataset, variable):
-            dim, labels = _run_dimension(path, open_part(path, dataset, name), dataset)
+        if held := find_field(open_dataset(path), variable):
+            dim, labels = _run_dimension(path, *held)
             groups.setdefault(tuple(labels), (dim, []))[1].append(path)
     if paths and not groups:
         raise no_variable(paths[0], open_dataset(paths[0]), variable)
@@ -71,19 +77,20 @@ def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) ->
     return found
 
 
-def _run_dimension(path: Location, part: Part, dataset: xr.Dataset) -> tuple[str, list[str]]:
+def _run_dimension(path: Location, dataset: xr.Dataset, variable: str) -> tuple[str, list[str]]:
+    dims = tuple(map(str, dataset.variables[variable].dims))
     for name in RUN_NAMES:
         key = find_variable(dataset, name)
-        if key and dataset.variables[key].ndim == 1 and dataset.variables[key].dims[0] in part.grid.dims:
+        if key and dataset.variables[key].ndim == 1 and dataset.variables[key].dims[0] in dims:
             return str(dataset.variables[key].dims[0]), [
                 run_key(run) for run in dataset.variables[key].values
             ]
-    if bare := [dim for dim in part.grid.dims if dim.lower() in RUN_NAMES]:
+    if bare := [dim for dim in dims if dim.lower() in RUN_NAMES]:
         raise NroyError(
             f"{path}: the dimension '{bare[0]}' has no coordinate of run ids, and runs are never matched "
             "by position. Add a coordinate that holds the design's ids."
         )
     raise NroyError(
-        f"{path}: no run dimension among {listing(part.grid.dims)}. Call it 'run', with the design's ids as"
+        f"{path}: no run dimension among {listing(dims)}. Call it 'run', with the design's ids as"
         " its coordinate; or, for a file a run, write {run} in the path."
     )

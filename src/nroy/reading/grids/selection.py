@@ -19,38 +19,59 @@ def tolerance(values: np.ndarray) -> np.ndarray:
     return np.where(np.isfinite(nearest), nearest / 50, 1e-5 * np.abs(distinct))[which].reshape(values.shape)
 
 
+def items(selector: Any) -> list[Any]:
+    """Its values, or the ends of its range."""
+    return (
+        list(selector.values())
+        if isinstance(selector, dict)
+        else selector
+        if isinstance(selector, list)
+        else [selector]
+    )
+
+
+def months_wanted(part: str, selector: Any) -> set[int]:
+    """The months of a `season` or `month`. A range may run over the year's end."""
+    if part == "season":
+        return {month for season in items(selector) for month in times.season_months(season)}
+    if isinstance(selector, dict) and _number(selector.get("min"), part) > _number(selector.get("max"), part):
+        return set().union(*(months_wanted(part, {end: month}) for end, month in selector.items()))
+    return set(
+        (np.flatnonzero(chosen(Coordinate(("month",), np.arange(1.0, 13)), selector, part)) + 1).tolist()
+    )
+
+
 def chosen(coord: Coordinate, selector: Any, name: str) -> np.ndarray:
     """Which of the coordinate's values the selector takes."""
     values, ranged = coord.values, isinstance(selector, dict)
-    items = list(selector.values()) if ranged else selector if isinstance(selector, list) else [selector]
-    if coord.role == "time" and any(isinstance(item, str) for item in items):
+    wanted = items(selector)
+    if coord.role == "time" and any(isinstance(item, str) for item in wanted):
         return _by_date(coord, selector, name)
     if values.dtype.kind == "U":
         if ranged:
             raise NroyError(
                 f"{name} holds names, so it has no range. List those you want: {listing(values)}."
             )
-        hits = [np.char.lower(values) == str(item).lower() for item in items]
+        hits = [np.char.lower(values) == str(item).lower() for item in wanted]
     elif ranged:
         return _some(
             _within(coord, *(_number(selector.get(end), name) for end in ("min", "max"))), coord, name
         )
     else:
-        gaps = [values - _number(item, name) for item in items]
+        gaps = [values - _number(item, name) for item in wanted]
         hits = [
             np.abs((gap + 180) % 360 - 180 if coord.role == "lon" else gap) <= tolerance(values)
             for gap in gaps
         ]
-    return np.any([_some(hit, coord, name, item) for hit, item in zip(hits, items, strict=True)], axis=0)
+    return np.any([_some(hit, coord, name, item) for hit, item in zip(hits, wanted, strict=True)], axis=0)
 
 
 def by_calendar(time: Coordinate, part: str, selector: Any) -> np.ndarray:
     """Which time steps fall in these seasons, months or years."""
     stamps = times.stamps(_dates(time, part))
-    if part == "season":
-        seasons = selector if isinstance(selector, list) else [selector]
-        months = [month for season in seasons for month in times.season_months(season)]
-        return _some(np.isin(stamps[:, 1], months), time, "time", selector)
+    if part == "season" or (part == "month" and isinstance(selector, dict)):
+        hit = np.isin(stamps[:, 1], list(months_wanted(part, selector)))
+        return _some(hit, time, "time", selector if part == "season" else None)
     return chosen(Coordinate(time.dims, stamps[:, int(part == "month")].astype(float)), selector, part)
 
 
@@ -100,13 +121,13 @@ def _some(hit: np.ndarray, coord: Coordinate, name: str, item: Any = None) -> np
     raise NroyError(f"there is no {name} {wanted}. Select from what it has: {extent(coord)}.")
 
 
-def extent(coord: Coordinate) -> str:
+def extent(coord: Coordinate, most: int = 12) -> str:
     """A coordinate's values in a few words."""
     if coord.role == "time" and (moments := times.dates(coord)):
         first, last = times.labels([min(moments), max(moments)], 3)
-        return f"{first} to {last}"
+        return str(first) if first == last else f"{first} to {last}"
     if coord.values.dtype.kind == "U":
         return listing(coord.values.ravel(), 12)
-    if coord.values.size <= 12:
+    if coord.values.size <= most:
         return f"{listing((f'{value:g}' for value in coord.values.ravel()), 12)} {coord.units}".strip()
     return f"{np.nanmin(coord.values):g} to {np.nanmax(coord.values):g} {coord.units}".strip()

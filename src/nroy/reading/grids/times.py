@@ -2,7 +2,9 @@
 
 import re
 import warnings
+from contextlib import suppress
 from datetime import timedelta
+from functools import lru_cache
 from itertools import pairwise
 from typing import Any
 
@@ -13,20 +15,78 @@ from nroy.errors import NroyError
 from nroy.grid import Coordinate
 
 _INITIALS = "JFMAMJJASOND"
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_CALENDARS = {  # spellings, in lower case and without separators
+    "360_day": r"360(d|days?)?|thirtydaymonths|uniform30day",
+    "noleap": r"365(d|days?)?|(gregorian)?noleap(years?)?",
+    "all_leap": r"366(d|days?)?|allleap",
+    "proleptic_gregorian": r"prolepticgregorian|iso(8601)?",
+    "standard": r"standard|gregorian|mixed",
+    "julian": r"julian",
+}
+_PACKED = {
+    "day as %y%m%d": 0,
+    "yyyymmdd": 0,
+    "month as %y%m": 1,
+    "yyyymm": 1,
+    "year as %y": 2,
+}  # parts left out
+_DATE = r"(-?\d{1,6})[-/](\d\d?)(?:[-/](\d\d?))?(?:[ _t]+(\d\d?)(?::(\d\d?)(?::(\d\d?(?:\.\d*)?))?)?)?"
+
+
+def calendar_name(calendar: str) -> str:
+    """CF's name for it."""
+    plain = re.sub(r"[\s_-]", "", calendar.lower())
+    return next((name for name, forms in _CALENDARS.items() if re.fullmatch(forms, plain)), calendar)
+
+
+def time_units(units: str) -> str:
+    """The same, as cftime can read them."""
+    found = re.fullmatch(r"(\w+)\s+(?:since|after|from)\s+(.*)", units.strip().lower())
+    if not found:
+        return units
+    start = re.sub(r"\s*(utc|gmt|z)$", "", found[2])
+    start = re.sub(r"^(\d{4})(\d\d)(\d\d)\b", r"\1-\2-\3", re.sub(r"^(\d{1,4})$", r"\1-01", start))
+    if (named := re.match(r"(\d\d?)[- ]([a-z]{3})[- ](\d{4}):?(.*)", start)) and named[2].title() in MONTHS:
+        start = f"{named[3]}-{MONTHS.index(named[2].title()) + 1}-{named[1]} {named[4].strip()}".strip()
+    if not (date := re.match(_DATE, start)):
+        return units
+    clock = f" {date[4]}:{date[5] or '00'}:{date[6] or '00'}" if date[4] else ""
+    return f"{found[1]} since {date[1]}-{date[2]}-{date[3] or '01'}{clock}{start[date.end() :]}"
+
+
+def from_texts(texts: np.ndarray, calendar: str) -> Coordinate | None:
+    """Dates such as WRF's 2010-06-01_06:00:00, as numbers. None unless all are dates."""
+    found = [re.fullmatch(rf"{_DATE}\s*(?:z|utc)?", text.lower()) for text in texts.ravel()]
+    parts = [
+        [int(float(part or least)) for part, least in zip(date.groups(), (0, 1, 15, 0, 0, 0), strict=True)]
+        for date in found
+        if date and len(date[1]) >= 4
+    ]
+    units = "days since 1970-01-01"
+    for each in [calendar] if calendar else ["proleptic_gregorian", "360_day"]:
+        with suppress(ValueError):
+            if len(parts) == len(found) > 0:
+                moments = [cftime.datetime(*date, calendar=each, has_year_zero=True) for date in parts]
+                values = np.asarray(cftime.date2num(moments, units, each), float).reshape(texts.shape)
+                return Coordinate((), values, units, "time", each)
+    return None
 
 
 def dates_of(values: np.ndarray, units: str, calendar: str) -> list[Any] | None:
     """cftime dates, or None if the numbers are not dates. A climatology's months fall in year 1."""
-    calendar = {"no_leap": "noleap", "360": "360_day", "365": "noleap"}.get(
-        calendar.lower(), calendar.lower()
-    )
-    values, units = np.ravel(values), units.strip()
+    values = np.ravel(values)
     if values.dtype.kind != "f" or not np.isfinite(values).all():
         return None
+    return _dates_of(values.astype(float).tobytes(), units.strip(), calendar)
+
+
+@lru_cache(maxsize=16)  # the runs of an ensemble share their times
+def _dates_of(values: bytes, units: str, calendar: str) -> list[Any] | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _decode(values, units, calendar or "standard")
+            return _decode(np.frombuffer(values), time_units(units), calendar_name(calendar) or "standard")
     except (ValueError, OverflowError, TypeError):
         return None
 
@@ -34,12 +94,13 @@ def dates_of(values: np.ndarray, units: str, calendar: str) -> list[Any] | None:
 def _decode(values: np.ndarray, units: str, calendar: str) -> list[Any]:
     if re.fullmatch(r"months?( of year)?", units, re.IGNORECASE) and set(values) <= set(range(1, 13)):
         return [cftime.datetime(1, int(month), 15, calendar="noleap") for month in values]
-    if units.startswith("day as %Y%m%d"):
-        days = [(int(v) // 10000, int(v) // 100 % 100, int(v) % 100) for v in values]
-        return [
-            cftime.datetime(*day, calendar=calendar) + timedelta(v % 1)
-            for day, v in zip(days, values, strict=True)
-        ]
+    if (lacking := _PACKED.get(units.lower().removesuffix(".%f"))) is not None:
+        digits = [int(v) * 100**lacking + (0, 15, 701)[lacking] for v in values]
+        days = [cftime.datetime(v // 10000, v // 100 % 100, v % 100, calendar=calendar) for v in digits]
+        return [day + timedelta(0 if lacking else v % 1) for day, v in zip(days, values, strict=True)]
+    step, _, start = units.partition(" since ")
+    if step.rstrip("s") in ("nanosecond", "week"):
+        values, units = values * (604800 if step[0] == "w" else 1e-9), f"seconds since {start}"
     counted = re.fullmatch(
         r"(?:calendar_|common_)?(month|year)s? since (-?\d+)(?:-(\d+))?(?:-(\d+))?.*", units.lower()
     )
@@ -63,14 +124,28 @@ def dates(time: Coordinate) -> list[Any] | None:
 
 def stamps(moments: list[Any]) -> np.ndarray:
     """(steps, 5): year, month, day, hour and minute, which compare across calendars."""
-    rounded = (moment + timedelta(seconds=30) for moment in moments)
-    return np.array([(t.year, t.month, t.day, t.hour, t.minute) for t in rounded]).reshape(-1, 5)
+    return np.array([(t.year, t.month, t.day, t.hour, t.minute) for t in map(rounded, moments)]).reshape(
+        -1, 5
+    )
+
+
+def rounded(moment: Any) -> Any:
+    """A moment in the nearest minute. A day's last second or millisecond was meant, and stays in that day."""
+    if moment.second < 30:
+        return moment
+    early = 60 - moment.second - moment.microsecond / 1e6
+    meant = (moment.hour, moment.minute) == (23, 59) and (early > 0.99 or abs(early - 1e-3) < 1e-4)
+    return moment if meant else moment + timedelta(seconds=30)
+
+
+def gaps(moments: list[Any]) -> np.ndarray:
+    """Days from each moment to the next in time."""
+    return np.array([(b - a).total_seconds() / 86400 for a, b in pairwise(sorted(moments))])
 
 
 def resolution(moments: list[Any]) -> int:
     """How many leading parts of a stamp tell steps apart: 1 if yearly, 2 if monthly, 3 if daily, else 5."""
-    ordered = sorted(moments)
-    days = min(((b - a).total_seconds() / 86400 for a, b in pairwise(ordered)), default=0)
+    days = min(gaps(moments), default=0)
     return 1 if days >= 359 else 2 if days >= 27.5 else 3 if days >= 0.999 else 5
 
 

@@ -1,28 +1,13 @@
-"""Weights for `average`: length of time, area, and thickness."""
+"""Weights for `average`: area and thickness."""
 
 import numpy as np
 
 from nroy import geometry
 from nroy.errors import NroyError
 from nroy.grid import Coordinate
-from nroy.reading.grids import times
 from nroy.reading.grids.source import Source
 
-
-def time_weights(source: Source) -> np.ndarray:
-    """By time bounds; without them by the length of the month if steps are monthly; else equal."""
-    time = source.grid.coords[source.time or ""]
-    if source.time in source.bounds:
-        edges = source.bounds[source.time or ""]
-        if moments := times.dates_of(edges, time.units, time.calendar):
-            return np.array(
-                [(b - a).total_seconds() for a, b in zip(moments[::2], moments[1::2], strict=True)]
-            )
-        return edges[:, 1] - edges[:, 0]
-    moments = times.dates(time)
-    if moments and times.resolution(moments) == 2:
-        return np.array([float(moment.daysinmonth) for moment in moments])
-    return np.ones(len(time.values))
+MESH_DIMS = ("ncells", "ncol", "cell", "nod2")  # whose positions are often in another file
 
 
 def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
@@ -30,6 +15,7 @@ def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
     grid = source.grid
     lat, lon = (grid.coords.get(grid.with_role(role) or "") for role in ("lat", "lon"))
     horizontal = {dim for coord in (lat, lon) if coord for dim in coord.dims}
+    horizontal = horizontal or {dim for dim in grid.dims if dim.lower() in MESH_DIMS}
     factors = []
     if horizontal & dims:
         if source.area is not None and set(source.area.dims) == horizontal:
@@ -46,7 +32,7 @@ def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
         elif coord.role == "lon":
             edges = geometry.edges(geometry.unwrapped(coord.values)) if edges is None else edges
             factors.append(Coordinate(coord.dims, geometry.widths(edges)))
-        elif coord.role == "vertical" and edges is not None:
+        elif coord.role == "vertical" and edges is not None and np.isfinite(edges).all():
             factors.append(Coordinate(coord.dims, np.ptp(edges, axis=1)))
     return factors
 

@@ -1,0 +1,192 @@
+"""Whether runs and observations are of the same level, months and place, and what was used of each."""
+
+from typing import TypedDict
+
+import numpy as np
+
+from nroy import geometry
+from nroy.errors import NroyError
+from nroy.grid import Coordinate
+from nroy.reading.grids import levels, pairing, periods
+from nroy.reading.grids.datasets import text_attribute
+from nroy.reading.grids.names import role_by_name
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.selection import CALENDAR_PARTS, extent
+from nroy.reading.grids.source import Source
+from nroy.reading.grids.subset import Subset
+from nroy.reading.grids.units import is_pressure
+
+_NEAR_SURFACE = (
+    10  # metres: SST at 0 and 5 m, or air temperature at 1.5 and 2 m, are compared as a matter of course
+)
+
+
+class Used(TypedDict):
+    """What was taken from the runs' or the observations' files, in words. Empty where they do not say."""
+
+    dates: str
+    level: str
+    region: str
+    sign: str
+    units: str
+
+
+def describe(subset: Subset) -> Used:
+    cut, quantity = subset.cut, subset.source.quantity
+    dates = level = ""
+    if subset.times:
+        months = (
+            periods.months_covered(subset.times)
+            if subset.steps > 1 or subset.times.time.climatology
+            else None
+        )
+        which = f", {periods.month_names(months)}" if months and len(months) < 12 else ""
+        dates = f"{periods.span(subset.times)}{which}, {subset.steps:,} step{'s' * (subset.steps > 1)}"
+    elif "season" in cut.grid.coords:
+        dates = extent(cut.of(cut.grid.coords["season"]))
+    if name := cut.grid.with_role("vertical"):
+        own = cut.of(subset.source.grid.coords[name])
+        level = f"{name} {extent(own, 4)}" + " (model levels)" * _follows_ground(subset)
+        level += f", positive {own.positive}" * bool(own.positive and levels.metres(own))
+    region = ", ".join(f"{role} {_ends(found[1])}" for role in ("lat", "lon") if (found := cut.used(role)))
+    sign = f"positive {quantity.positive}" * bool(quantity.positive)
+    return Used(dates=dates, level=level, region=region, sign=sign, units=quantity.units)
+
+
+def _ends(coord: Coordinate) -> str:
+    values = coord.values[np.isfinite(coord.values)].ravel()
+    if not values.size:
+        return "unset"
+    if coord.role == "lon" and not geometry.is_global(values):
+        turned = geometry.unwrapped(values)
+        return " to ".join(dict.fromkeys(f"{values[k]:.4g}" for k in (turned.argmin(), turned.argmax())))
+    return " to ".join(dict.fromkeys(f"{value:.4g}" for value in (values.min(), values.max())))
+
+
+def require_keys(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    """A key of `select` or `average` must mean something in one of the two."""
+    for key, error in runs.cut.absent.items():
+        if key in observed.cut.absent or key in observed.cut.dropped:
+            raise error
+        text = f"The runs have no {key}, so `{key}` applies to the observations only."
+        if key in runs.cut.selected and (
+            key.lower() in CALENDAR_PARTS or role_by_name(key) in ("lat", "lon", "time")
+        ):
+            remarks.warn(f"{text} That is right only if the runs were cut in the same way before.")
+        else:
+            remarks.note(text)
+
+
+def require_agreement(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    """What aligning cannot check, being averaged or a single value. An own `select` is on purpose."""
+    if "vertical" not in observed.cut.own:
+        _same_levels(runs, observed, remarks)
+    if "months" not in observed.cut.own:
+        _same_months(runs, observed, remarks)
+    _same_place(runs, observed, remarks)
+
+
+def require_same_level(usual: Subset, run: Subset) -> None:
+    """For one run among others."""
+    found = [level[1] for each in (usual, run) if (level := each.cut.used("vertical"))]
+    pressures = [level for level in found if level.values.size == 1 and is_pressure(level.units)]
+    if len(pressures) == 2 and not np.allclose(pressures[0].values, pressures[1].values, rtol=0.02):
+        raise NroyError(f"it is at {extent(pressures[1])}, and the first run at {extent(pressures[0])}.")
+
+
+def _follows_ground(subset: Subset) -> bool:
+    return subset.source.terrain is not None and bool(subset.cut.of(subset.source.terrain).values.any())
+
+
+def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    found, other = runs.cut.used("vertical"), observed.cut.used("vertical")
+    if found is None or other is None:
+        return
+    (name, ours), (their_name, theirs) = found, other
+    single = ours.values.size == theirs.values.size == 1
+    both = (
+        f"The runs are at {describe(runs)['level']}, and the observations at {describe(observed)['level']}."
+    )
+    stated = _follows_ground(runs), _follows_ground(observed)
+    # Observations that were put on the model's levels keep their name and values, but often no attributes.
+    copied = (
+        name == their_name
+        and pairing.positions(*(Coordinate((), c.values.ravel()) for c in (ours, theirs))) is not None
+    )
+    plain = (observed if stated[0] else runs).source
+    if (
+        stated[0] != stated[1]
+        and plain.terrain is None
+        and not (copied and not _called_pressure(plain, name))
+    ):
+        if single and ours.units != theirs.units:
+            remarks.warn(f"{both} They are compared as they are.")
+            return
+        whose, level = ("the runs'", name) if stated[0] else ("the observations'", their_name)
+        raise NroyError(
+            f"{whose} {level} holds hybrid or sigma levels, which follow the ground: it is not pressure or"
+            " height, whatever its units say. Interpolate to the other's levels first, as with `cdo ml2pl`."
+        )
+    if not single:
+        return
+    a, b = ours.values.item(), theirs.values.item()
+    if np.isclose(a, b, rtol=0.02) or np.isnan(a + b):
+        return
+    if not ours.units or ours.units != theirs.units:
+        if not np.isclose(max(a, b), 100 * min(a, b)):  # hPa, unstated
+            remarks.warn(f"{both} They are compared as they are.")
+    elif (size := levels.metres(ours)) and abs(a - b) * size <= _NEAR_SURFACE:
+        (remarks.note if abs(a - b) <= abs(a) / 2 else remarks.warn)(f"{both} They are compared as they are.")
+    else:
+        value = observed.cut.of(observed.source.grid.coords[their_name]).values.item()
+        raise NroyError(
+            f"{both[0].lower()}{both[1:]} To compare them on purpose, add `select:"
+            f" {{{their_name}: {value:g}}}` under `observations`."
+        )
+
+
+def _called_pressure(source: Source, name: str) -> bool:
+    return text_attribute(source.parts[0].dataset.variables[name], "standard_name") == "air_pressure"
+
+
+def _same_months(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    if not runs.times or not observed.times or runs.grid.with_role("time"):
+        return
+    ours, theirs = periods.months_covered(runs.times), periods.months_covered(observed.times)
+    if observed.steps == 1 and theirs and len(theirs) == 12 and observed.cut.by_month:
+        return  # taken as the season's mean, which has been said
+    if ours and theirs and ours != theirs:
+        both = (
+            f"runs are of {periods.month_names(ours)}, and the observations of {periods.month_names(theirs)}."
+        )
+        if observed.steps == 1 and observed.times.time.climatology:
+            raise NroyError(
+                f"the {both} `select` the same months; or to compare them on purpose, add"
+                " `select: {month: null}` under `observations`."
+            )
+        remarks.warn(f"The {both} `select` the same months, unless that is meant.")
+
+
+def _same_place(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    for role in ("lat", "lon"):
+        found, other = runs.cut.used(role), observed.cut.used(role)
+        if (
+            found
+            and other
+            and found[1].values.size == other[1].values.size == 1
+            and role not in observed.cut.own
+        ):
+            a, b = found[1].values.item(), other[1].values.item()
+            if abs((a - b + 180) % 360 - 180) > 2:
+                remarks.warn(f"The runs are at {role} {a:g}, and the observations at {b:g}.")
+    for dim, rows in runs.cut.index.items():  # one basin or station, picked by its number
+        if len(rows) == len(observed.cut.index.get(dim, ())) == 1 and dim not in observed.cut.own:
+            ours, theirs = (pairing.labels_along(each.cut.grid, dim) for each in (runs, observed))
+            if not ours or not theirs:
+                continue
+            here, there = runs.cut.of(ours[0]), observed.cut.of(theirs[0])
+            if (label := pairing.label_keys(here)) != pairing.label_keys(there):
+                both = f"runs' {dim} is {extent(here)}, and the observations' {extent(there)}."
+                if label[0] in pairing.label_keys(theirs[0]):
+                    raise NroyError(f"the {both} `select` it by name.")
+                remarks.warn(f"The {both}")

@@ -1,0 +1,256 @@
+"""Which positions of a file `select` leaves, and which dimensions `average` means."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from nroy import geometry
+from nroy.errors import NroyError
+from nroy.grid import Axes, Axis, Coordinate, Grid
+from nroy.reading.grids import levels, names, periods, selection
+from nroy.reading.grids.pairing import labels_along, positions
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.source import Source
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a file.
+
+    `axes` is given for every file but the ensemble's first. `select` is then in the ensemble's names and
+    units. A key that the file has no coordinate for is taken as applied already.
+    """
+
+    select: dict[str, Any] = field(default_factory=dict)
+    average: list[str] = field(default_factory=list)
+    axes: Axes | None = None
+    own: dict[str, Any] = field(
+        default_factory=dict
+    )  # replaces `select` for the same coordinate; None drops it
+    regridded: Literal["all", "kept", None] = None  # which axes go on the ensemble's grid: averaged ones too?
+
+    @property
+    def months_as_time(self) -> bool:
+        """Whether a file's `month` dimension has to stand for time."""
+        axes = self.axes or {}
+        if "month" in axes and axes["month"].role != "time":
+            return False
+        keys = [key.lower() for key in (*self.select, *self.average, *self.own)]
+        asked = any(key == "season" or names.role_by_name(key) == "time" for key in keys)
+        return asked or any(axis.role == "time" for axis in axes.values())
+
+
+class Cut:
+    def __init__(self, source: Source, request: Request, run_dim: str | None) -> None:
+        self.source, self._request, self._run_dim = source, request, run_dim
+        self.grid, self.remarks = source.grid, Remarks()
+        self.axes = _axes(source.grid) if request.axes is None else request.axes
+        self.index = {dim: np.arange(size) for dim, size in zip(self.grid.dims, self.grid.shape, strict=True)}
+        self.masks: list[Coordinate] = []
+        self.absent: dict[str, NroyError] = {}  # keys that it has no coordinate for
+        self.to_regrid: dict[str, Coordinate] = {}  # the ensemble's selected values, by dimension left wider
+        self.own = {self._subject(key) for key in request.own}  # what was selected for this file alone
+        self._level_like_ensemble()
+        self._drop_repeated_longitudes()
+        self.over = self._averaged()
+        shared = {key: each for key, each in request.select.items() if self._subject(key) not in self.own}
+        self.selected, self.dropped = set(shared), set(request.select) - set(shared)
+        self.by_month = "months" in map(self._subject, shared)
+        for key, selector in (shared | request.own).items():
+            try:
+                if selector is not None:
+                    self._select(key, selector, own=key in request.own)
+            except NroyError as error:
+                raise NroyError(f"select: {error}") from None
+        # ERA5 holds final and preliminary data along expver, each step in one of them.
+        self.merged = "expver" if len(self.index.get("expver", ())) > 1 else None
+        if self.merged and "expver" in self.axes:
+            self.merged = None
+        if self.merged:
+            self.remarks.note("each value is taken from the first expver that has one.")
+        self.remarks.add(source.remarks)
+        if source.steps and (
+            len(source.steps.stored) > 1 or {"years", "months"} & set(map(self._subject, shared))
+        ):
+            self.remarks.add(source.time_remarks)
+
+    def of(self, coord: Coordinate, keep: dict[str, int] | None = None) -> Coordinate:
+        """What is left of a coordinate, along all its dimensions or only those in `keep`."""
+        values = coord.values[np.ix_(*(self.index[dim] for dim in coord.dims))]
+        dims = tuple(dim for dim in coord.dims if keep is None or dim in keep)
+        return replace(coord, dims=dims, values=np.reshape(values, [len(self.index[dim]) for dim in dims]))
+
+    def used(self, role: Any) -> tuple[str, Coordinate] | None:
+        """The coordinate of that role as selected, in the ensemble's units."""
+        if (name := self.grid.with_role(role)) is None:
+            return None
+        coord = self.grid.coords[name]
+        if len(coord.dims) > 1 and self.masks:
+            spread = (Grid(coord.dims, coord.values.shape, {"": mask}).per_cell("") for mask in self.masks)
+            coord = replace(coord, values=np.where(np.all(list(spread), axis=0), coord.values, np.nan))
+        return name, self.of(coord)
+
+    def _axis(self, role: str) -> Axis | None:
+        """The ensemble's axis of that role, if this is another file."""
+        return next(
+            (axis for axis in (self._request.axes or {}).values() if role and axis.role == role), None
+        )
+
+    def _find(self, key: str) -> str | None:
+        role: Any = next(
+            (axis.role for name, axis in self.axes.items() if name.casefold() == key.casefold()), ""
+        )
+        return names.lookup(self.grid, key, role)
+
+    def _subject(self, key: str) -> str:
+        """What a key selects: the years, the months, or another coordinate by its role or name."""
+        name = self._find(key)
+        role = self.grid.coords[name].role if name in self.grid.coords else ""
+        if key.lower() in ("season", "month"):
+            return "months"
+        return "years" if key.lower() == "year" or role == "time" else role or (name or key)
+
+    def _level_like_ensemble(self) -> None:
+        name, axis = self.grid.with_role("vertical"), self._axis("vertical")
+        if name and axis:
+            try:
+                level = levels.in_units_of(name, self.grid.coords[name], axis)
+            except NroyError:
+                if "vertical" in self.own:
+                    return
+                raise
+            self.grid = replace(self.grid, coords=self.grid.coords | {name: level})
+
+    def _drop_repeated_longitudes(self) -> None:
+        lon = self.grid.axis_with_role("lon")
+        if lon is not None and np.ptp(lon.values) > 359:
+            step = np.abs(np.diff(lon.values)).min()
+            again = np.abs(lon.values - lon.values[0]) > 360 - step / 50
+            self.index[lon.dims[0]] = np.flatnonzero(~again)
+
+    def _select(self, key: str, selector: Any, own: bool) -> None:
+        grid, steps, name = self.grid, self.source.steps, self._find(key)
+        foreign = self._request.axes is not None
+        dated = name == self.source.time and any(isinstance(item, str) for item in selection.items(selector))
+        part = (
+            key.lower()
+            if key.lower() in selection.CALENDAR_PARTS and name in (None, self.source.time)
+            else ""
+        )
+        if steps and (part or dated):
+            coord = steps.time
+            hit = periods.in_period(steps, part or key, selector, foreign, self.remarks)
+        elif name is None:
+            self.absent[key] = names.no_coordinate(
+                grid, key, "cannot select" if own else "select: cannot select"
+            )
+            if own:
+                raise self.absent[key]
+            return
+        else:
+            coord = self._as_selected(key, name, selector, own)
+            if not own and self._left_to_regrid(name, coord, selector):
+                return
+            hit = selection.chosen(coord, selector, name)
+        if self._run_dim in coord.dims:
+            raise NroyError("runs are chosen by the design. Use `exclude` or `validation` in the wave.")
+        if len(coord.dims) > 1:
+            self.masks.append(Coordinate(coord.dims, hit))
+        for axis, dim in enumerate(coord.dims):
+            rows = self.index[dim]
+            rows = rows[np.isin(rows, np.nonzero(hit)[axis])]
+            if not len(rows):
+                raise NroyError(f"nothing is left along {dim} once all selections are made. Widen one.")
+            lon = grid.axis_with_role("lon")
+            if coord.role == "lon" and lon and not geometry.is_global(lon.values[rows]):
+                east = np.argsort(geometry.unwrapped(lon.values[rows]))  # join a region across the seam
+                rows = rows[east if lon.values[-1] >= lon.values[0] else east[::-1]]
+            self.index[dim] = rows
+
+    def _as_selected(self, key: str, name: str, selector: Any, own: bool) -> Coordinate:
+        """The coordinate in the terms that the selector is in."""
+        grid = self.grid
+        coord = grid.coords.get(name)
+        if name in grid.dims and (coord is None or coord.values.dtype.kind != "U"):
+            by_name = all(isinstance(item, str) for item in selection.items(selector))
+            named = [each for each in labels_along(grid, name) if each.values.dtype.kind == "U"]
+            if by_name and named:
+                return named[0]
+        if coord is None:
+            return Coordinate((name,), np.arange(float(grid.shape[grid.dims.index(name)])))
+        if own and (key.casefold() == name.casefold() or key not in self.axes):
+            coord = self.source.grid.coords[name]
+        axis = None if own else self._axis(coord.role)
+        if name == self.source.time and self.source.steps:
+            if axis and axis.units != coord.units:
+                raise NroyError(
+                    "this file counts time in other units than the ensemble. Select by date or by `year`."
+                )
+            return replace(coord, values=self.source.steps.stored)
+        if axis and axis.seam is not None and isinstance(selector, dict) and len(selector) == 1:
+            return replace(coord, values=(coord.values - axis.seam) % 360 + axis.seam)
+        return coord
+
+    def _left_to_regrid(self, name: str, coord: Coordinate, selector: Any) -> bool:
+        """Cells at a selection's edge need their neighbours beyond it, so regridding does the selecting."""
+        axis, how = self._axis(coord.role), self._request.regridded
+        if not (how and axis and len(axis.values) > 1 and self.grid.axis_with_role(coord.role)):
+            return False
+        dim, whole = coord.dims[0], replace(coord, values=np.array(axis.values))
+        if (
+            len(coord.values) < 2
+            or (how == "kept" and dim in self.over)
+            or positions(whole, coord) is not None
+        ):
+            return False
+        hit = selection.chosen(whole, selector, name)
+        self.to_regrid[dim] = replace(whole, values=whole.values[hit])
+        if coord.role != "lon":
+            ends, line = geometry.edges(whole.values)[hit], np.sort(coord.values)
+            low, high = np.searchsorted(line, [ends.min(), ends.max()])
+            near = (coord.values >= line[max(low - 2, 0)]) & (
+                coord.values <= line[min(high + 1, len(line) - 1)]
+            )
+            self.index[dim] = np.flatnonzero(near)
+        return True
+
+    def _averaged(self) -> set[str]:
+        grid, found = self.grid, []
+        for key in self._request.average:
+            if name := self._find(key):
+                found.append(name)
+            else:
+                self.absent[key] = names.no_coordinate(grid, key, "cannot average")
+            if names.role_by_name(key) == "time" and "year" in grid.dims and "year" not in self.axes:
+                found.append("year")
+        over = {dim for name in found for dim in (grid.coords[name].dims if name in grid.coords else (name,))}
+        roles = {grid.coords[name].role for name in found if name in grid.coords}
+        lat = grid.coords.get(grid.with_role("lat") or "")
+        if (
+            len(roles & {"lat", "lon"}) == 1
+            and lat
+            and grid.with_role("lon")
+            and not grid.axis_with_role("lat")
+        ):
+            raise NroyError(
+                "average: this grid has no rows of latitude or longitude. Average over both, or neither."
+            )
+        if over and lat and len(lat.dims) > 2 and self.source.time_dim in over & set(lat.dims):
+            raise NroyError("average: the grid moves with time. Put it on a fixed grid first.")
+        if self._run_dim in over:
+            raise NroyError(f"average: {self._run_dim} counts the runs, which must stay apart. Remove it.")
+        return over
+
+
+def _axes(grid: Grid) -> Axes:
+    axes = {dim: Axis("", "") for dim in grid.dims}
+    for name, coord in grid.coords.items():
+        in_rows = coord.role in ("lat", "lon", "vertical") and coord is grid.axis_with_role(coord.role)
+        seam = None
+        if coord.role == "lon" and np.isfinite(coord.values).any():
+            west, east = np.nanmin(coord.values), np.nanmax(coord.values)
+            seam = float(west - max(360 - (east - west), 0) / 2)
+        values = tuple(coord.values.tolist()) if in_rows else ()
+        axes[name] = Axis(coord.role, coord.units, coord.positive, values, seam)
+    return axes

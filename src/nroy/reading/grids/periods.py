@@ -1,0 +1,136 @@
+"""Selecting time steps by season, month, year or date, when a step may last longer than what is asked for."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from nroy.errors import NroyError
+from nroy.grid import Coordinate
+from nroy.reading.grids import selection, times
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.steps import LONG, Steps
+
+
+def in_period(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Remarks) -> np.ndarray:
+    """`part` is season, month, year or the time's own name. A foreign file may hold the mean already."""
+    if part in ("season", "month"):
+        return _in_months(steps, part, selector, foreign, remarks)
+    if foreign and steps.time.climatology and (part == "year" or isinstance(selector, dict)):
+        remarks.note(
+            f"the steps are a climatology{f' of {steps.years}' * bool(steps.years)}, so no years are"
+            " selected."
+        )
+        return np.ones(len(steps.stored), bool)
+    spread = _spread(steps)
+    if spread is None or (part != "year" and not isinstance(selector, dict)):
+        return _hits(steps.time, part, selector)
+    points, owner = spread
+    inside = _hits(points, part, selector)
+    if foreign and len(steps.stored) == 1 and steps.days is not None and steps.days[0] > 400:
+        if not inside.all():
+            remarks.warn(f"the one time step is a mean over {span(steps)}, which goes beyond the selection.")
+        return np.ones(1, bool)
+    hit = _hits(steps.time, part, selector)
+    if inside[hit[owner]].mean() <= 0.5:
+        raise _too_long(steps, hit, "that period")
+    return hit
+
+
+def _hits(time: Coordinate, part: str, selector: Any) -> np.ndarray:
+    if part in selection.CALENDAR_PARTS:
+        return selection.by_calendar(time, part, selector)
+    return selection.chosen(time, selector, part)
+
+
+def _in_months(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Remarks) -> np.ndarray:
+    spread, wanted = _spread(steps), selection.months_wanted(part, selector)
+    if spread is None:
+        moments = steps.dates() or []
+        if steps.bounds is None and len(moments) > 1 and len(wanted) < 12 and times.resolution(moments) == 1:
+            remarks.warn(
+                "the steps are a year apart and have no bounds. They are taken to be of"
+                f" {month_names(wanted)}; if they are annual means, that is wrong."
+            )
+        return _hits(steps.time, part, selector)
+    points, owner = spread
+    months = times.stamps(times.dates(points) or [])[:, 1]
+    inside = np.isin(months, list(wanted))
+    share = np.bincount(owner, inside) / np.bincount(owner)
+    hit = share > 0.95
+    # The mean of some months of each year has bounds from the first of them to the last.
+    whole_years = len(months) % 12 == 0
+    if len(hit) == 1 and not hit[0] and inside[0] and inside[-1] and (foreign or not whole_years):
+        if whole_years:
+            remarks.warn(
+                f"the one time step spans {span(steps)}. It is taken to be the mean of {month_names(wanted)}"
+                " already; if it is an annual mean, that is wrong."
+            )
+        return np.ones(1, bool)
+    if set(months[inside]) - set(months[hit[owner]]):
+        raise _too_long(steps, (share > 0) & ~hit, month_names(wanted))
+    if not hit.any():
+        raise NroyError(f"there is no time in {month_names(wanted)}; it has {month_names(set(months))}.")
+    return hit
+
+
+def _too_long(steps: Steps, which: np.ndarray, wanted: str) -> NroyError:
+    assert steps.days is not None
+    return NroyError(
+        f"its steps are means over {steps.days[which].max():.0f} days, and do not lie within {wanted}. Use"
+        " output with shorter steps, or select whole steps."
+    )
+
+
+def _spread(steps: Steps) -> tuple[Coordinate, np.ndarray] | None:
+    """A time in each month of each step, and the step of each; None if no step lasts several months."""
+    if steps.bounds is None or steps.days is None or steps.days.max() < LONG:
+        return None
+    month = (
+        30 if steps.time.calendar == "360_day" else 365 / 12 if steps.time.calendar == "noleap" else 30.437
+    )
+    counts = np.where(steps.days < LONG, 1, np.round(steps.days / month)).astype(int)
+    owner = np.repeat(np.arange(len(counts)), counts)
+    share = (np.arange(len(owner)) - np.repeat(np.cumsum(counts) - counts, counts) + 0.5) / counts[owner]
+    return replace(
+        steps.time, values=steps.bounds[owner, 0] + share * np.ptp(steps.bounds, axis=1)[owner]
+    ), owner
+
+
+def months_covered(steps: Steps) -> set[int] | None:
+    """The months that the steps stand for; None if they do not tell."""
+    moments, spread = steps.dates(), _spread(steps)
+    if not moments or (len(moments) == 1 and spread and len(spread[1]) > 12):
+        return None
+    if (
+        steps.bounds is None
+        and min(times.gaps(moments), default=0 if steps.time.climatology else LONG) >= LONG
+    ):
+        return None
+    return set(times.stamps(times.dates(spread[0]) or [] if spread else moments)[:, 1].tolist())
+
+
+def month_names(months: set[int]) -> str:
+    first = next((month for month in sorted(months) if (month - 2) % 12 + 1 not in months), None)
+    if first is None:
+        return "all months"
+    return ", ".join(
+        times.MONTHS[month - 1] for month in sorted(months, key=lambda month: (month - first) % 12)
+    )
+
+
+def span(steps: Steps) -> str:
+    """From the first day to the last, or the years of a climatology."""
+    if steps.time.climatology:
+        return f"a climatology{f' of {steps.years}' * bool(steps.years)}"
+    if steps.bounds is None or steps.days is None:
+        return selection.extent(steps.time)
+    second = np.ptp(steps.bounds[0]) / (86400 * steps.days[0])
+    ends = np.array([steps.bounds.min(), steps.bounds.max() - 60 * second])
+    return selection.extent(replace(steps.time, values=ends))
+
+
+def years(steps: Steps) -> list[str]:
+    """The first and the last."""
+    return re.findall(r"\b\d{4,}", span(steps))
