@@ -229,8 +229,18 @@ def test_zero_sigma_is_refused():
 
 def test_a_dense_matrix_that_cannot_fit_is_refused_before_it_is_built(monkeypatch):
     monkeypatch.setattr(Covariance, "dense", None)
-    with pytest.raises(NroyError, match=r"8,000\.0 GB.*What would work"):
-        solver({"sigma": 1, "kernel": "exponential", "length": {"km": 100}}, scattered(10**6)[0])
+    with pytest.raises(NroyError, match=r"16,000\.0 GB.*What would work"):
+        solver_for(Covariance(np.ones(10**6, bool), matrices=(np.broadcast_to(1.0, (10**6, 10**6)),)))
+
+
+@pytest.mark.parametrize("times", [0, 3])
+def test_the_sparse_route_is_taken_only_where_the_exact_one_does_not_fit_or_when_asked(monkeypatch, times):
+    term, on = {"sigma": 1, "kernel": "exponential", "length": {"km": 900}}, scattered(300, times)[0]
+    assert not solver(term, on).approximate
+    assert not solver(term, on, sparse_above=1000).approximate
+    assert solver(term, on, 2000, sparse_above=299).approximate
+    monkeypatch.setattr("nroy.maths.covariance.solver.memory_available", lambda: 8 * 300**2)
+    assert solver(term, on).approximate
 
 
 def test_both_projections():

@@ -5,6 +5,7 @@ offers one orthonormal basis that diagonalises a single term, and nearly diagona
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 from numpy import fft
@@ -56,16 +57,22 @@ class ZonalFactor:
         (lat, self.lats), (lon, self.lons) = sizes.items()
         rows = np.arange(self.lats)
         first = {lat: rows, lon: np.zeros_like(rows)}
-        shifted = [{lat: rows, lon: np.full_like(rows, lag)} for lag in range(self.lons)]
-        lags = [np.array([term.rho(first, other) for other in shifted]) for term in terms]
-        self.exact = all(np.allclose(lag[1:], lag[:0:-1], rtol=0, atol=1e-11) for lag in lags)
-        share = (np.arange(self.lons) / self.lons)[:, None, None]
-        nearest = [_blocks((1 - share) * lag + share * np.roll(lag[::-1], 1, axis=0)) for lag in lags]
-        padded = (_blocks(np.concatenate([lag, lag[:1] * 0, lag[:0:-1]])) for lag in lags)
-        self.blocks = nearest if self.exact else list(padded)
+
+        def at(term: KernelTerm, shifts: Iterable[int]) -> np.ndarray:
+            return np.array([term.rho(first, {lat: rows, lon: np.full_like(rows, k)}) for k in shifts])
+
+        wavenumber = np.minimum(np.arange(self.lons), self.lons - np.arange(self.lons))
+        ends = (1 % self.lons, self.lons - 1)  # alike only if the longitudes close the circle
+        self.exact = all(np.ptp(at(term, ends), axis=0).max() <= 1e-11 for term in terms)
+        if self.exact:
+            nearest = self.blocks = [_blocks(at(t, range(self.lons // 2 + 1))[wavenumber]) for t in terms]
+        else:
+            lags = [at(term, range(self.lons)) for term in terms]
+            share = (np.arange(self.lons) / self.lons)[:, None, None]
+            nearest = [_blocks((1 - share) * lag + share * np.roll(lag[::-1], 1, axis=0)) for lag in lags]
+            self.blocks = [_blocks(np.concatenate([lag, lag[:1] * 0, lag[:0:-1]])) for lag in lags]
         blend = sum((w * blocks for w, blocks in zip(weights, nearest, strict=True)), np.zeros(1))
         self.axes = np.linalg.eigh(blend)[1]
-        wavenumber = np.minimum(np.arange(self.lons), self.lons - np.arange(self.lons))
         self.spectra = [np.sum(self.axes * (b @ self.axes), axis=1)[wavenumber].T.ravel() for b in nearest]
 
     @staticmethod

@@ -24,7 +24,7 @@ class Distance:
     """
 
     axes: tuple[int, ...]
-    places: np.ndarray  # (size of each axis ..., 1 to 3)
+    places: np.ndarray  # (size of each axis ..., coordinates)
 
     def between(self, a: Index, b: Index) -> np.ndarray:
         here, there = (self.places[tuple(index[axis] for axis in self.axes)] for index in (a, b))
@@ -44,6 +44,11 @@ class KernelTerm:
     def correlated_share(self) -> float:
         return 1 - self.nugget if self.distances else 0.0
 
+    @property
+    def axes(self) -> set[int]:
+        """Those along which cells are correlated."""
+        return {axis for distance in self.distances for axis in distance.axes}
+
     def rho(self, a: Index, b: Index) -> np.ndarray:
         """The factor of rho along the given axes. Along an axis with no length, cells are uncorrelated."""
         inside = [distance for distance in self.distances if set(distance.axes) <= set(a)]
@@ -61,6 +66,7 @@ class Covariance:
     matrices: tuple[np.ndarray, ...] = ()  # each (l, l)
     roots: tuple[np.ndarray, ...] = ()  # each (k, l), adding root' root
     zonal: tuple[int, int] | None = None  # the latitude and longitude axes, if longitudes are evenly spaced
+    dense_limit: int | None = None  # the most cells to solve densely for; None for as many as fit
 
     @property
     def cells(self) -> int:

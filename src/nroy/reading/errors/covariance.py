@@ -54,7 +54,9 @@ def build_covariance(
         if lat and lon and _even(lon, 1e-9)
         else None
     )
-    covariance = Covariance(layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal)
+    covariance = Covariance(
+        layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal, error.dense_limit
+    )
     if observations is not None and error.follows_observations and not error.learns:
         _refuse_share_of_zero(covariance, _PER_SHARE[extraction.transform](observations), layout)
     return covariance
