@@ -1,16 +1,30 @@
-"""The profiles, on a one-node Slurm and on stand-ins for PBS. Results must equal the local ones."""
+"""One study on this machine, on a one-node Slurm and on stand-ins for PBS. The results must be equal."""
 
 import os
+import re
 import shutil
 import subprocess
 
 import pytest
-import yaml
 
 import helpers
 
 pytestmark = pytest.mark.slow
 PROFILES = helpers.ROOT / "workflow/profiles"
+# One job makes every run. The third is killed once, as if short of memory, and the fifth every time.
+MODEL = """
+run=${1##*-}; echo $run >> calls; test "$FROM_THE_LOGIN_SHELL" = yes || exit 1
+if [ $run = 005 ] || { [ $run = 003 ] && mkdir killed; }; then kill -KILL $$; fi
+shift; exec "$@"
+"""
+# As with PBS, a job has the caller's environment only if -V asks for it.
+QSUB = """
+echo "$@" >> submitted.txt; clean="env -i"
+for word; do [ "$word" = -V ] && clean=; done
+$clean sh "$word" > /dev/null 2>&1 < /dev/null &
+echo $!
+"""
+SUMMARY, DESIGN = "results/default/wave1/summary.json", "results/default/wave1/next_design.csv"
 
 
 @pytest.fixture(scope="module")
@@ -51,70 +65,68 @@ def slurm(tmp_path_factory, unavailable):
         shutil.rmtree(state)
 
 
-def test_the_example_through_the_slurm_profile(slurm, tmp_path):
-    example = yaml.safe_load((helpers.ROOT / "config/config.yaml").read_text())
-    example["simulator"]["runs_per_job"] = 56
-    for name in ("local", "slurm"):
-        helpers.write_config(tmp_path / name, example)
-    helpers.snakemake(tmp_path / "local", "--workflow-profile", PROFILES / "laptop")
-    summary = helpers.summary(tmp_path / "local")
-    assert summary["truth"]["nroy"] and summary["nroy_fraction"] < 0.5
-    flags = [
-        "--workflow-profile",
-        PROFILES / "slurm",
-        "--slurm-status-command",
-        "squeue",
-        "--seconds-between-status-checks",
-        "1",
-    ]
-    output = slurm(
-        tmp_path / "slurm",
-        *helpers.snakemake_command(*flags, "--slurm-init-seconds-before-status-checks", "1"),
-    )
-    assert output.count("has been submitted with SLURM jobid") >= 4
-    helpers.assert_same_results(tmp_path / "local", tmp_path / "slurm")
+def write_study(folder, **more):
+    content = helpers.simulated({"runs": 12}, runs_per_job=12, mem_mb=700, minutes_per_run=0.25)
+    content["simulator"]["command"] = "sh model.sh {run} " + content["simulator"]["command"]
+    helpers.write_config(folder, content | more)
+    helpers.observations().to_netcdf(folder / "obs.nc")
+    (folder / "model.sh").write_text(MODEL)
+
+
+def assert_killed_runs_were_retried(folder):
+    assert (folder / "calls").read_text().split() == [f"{run:03}" for run in (*range(1, 13), 3, 5)]
+    summary = helpers.summary(folder)
+    assert summary["runs"] == 11 and sum("killed by SIGKILL" in text for text in summary["warnings"]) == 1
+
+
+@pytest.fixture(scope="module", autouse=True)
+def login_shell():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("FROM_THE_LOGIN_SHELL", "yes")
+        yield
 
 
 @pytest.fixture(scope="module")
 def local(tmp_path_factory):
     folder = tmp_path_factory.mktemp("local")
-    helpers.write_study(folder)
-    helpers.snakemake(folder)
+    write_study(folder)
+    helpers.snakemake(folder, SUMMARY, DESIGN, "--workflow-profile", PROFILES / "laptop", "--retries", 1)
     return folder
 
 
-def test_evaluation_on_a_slurm_cluster(slurm, local, tmp_path):
+def test_a_killed_simulator_is_retried(local):
+    assert_killed_runs_were_retried(local)
+
+
+def test_the_slurm_profile_with_workers_from_the_queue(slurm, local, tmp_path):
     options = {"scheduler_options": {"host": "127.0.0.1"}, "worker_extra_args": ["--host", "127.0.0.1"]}
-    queue = {
-        "chunk_size": 3000,
-        "jobqueue": {"kind": "slurm", "jobs": 2, "options": options},
-        "wait_seconds": 120,
-    }
-    helpers.write_study(tmp_path, helpers.CONFIG | {"compute": queue})
-    slurm(tmp_path, *helpers.snakemake_command())
-    assert any("Registered to" in log.read_text() for log in tmp_path.glob("slurm-*.out"))
+    queue = {"chunk_size": 3000, "jobqueue": {"kind": "slurm", "options": options}, "wait_seconds": 120}
+    write_study(tmp_path, compute=queue)
+    flags = [
+        *("--workflow-profile", PROFILES / "slurm", "--slurm-status-command", "squeue"),
+        *("--seconds-between-status-checks", 1, "--slurm-init-seconds-before-status-checks", 1),
+        *("--max-threads", 1),  # the node may have only two cores, and a worker needs one
+    ]
+    output = slurm(tmp_path, *helpers.snakemake_command(SUMMARY, DESIGN, *flags))
+    assert output.count("has been submitted with SLURM jobid") >= 4
+    (log,) = tmp_path.glob("slurm-*.out")
+    assert re.search(r"Registered to: +tls://127", log.read_text()) and not list(tmp_path.glob(".nroy-key-*"))
+    assert_killed_runs_were_retried(tmp_path)
     helpers.assert_same_results(local, tmp_path)
 
 
 def test_the_pbs_profile_with_stand_ins_for_its_commands(local, tmp_path, monkeypatch):
     (tmp_path / "bin").mkdir()
-    scripts = {
-        "qsub": (
-            'echo "$@" >> submitted.txt; for last; do :; done; sh "$last" > /dev/null 2>&1 < /dev/null &'
-            " echo $$"
-        ),
-        "qdel": "true",
-    }
-    for name, body in scripts.items():
+    for name, body in {"qsub": QSUB, "qdel": "true"}.items():
         (tmp_path / "bin" / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / "bin" / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(tmp_path / "bin"), prepend=os.pathsep)
-    helpers.write_study(tmp_path)
-    helpers.snakemake(
-        tmp_path, "--workflow-profile", PROFILES / "pbs", "--seconds-between-status-checks", "1"
-    )
+    write_study(tmp_path)
+    flags = ["--workflow-profile", PROFILES / "pbs", "--seconds-between-status-checks", 1]
+    helpers.snakemake(tmp_path, SUMMARY, DESIGN, *flags)
     submitted = (tmp_path / "submitted.txt").read_text()
-    assert (
-        "select=1:ncpus=2:mem=" in submitted and "walltime=" in submitted and "design_runs" not in submitted
-    )
+    asked = re.findall(r"nroy_simulate_runs .*ncpus=1:mem=(\d+)mb -l walltime=(\d+)", submitted)
+    assert asked == [("700", "480"), ("1400", "960")]
+    assert "select=1:ncpus=2:mem=" in submitted and "design_runs" not in submitted
+    assert_killed_runs_were_retried(tmp_path)
     helpers.assert_same_results(local, tmp_path)

@@ -1,0 +1,89 @@
+"""What becomes of runs that fail, are killed or are interrupted."""
+
+import json
+import pickle
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from nroy.errors import NroyError
+from nroy.planning.plan import Plan
+from nroy.reading.configuration import make_config
+from nroy.stages import simulate_runs as stage
+
+import helpers
+
+RECEIPT = Path("runs/job1.json")
+
+
+def job(second):
+    """Three runs, of which the second does this before it writes its output."""
+    helpers.design(3).to_csv("design.csv", index=False)
+    command = f"echo {{run}} >> calls; if [ {{run}} = 2 ]; then {second}; fi; cp {{parameters}} {{output}}"
+    content = helpers.simulated({"design": "design.csv"}, command=command)
+    return Plan(make_config(content)).simulate_runs(1, 1)
+
+
+def calls():
+    return Path("calls").read_text().split()
+
+
+def outcomes():
+    return json.loads(RECEIPT.read_text())["runs"]
+
+
+@pytest.fixture(autouse=True)
+def prompt(study, monkeypatch):
+    monkeypatch.setattr(stage, "_CANCEL_SECONDS", 0)
+
+
+KILLS = {
+    "kill -KILL $$": "was killed by SIGKILL",
+    "kill -TERM $$": "was killed by SIGTERM",
+    "kill -40 $$": "was killed by signal 40",
+    "sh -c 'kill -KILL $$' || exit": "status 137, as when killed by SIGKILL",
+    "echo half > {output}; exit 139": "status 139, as when killed by SIGSEGV",
+}
+
+
+@pytest.mark.parametrize(("kill", "cause"), KILLS.items())
+def test_a_killed_run_is_left_out_only_at_the_last_attempt(kill, cause):
+    with pytest.raises(NroyError, match="run 2 was killed, and will be tried again"):
+        stage.simulate_runs(job(kill), RECEIPT, last_attempt=False)
+    assert not RECEIPT.exists() and len(list(Path("runs").glob("*/output.nc"))) == 2
+    stage.simulate_runs(job(kill), RECEIPT, last_attempt=True)
+    assert calls() == ["1", "2", "3", "2"]
+    assert ["output" in run for run in outcomes()] == [True, False, True] and cause in outcomes()[1][
+        "failure"
+    ]
+
+
+@pytest.mark.parametrize("status", [0, 1, 127, 128, 255])
+def test_a_run_that_fails_by_itself_asks_for_no_retry(status):
+    stage.simulate_runs(job(f"exit {status}"), RECEIPT, last_attempt=False)
+    assert ["failure" in run for run in outcomes()] == [False, True, False]
+    assert "killed" not in outcomes()[1]["failure"]
+
+
+def test_an_interrupted_run_stops_the_job_even_at_the_last_attempt():
+    with pytest.raises(NroyError, match="run 2 was interrupted"):
+        stage.simulate_runs(job("exit 130"), RECEIPT, last_attempt=True)
+    assert calls() == ["1", "2"] and not RECEIPT.exists()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "ending"), [("TERM", "kill -TERM $$"), ("INT", "exit 1")])
+def test_no_failure_is_recorded_when_cancelling_reaches_the_simulator_first(name, ending):
+    cancelled = job(f"(sleep 0.3; kill -{name} $PPID) & {ending}")
+    Path("job.pickle").write_bytes(pickle.dumps(cancelled))
+    program = f"""
+import pickle, signal
+from nroy.stages.simulate_runs import simulate_runs
+signal.signal(signal.SIGINT, signal.default_int_handler)
+simulate_runs(pickle.load(open("job.pickle", "rb")), "{RECEIPT}")
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
+    assert done.returncode == -signal.Signals[f"SIG{name}"] and not RECEIPT.exists()
