@@ -24,6 +24,7 @@ from nroy.execution.jobqueue import worker_jobs
 from nroy.execution.scheduling import compute
 from nroy.execution.sums import ChunkedSum, PartialSums
 from nroy.maths.emulators.gp_fit import fit_emulators
+from nroy.maths.matching.bounds import ImplausibilityBound
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.sampling.rejection import rejection_task
 
@@ -166,7 +167,9 @@ def test_an_unreachable_scheduler_is_a_clear_error(monkeypatch, scheme, advice):
 @slow
 def test_an_evaluation_outlives_its_first_workers(queue):
     x = np.random.default_rng(0).random((60, 3))
-    field = FieldMatcher(fit_emulators(x, np.sin(3 * x)), np.full(3, 0.6), np.eye(3) / 20, 0, 12)
+    field = FieldMatcher(
+        fit_emulators(x, np.sin(3 * x)), np.full(3, 0.6), np.eye(3) / 20, 0, ImplausibilityBound(12)
+    )
     task = rejection_task(Campaign((WaveMatcher({"f": field}),)), 0, 70_000, 3, 10_000)
     local, found = compute(task, 1, {}, ""), on_queue(with_walltime(task, 4))
     assert local.found > 0

@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.maths.basis.vectors import BasisSettings, candidate_basis, choose_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import fit_field
 from nroy.maths.emulators.gp_fit import fit_emulators
 from nroy.maths.matching.calibration import held_out_rates, predictive_quantile
-from nroy.maths.matching.matchers import FieldMatcher
+from nroy.storage.basis_file import Reduced
 
 
 def test_the_quantile_covers_new_runs_where_the_plain_one_does_not():
@@ -35,7 +36,8 @@ def test_a_rotated_basis_keeps_the_truth_only_under_the_calibrated_bound():
     for x, whitened, truth in world(0, 0.15):
         fit = fit_field(x, whitened, candidate_basis(whitened, settings, "rotated"), settings, fit_emulators)
         for kind, verdicts in kept.items():
-            verdicts.append(FieldMatcher.under(kind, 0.995, whitened, fit, settings, 0).score(truth)[0] < 1)
+            reduced = Reduced(whitened, fit.basis, settings, np.arange(len(x)), x, x[:0])
+            verdicts.append(matcher_for(reduced, fit, Criterion(kind, 0.995, 0, x)).score(truth)[0] < 1)
         claimed = claimed or held_out_rates(whitened, fit, settings, 0.995, 0)
     assert np.mean(kept["calibrated"]) >= 0.96 and claimed["calibrated"] < 0.03
     assert np.mean(kept["coefficient"]) < 0.5 and claimed["coefficient"] > 0.5

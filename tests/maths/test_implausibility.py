@@ -12,6 +12,7 @@ from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
 from nroy.maths.emulators import kernel
 from nroy.maths.emulators.gp import Emulators
+from nroy.maths.matching.bounds import ImplausibilityBound
 from nroy.maths.matching.implausibility import coefficient_implausibility
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 
@@ -112,7 +113,7 @@ def test_likelihood_equals_the_dense_one(joint, orthonormal):
     whitened = Whitened.from_gram(fields @ np.linalg.solve(w, fields.T), fields[:n] @ fields[:n].T, cells)
     basis = candidate_basis(whitened, BasisSettings(vectors=3, weighted=orthonormal), "svd")
     projection, emulators = Projection(whitened, basis, True), random_emulators(rng, n, 2, 3, joint=joint)
-    field = FieldMatcher(emulators, projection.target, projection.noise, projection.error, 1.0)
+    field = FieldMatcher(emulators, projection.target, projection.noise, projection.error)
     points, vectors = rng.random((5, 2)), fields[:n].T @ basis.weights
     mean, variance = emulators.predict(points)
     enlarged = w + vectors[:, 3:] * basis.spread[3:] @ vectors[:, 3:].T
@@ -134,10 +135,21 @@ def test_a_point_is_kept_when_every_wave_has_few_enough_fields_over():
     rng = np.random.default_rng(3)
     points = rng.random((3000, 3))
     fields = [
-        FieldMatcher(random_emulators(rng, 15, 3, 2), np.zeros(2), np.eye(2), 4.0, bound, bound > 4)
+        FieldMatcher(
+            random_emulators(rng, 15, 3, 2),
+            np.zeros(2),
+            np.eye(2),
+            4.0,
+            ImplausibilityBound(bound, "field" if bound > 4 else "coefficient"),
+        )
         for bound in (0.3, 0.4, 4.5, 0.6)
     ]
-    over = np.array([field.coefficient(points) + 4 * field.on_field >= field.bound for field in fields])
+    over = np.array(
+        [
+            field.coefficient(points) + 4 * (field.bound.kind == "field") >= field.bound.value
+            for field in fields
+        ]
+    )
     for tolerate, ceiling in itertools.product((0, 1, 2), (1.0, np.inf)):
         campaign = Campaign(
             (WaveMatcher(dict(enumerate(fields[:3])), tolerate), WaveMatcher({"last": fields[3]}))

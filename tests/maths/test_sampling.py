@@ -9,6 +9,7 @@ from scipy.spatial.distance import pdist
 
 from nroy.maths.emulators.gp_fit import fit_emulators
 from nroy.maths.emulators.sensitivity import sobol_indices
+from nroy.maths.matching.bounds import ImplausibilityBound
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.sampling import rejection as surveying
 from nroy.maths.sampling.design import maximin_hypercube, maximin_subset
@@ -101,7 +102,13 @@ def test_the_tally_is_the_same_however_it_is_cut(monkeypatch):
         monkeypatch.setattr(surveying, name, value)
     x = np.random.default_rng(0).random((15, 3))
     fields = {
-        k: FieldMatcher(fit_emulators(x, np.sin(3 * x[:, k : k + 2])), np.full(2, 0.6), np.eye(2) / 20, 0, 3)
+        k: FieldMatcher(
+            fit_emulators(x, np.sin(3 * x[:, k : k + 2])),
+            np.full(2, 0.6),
+            np.eye(2) / 20,
+            0,
+            ImplausibilityBound(3),
+        )
         for k in (0, 1)
     }
     campaign = Campaign((WaveMatcher(fields),))

@@ -82,7 +82,7 @@ def test_summary_and_design(study, bound):
     found, design = summary(), pd.read_csv("results/default/wave1/next_design.csv")
     about = found["fields"]["tas"]
     assert (found["format"], found["wave"], found["scenario"], found["status"], found["runs"]) == (
-        1,
+        2,
         1,
         "default",
         "ok",

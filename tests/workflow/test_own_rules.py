@@ -60,7 +60,8 @@ rule model:
 def test_rules_make_a_design_its_runs_and_an_error_file(here):
     content = config(error={"observation": {"sigma": {"path": "sigma.nc"}}})
     content["waves"] = [{"design": "design.csv", "ensemble": "out/{run}.nc"}]
-    copying = 'rule copy:\n    output: "{name,design.csv|sigma.nc}"\n    shell: "cp ready/{wildcards.name} {output}"\n'
+    copying = 'rule copy:\n    output: "{name,design.csv|sigma.nc}"\n'
+    copying += '    shell: "cp ready/{wildcards.name} {output}"\n'
     new_study(content, copying + MODEL)
     Path("ready").mkdir()
     helpers.design(10).to_csv("ready/design.csv", index=False)

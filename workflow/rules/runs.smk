@@ -39,14 +39,12 @@ checkpoint await_design:
 rule simulate_runs:
     """The output is a receipt; the runs themselves are kept where Snakemake cannot delete them."""
     input:
-        design=users(plan.design),
+        design=users(session.design_to_simulate),
         provenance=redo_unless_made_by(plan.simulate_runs, RESULTS / "runs/wave{wave}/job{job}.json"),
     output:
         receipt=RESULTS / "runs/wave{wave}/job{job}.json",
     log:
         LOGS / "simulate_runs/wave{wave}_job{job}.log",
-    wildcard_constraints:
-        wave=one_of(session.simulated_waves()),
     conda:
         ENVIRONMENT
     threads: session.threads(needs.simulate)

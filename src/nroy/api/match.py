@@ -10,12 +10,14 @@ import xarray as xr
 from nroy.api.study import Results, discarded_vectors
 from nroy.config.study import DEFAULT
 from nroy.diagnostics.fields import basis_summary
+from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.errors import NroyError, listing
 from nroy.maths.basis.vectors import BasisSettings
 from nroy.maths.emulators.folds import fit_field
 from nroy.maths.emulators.regressors import Regressors
-from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
-from nroy.maths.matching.regressor_matcher import RegressorMatcher
+from nroy.maths.matching.likelihood import POOL
+from nroy.maths.matching.matchers import Campaign, WaveMatcher
+from nroy.maths.sampling.rejection import box_points
 from nroy.maths.space import Space
 from nroy.reading.configuration import make_config
 from nroy.reading.grids.memory import in_memory
@@ -74,7 +76,8 @@ class Match(Results):
         *,
         parameters: Mapping[str, Mapping[str, Any]] | str,
         error: Mapping[str, Any],
-        bound: str = "calibrated",
+        edition: int = 1,
+        bound: str | None = None,
         level: float = 0.995,
         regressor: Any = None,
         seed: int = 0,
@@ -84,11 +87,12 @@ class Match(Results):
         observed = {"path": "the observations"} | dict(options.pop("observed", {}))
         study = make_config(
             {
+                "edition": edition,
                 "seed": seed,
                 "parameters": parameters if isinstance(parameters, str) else dict(parameters),
                 "waves": [{"design": "the design"}],
                 "fields": {name: {"observations": observed, "error": dict(error), **options}},
-                "matching": {"bound": bound, "level": level},
+                "matching": {"level": level} | ({} if bound is None else {"bound": bound}),
             }
         )
         field = study.settings[DEFAULT, 1].fields[name]
@@ -106,13 +110,14 @@ class Match(Results):
         settings, rows = BasisSettings(**field.basis.model_dump()), data.rows(TRAINING)
         reduced, self._maps = reduce_field(data, rows, field.error, field.extraction, settings, level)
         if regressor is None:
-            fit = fit_reduced(reduced, field.emulator, seed)
+            fit = fit_reduced(reduced, field.emulator, seed, study.space.encoding)
         else:
-            fitter: Any = partial(Regressors, regressor)
+            fitter: Any = partial(Regressors, regressor, study.space.encoding)
             fit = fit_field(reduced.x, reduced.whitened, reduced.basis, settings, fitter, seed)
-        matcher = (FieldMatcher if regressor is None else RegressorMatcher).under(
-            bound, level, reduced.whitened, fit, settings, seed
+        criterion = Criterion.of(
+            study.settings[DEFAULT, 1].matching, 1, seed, box_points(seed, 0, POOL, len(study.space))
         )
+        matcher = matcher_for(reduced, fit, criterion)
         self._space, self._campaign = study.space, Campaign((WaveMatcher({name: matcher}),))
         self._discarded = discarded_vectors(reduced, data.runs[rows])
         self.summary: dict[str, Any] = plain(

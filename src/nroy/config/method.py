@@ -1,18 +1,24 @@
 """The sections that choose the method: `basis`, `emulator` and `matching`."""
 
-from typing import Annotated, Literal, Self
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field as Rule
-from pydantic import model_validator
+from pydantic import PlainSerializer, WrapValidator, model_validator
 
 from nroy.config.values import Number, RunCount, Section, Whole
 from nroy.limits import MAX_SAMPLES
 
 
+def _or_auto(value: Any, handler: Callable[[Any], Any]) -> Any:
+    """Not a union, whose errors would come twice."""
+    return value if value == "auto" else handler(value)
+
+
 class Basis(Section):
     method: Literal["auto", "svd", "rotated"] = "auto"
     variance: Annotated[Number, Rule(gt=0, le=1)] = 0.9
-    vectors: RunCount | None = None
+    vectors: Annotated[RunCount | None, WrapValidator(_or_auto), PlainSerializer(lambda value: value)] = None
     weighted: bool = True
     uncertainty: bool = True
     rotated_vectors: RunCount = 3
@@ -26,12 +32,23 @@ class Basis(Section):
 
 
 class Emulator(Section):
-    mean: Literal["constant", "linear"] = "constant"
-    covariance: Literal["independent", "full"] = "independent"
+    mean: Literal["constant", "linear", "auto"] = "constant"
+    covariance: Literal["independent", "full", "auto"] = "independent"
+    search: Literal["thorough", "screened"] = "thorough"
 
 
 class Matching(Section):
     samples: Annotated[Whole, Rule(ge=100, le=MAX_SAMPLES)] = 1_000_000
     level: Annotated[Number, Rule(ge=0.5, lt=1)] = 0.995
-    bound: Literal["calibrated", "coefficient", "field"] = "calibrated"
+    bound: Literal["calibrated", "coefficient", "field", "likelihood"] = "calibrated"
+    level_for: Literal["field", "wave"] = "field"
     tolerate: Annotated[Whole, Rule(ge=0)] = 0
+
+    def field_level(self, fields: int) -> float:
+        """A wave's chance of a mistake is shared out, so that it holds however the fields are related."""
+        shares = max(1.0, fields / (self.tolerate + 1)) if self.level_for == "wave" else 1.0
+        return self.level if shares == 1 else 1 - (1 - self.level) / shares
+
+    def wave_risk(self, fields: int) -> float:
+        """The most that the chance can be of this wave's ruling out the truth."""
+        return min(1.0, (1 - self.field_level(fields)) * fields / (self.tolerate + 1))

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from nroy.config.fields import Field
+from nroy.config.editions import EDITIONS, with_defaults
+from nroy.config.fields import Field, kind_of
 from nroy.config.messages import Problems
 from nroy.config.method import Matching
 from nroy.config.overrides import override
@@ -71,6 +72,7 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
     where = [f"in wave {number}"] * bool(wave.fields or wave.matching) + [f"in scenario {name}"] * (
         name != DEFAULT
     )
+    defaults = EDITIONS[config.edition]
     context = ", ".join(where)
     # A scenario's change to a field that only some waves have applies to those waves.
     elsewhere = {*config.fields, *(field for each in config.waves for field in each.fields)}
@@ -79,7 +81,9 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
     fields = {}
     for key, field in raw.items():
         hint = f"; a new field. {suggestion(key, elsewhere)}" if key not in elsewhere and elsewhere else ""
-        if checked := problems.check(Field, {"variable": key} | field, f"fields.{key}", context + hint):
+        if checked := problems.check(
+            Field, {"variable": key} | with_defaults(field, defaults), f"fields.{key}", context + hint
+        ):
             fields[key] = checked
     if not raw:
         problems.add("fields: give at least one field to match.", context)
@@ -87,15 +91,26 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
         problems.add(
             f"fields: {listing(clash)} differ only in case, which some file systems ignore. Rename one."
         )
-    matching = problems.check(
-        Matching, config.matching | wave.matching | scenario.matching, "matching", context
-    )
-    if matching and raw and matching.tolerate >= len(raw):
+    stated = config.matching | wave.matching | scenario.matching
+    matching = problems.check(Matching, defaults.matching | stated, "matching", context)
+    learning = [key for key, field in fields.items() if field.error.learns]
+    if matching and learning and stated.get("bound", "likelihood") != "likelihood":
         problems.add(
-            f"matching.tolerate: nothing could be ruled out. Keep it below the number of fields, {len(raw)}.",
+            f"matching.bound: {listing(learning)} has `discrepancy: learn`, which only `likelihood` can"
+            " judge. Use that bound, or state the discrepancy's sigma.",
             context,
         )
-    design = problems.check(NextDesign, config.next_design | scenario.next_design, "next_design", context)
+    matched = sum(kind_of(field) != "predicted" for field in raw.values())
+    if raw and not matched:
+        problems.add("fields: every one has `match: false`. Give at least one to match.", context)
+    if matching and matched and matching.tolerate >= matched:
+        problems.add(
+            f"matching.tolerate: nothing could be ruled out. Keep it below the number of fields, {matched}.",
+            context,
+        )
+    design = problems.check(
+        NextDesign, defaults.next_design | config.next_design | scenario.next_design, "next_design", context
+    )
     seed = config.seed if scenario.seed is None else scenario.seed
     return WaveConfig(seed, fields, matching or Matching(), design or NextDesign(), scenario.reuse_emulators)
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nroy.config.method import Matching
 from nroy.diagnostics.fields import FieldState
+from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.errors import listing
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Basis, Projection, candidate_basis, chi2_bound, choose_basis
@@ -105,8 +105,7 @@ def empty_advice(
     fields: dict[str, FieldState],
     described: dict[str, Any],
     candidates: np.ndarray,
-    matching: Matching,
-    seed: int,
+    criterion: Criterion,
     search: Callable[[Campaign], Region],
 ) -> dict[str, Any]:
     """`candidates` are low-scoring points, the closest first."""
@@ -114,9 +113,9 @@ def empty_advice(
     scores = {name: float(field.matcher.score(closest)[0]) for name, field in fields.items()}
     # The closest point lies where the deciding fields tie; the others have room to spare.
     blamed = [name for name in sorted(scores, key=lambda name: -scores[name]) if scores[name] >= 1]
-    factor = reopening_factor(_campaign_at(campaign, fields, matching, seed), search, candidates)
+    factor = reopening_factor(_campaign_at(campaign, fields, criterion), search, candidates)
     if wave.certainly_empty:
-        blamed = [name for name, field in wave.fields.items() if field.offset >= field.bound]
+        blamed = [name for name, field in wave.fields.items() if field.certainly_over]
         sentences = [
             f"NROY space is certainly empty: the reconstruction error of {listing(blamed)} alone is over the"
             " field bound."
@@ -134,7 +133,7 @@ def empty_advice(
         maps, about = read_maps(fields[name].basis_path), described[name]
         miss = maps.observations - maps.mean - fields[name].matcher.predict(closest)[0][0] @ maps.vectors
         misfits[name] = locate_misfit(miss / maps.error_sd, maps.layout)
-        rate = about["wrongly_ruled_out"][matching.bound]
+        rate = about["wrongly_ruled_out"][criterion.kind]
         sentences.append(
             f"{name}: {misfits[name]} This bound rules out {rate:.1%} of the model's own held-out runs."
         )
@@ -160,7 +159,7 @@ def empty_advice(
 
 
 def _campaign_at(
-    campaign: Campaign, fields: dict[str, FieldState], matching: Matching, seed: int
+    campaign: Campaign, fields: dict[str, FieldState], criterion: Criterion
 ) -> Callable[[float], Campaign]:
     """The campaign that a rerun with all of the last wave's errors scaled would give."""
     from nroy.maths.emulators.gp_fit import fit_emulators
@@ -171,14 +170,16 @@ def _campaign_at(
 
     def matcher(name: str, field: FieldState, factor: float) -> FieldMatcher:
         reduced, emulators = field.reduced, field.fit.emulators
-        basis = _basis_at(field, factor, matching.level)
+        basis = _basis_at(field, factor, criterion.level)
         if (name, basis.method) not in fits:
-            fitter = partial(fit_emulators, linear=emulators.linear, joint=emulators.joint)
+            fitter = partial(
+                fit_emulators, linear=emulators.linear, joint=emulators.joint, encoding=emulators.encoding
+            )
             fits[name, basis.method] = fit_field(
-                reduced.x, reduced.whitened, basis, reduced.settings, fitter, seed
+                reduced.x, reduced.whitened, basis, reduced.settings, fitter, criterion.seed
             )
         whitened, fit = reduced.whitened.loosened(factor), fits[name, basis.method]
-        return FieldMatcher.under(matching.bound, matching.level, whitened, fit, reduced.settings, seed)
+        return matcher_for(replace(reduced, whitened=whitened), fit, criterion)
 
     @cache
     def at(factor: float) -> Campaign:

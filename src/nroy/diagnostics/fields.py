@@ -13,6 +13,7 @@ from nroy.maths.matching.calibration import held_out_rates
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.matching.validation import coefficient_scores, cross_validation, field_errors
 from nroy.storage.basis_file import Reduced
+from nroy.storage.waves import stored_bound
 
 POOR_SKILL = 0.5
 LOW_COVERAGE = 0.85  # of nominal 95% intervals
@@ -39,7 +40,8 @@ def basis_summary(reduced: Reduced, matcher: FieldMatcher, level: float) -> dict
         "reconstruction_error": matcher.error,
         "field_bound": field_bound,
         "terminal": matcher.error > field_bound,
-        "bound": matcher.bound,
+        "bound": matcher.bound.value,
+        "rule": stored_bound(matcher.bound),
         "coefficient_bound": chi2_bound(basis.q, level),
         "runs": len(reduced.x),
     }
@@ -48,9 +50,12 @@ def basis_summary(reduced: Reduced, matcher: FieldMatcher, level: float) -> dict
 def describe(field: FieldState, level: float, seed: int) -> dict[str, Any]:
     reduced, details, n = field.reduced, field.reduced.details, len(field.reduced.x)
     rates = held_out_rates(reduced.whitened, field.fit, reduced.settings, level, seed)
+    if (rate := getattr(field.matcher.bound, "wrongly_ruled_out", None)) is not None:
+        rates[field.matcher.bound.kind] = rate
     return (
         basis_summary(reduced, field.matcher, level)
         | {
+            "mean": "linear" if field.fit.emulators.linear else "constant",
             "covariance": "full" if field.fit.emulators.joint else "independent",
             "held_out_terminal": rates.pop("terminal"),
             "wrongly_ruled_out": rates,
@@ -112,8 +117,8 @@ def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[st
             doubts.append(f"as few as {coverage.min():.0%} of the validation runs (vector {listing(worst)})")
     if doubts:
         cover = (
-            "The calibrated bound allows for what the training runs show of this"
-            if kind == "calibrated"
+            f"The {kind} bound allows for what the training runs show of this"
+            if kind in ("calibrated", "likelihood")
             else "Use bound: calibrated"
         )
         text = (
@@ -123,10 +128,10 @@ def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[st
         if about["covariance"] == "independent" and about["vectors"] > 1:
             text += " If the same runs are missed in many vectors, try emulator: {covariance: full}."
         warnings.append(text)
-    if (rate := about["wrongly_ruled_out"][kind]) > 1 - level + FAILS_OFTEN:
+    if (rate := about["wrongly_ruled_out"].get(kind, 0)) > 1 - level + FAILS_OFTEN:
         cure = (
             "Add runs before trusting what is ruled out."
-            if kind == "calibrated"
+            if kind in ("calibrated", "likelihood")
             else "Use bound: calibrated."
         )
         warnings.append(

@@ -115,7 +115,7 @@ class Plan:
 
     # Designs and runs
 
-    def design(self, wave: int, *job: int) -> list[str]:
+    def design(self, wave: int) -> list[str]:
         return [self.sources[wave].design]
 
     def design_origin(self, wave: int) -> list[str]:
@@ -245,7 +245,9 @@ class Plan:
 
     def fit_emulators(self, folder: WaveFolder, name: str) -> jobs.EmulatorJob | jobs.CopyJob:
         def own(folder: WaveFolder) -> jobs.EmulatorJob:
-            return jobs.EmulatorJob(self._field(folder, name).emulator, self.settings(folder).seed)
+            return jobs.EmulatorJob(
+                self._field(folder, name).emulator, self.settings(folder).seed, self.study.space.encoding
+            )
 
         usual = self._usual(folder)
         if self.settings(folder).reuse or (self._shares_basis(folder, name) and own(folder) == own(usual)):

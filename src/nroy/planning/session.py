@@ -78,11 +78,16 @@ class Session(Workflow):
     def retries(self) -> int:
         return int(os.environ.get(RETRIES, 0))
 
-    def simulated_waves(self) -> list[int]:
-        """Those that the simulator's rule applies to. Unless it is forced, it leaves finished waves alone."""
-        asked = self.workflow.dag_settings
-        forced = not self.main or asked is None or asked.forceall or asked.forcerun
-        return [k for k, source in self.plan.sources.items() if forced or not source.settled]
+    def design_to_simulate(self, wave: int, job: int) -> list[str]:
+        """For a finished wave, a file that cannot be made: Snakemake then takes its receipts as they are."""
+        source, asked = self.plan.sources[wave], self.workflow.dag_settings
+        forced = (
+            not self.main
+            or asked.forceall
+            or asked.forcerun
+            or any("runs" in Path(each).parts for each in asked.targets)
+        )
+        return [source.design + ".already-run" * (not forced and source.settled)]
 
     def targets(self) -> Collection[str]:
         return self.workflow.dag_settings.targets

@@ -17,7 +17,6 @@ from nroy.stamps import digest
 from nroy.storage.designs import issued_files, issued_folder, read_designs
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder, run_folder
-from nroy.storage.provenance import record_of
 
 
 class WaveSource:
@@ -107,21 +106,19 @@ class WaveSource:
             self.simulator.command,
         )
 
-    @property
+    @cached_property
     def settled(self) -> bool:
         """Whether the simulator has had its turn at every run, so that not even an upgrade should repeat one.
 
         Receipts are judged by what they say, which also holds for those that have no record of provenance.
         """
-        if not self.simulator or self.unissued or not Path(self.design).exists():
+        if not self.simulator or self.unissued or self.workflow.has_rule(self.design):
             return False
         try:
             design = read_design(self.design, self.study.space)
             receipts = self._receipts(len(design.ids))
             runs = [run for path in receipts for run in read_json(path)["runs"]]
         except NroyError:
-            return False
-        if not self.ours and record_of(receipts[0]).exists():  # a rule may be about to change this design
             return False
         if [run["run"] for run in runs] != design.ids:
             return False

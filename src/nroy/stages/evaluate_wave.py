@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from nroy.config.compute import Compute
-from nroy.config.method import Matching
 from nroy.diagnostics.exploration import Exploration, entering_points, explore, search
 from nroy.diagnostics.fields import FieldState, describe, emulator_warnings
+from nroy.diagnostics.judging import Criterion, matcher_for
+from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.matching.validation import survives_better_emulator
 from nroy.maths.sampling.rejection import STORED, Tally, box_points, lowest_by_pair
@@ -29,8 +30,12 @@ _TRIAL_POINTS = 2000
 
 def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     folder, space, matching, seed = job.folder, job.space, job.matching, job.seed
-    level = matching.level
-    fields = {name: _load(folder, name, matching, seed) for name in job.fields}
+    matched = [name for name, field in job.fields.items() if field.kind != "predicted"]
+    pool = entering_points(folder, space, seed, POOL)
+    criterion = Criterion.of(
+        matching, len(matched), seed, pool if len(pool) else box_points(seed, 0, POOL, len(space))
+    )
+    fields, level = {name: _load(folder, name, criterion) for name in matched}, criterion.level
     wave = WaveMatcher({name: field.matcher for name, field in fields.items()}, matching.tolerate)
     earlier = read_campaign(folder.earlier)
     before: dict[str, Any] = (
@@ -68,7 +73,9 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         "previous_fraction": before["nroy_fraction"],
         "sampler": found.method,
         "seed": seed,
-        **matching.model_dump(include={"level", "bound", "tolerate"}),
+        **matching.model_dump(include={"level", "level_for", "bound", "tolerate"}),
+        "field_level": level,
+        "campaign_level": max(0.0, _level_so_far(folder) - matching.wave_risk(len(matched))),
         "warnings": _merged(warnings, len(fields)),
         "ranges": space.as_dict(),
         "closest": _point(campaign, space, found.nearest[0]),
@@ -92,7 +99,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
             [found.nearest[:1000], entering_points(folder, space, seed, _TRIAL_POINTS)]
         )
         searcher = partial(search, d=len(space), seed=seed, threads=threads, mix=False)
-        advice = empty_advice(campaign, fields, described, candidates, matching, seed, searcher)
+        advice = empty_advice(campaign, fields, described, candidates, criterion, searcher)
         summary |= {
             "certainly_empty": campaign.certainly_empty,
             "reason": advice.pop("text"),
@@ -104,13 +111,14 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     write_json(folder.summary, summary)
 
 
-def _load(folder: WaveFolder, name: str, matching: Matching, seed: int) -> FieldState:
+def _load(folder: WaveFolder, name: str, criterion: Criterion) -> FieldState:
     path = folder.file(name, "basis.nc")
     reduced, (fit, checks) = read_reduced(path), read_fit(folder.file(name, "emulator.nc"))
-    matcher = FieldMatcher.under(
-        matching.bound, matching.level, reduced.whitened, fit, reduced.settings, seed
-    )
-    return FieldState(reduced, fit, checks, matcher, path)
+    return FieldState(reduced, fit, checks, matcher_for(reduced, fit, criterion), path)
+
+
+def _level_so_far(folder: WaveFolder) -> float:
+    return read_json(folder.earlier[-1].summary)["campaign_level"] if folder.earlier else 1.0
 
 
 def _shares_ruled_out(tally: Tally, wave: WaveMatcher, entering: np.ndarray) -> np.ndarray:
@@ -208,7 +216,11 @@ def _remaining(
 
 def _plain_bound(field: FieldMatcher, about: dict[str, Any]) -> float:
     """Perfect emulators need no allowance for overconfidence; a rotated basis keeps its own for noise."""
-    return field.bound if field.on_field or about["basis"] == "rotated" else about["coefficient_bound"]
+    return (
+        field.bound.value
+        if field.bound.kind == "field" or about["basis"] == "rotated"
+        else about["coefficient_bound"]
+    )
 
 
 def _samples(campaign: Campaign, space: Space, found: Exploration, stored: int, seed: int) -> Record:

@@ -11,6 +11,7 @@ from nroy.maths.emulators import gp_fit, kernel
 from nroy.maths.emulators.folds import Fit, fit_field
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.validation import calibration_of, standardised
+from nroy.maths.space import Encoding
 from nroy.stages.find_basis import require_runs
 from nroy.stages.jobs import EmulatorJob
 from nroy.storage.basis_file import Reduced, read_maps, read_reduced
@@ -18,18 +19,18 @@ from nroy.storage.data_file import VALIDATION, read_data
 from nroy.storage.emulator_file import write_fit
 
 
-def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, threads: int = 1) -> Fit:
-    linear, joint = emulator.mean == "linear", emulator.covariance == "full"
+def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, encoding: Encoding, threads: int = 1) -> Fit:
+    linear, joint = emulator.mean == "linear", emulator.covariance != "independent"
     require_runs(reduced.x, linear)
     gp_fit.load_compiled()
     with process_map(threads, "Fitting emulators") as mapper:
-        fitter = partial(gp_fit.fit_emulators, linear=linear, joint=joint)
+        fitter = partial(gp_fit.fit_emulators, linear=linear, joint=joint, encoding=encoding)
         return fit_field(reduced.x, reduced.whitened, reduced.basis, reduced.settings, fitter, seed, mapper)
 
 
 def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads: int = 1) -> None:
     reduced = read_reduced(basis)
-    fit = fit_reduced(reduced, job.emulator, job.seed, threads)
+    fit = fit_reduced(reduced, job.emulator, job.seed, job.encoding, threads)
     checks = {"sobol": _sobol(fit, job.seed)}
     if len(reduced.validation_x):
         checks |= _against_validation_runs(reduced, fit, data, basis)
@@ -40,7 +41,9 @@ def _sobol(fit: Fit, seed: int) -> dict[str, np.ndarray]:
     """Over the box that the training runs span, so that later waves do not extrapolate far."""
     packed, x = kernel.pack(fit.emulators), fit.emulators.x
     first, total = sobol_indices(
-        lambda unit: kernel.predict(packed, x.min(0) + unit * np.ptp(x, axis=0))[0], x.shape[1], seed
+        lambda unit: kernel.predict(packed, fit.emulators.encoding(x.min(0) + unit * np.ptp(x, axis=0)))[0],
+        x.shape[1],
+        seed,
     )
     return {"first_order": first, "total": total}
 

@@ -10,7 +10,7 @@ if TYPE_CHECKING:  # a job should not wait for what its record does not hold
     from nroy.config.fields import Extraction, Field, Observations
     from nroy.config.method import Basis, Emulator, Matching
     from nroy.config.schema import NextDesign
-    from nroy.maths.space import Space
+    from nroy.maths.space import Encoding, Space
     from nroy.storage.folders import WaveFolder
 
 
@@ -78,6 +78,7 @@ class BasisJob:
 class EmulatorJob:
     emulator: Emulator
     seed: int
+    encoding: Encoding
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """A field's emulator.nc: its emulators, and those of each fold."""
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -7,23 +8,38 @@ import numpy as np
 from nroy.maths.basis.vectors import Basis
 from nroy.maths.emulators.folds import Fit, Fold
 from nroy.maths.emulators.gp import Emulators
+from nroy.maths.space import Encoding
 from nroy.storage.basis_file import add_basis, basis_in
 from nroy.storage.netcdf import Record, read_record, write_record
 
 
 def _fit_record(basis: Basis, emulators: Emulators) -> Record:
-    record = Record(details={"linear": emulators.linear, "joint": emulators.joint})
+    record = Record(
+        details={"linear": emulators.linear, "joint": emulators.joint, "encoding": asdict(emulators.encoding)}
+    )
     add_basis(record, basis)
     record.add("x", "run parameter", emulators.x, long_name="training inputs, scaled to [0, 1]")
     record.add("coefficients", "run vector", emulators.y)
-    record.add("inverse_ranges", "vector parameter", emulators.beta)
+    record.add(
+        "inverse_ranges",
+        "vector parameter" if emulators.beta.shape[1] == emulators.x.shape[1] else "vector input",
+        emulators.beta,
+    )
     record.add("nugget", "vector", emulators.nugget)
     return record
 
 
 def _emulators(record: Record) -> Emulators:
     x, y, beta, nugget = (record[name] for name in ("x", "coefficients", "inverse_ranges", "nugget"))
-    return Emulators(x, y, beta, nugget, record.details["linear"], record.details["joint"])
+    return Emulators(
+        x,
+        y,
+        beta,
+        nugget,
+        record.details["linear"],
+        record.details["joint"],
+        Encoding.from_dict(record.details.get("encoding", {})),
+    )
 
 
 def write_fit(path: str, fit: Fit, checks: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from typing import Any
 
 from nroy.errors import NroyError
 
-FORMAT = 1
+FORMAT = 2
 
 
 def write_bytes(path: str | Path, content: bytes | memoryview) -> None:

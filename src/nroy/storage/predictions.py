@@ -40,7 +40,9 @@ def points_record(space: Space, points: Design) -> Record:
 
 
 def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficients: bool = False) -> None:
-    record.add("nroy", "point", campaign.keeps(unit), long_name="not ruled out by any wave so far")
+    score = campaign.score(unit)
+    record.add("nroy", "point", score < 1, long_name="not ruled out by any wave so far")
+    record.add("score", "point", score, long_name="smaller is better; below 1 in NROY space")
     for name, field in campaign.waves[-1].fields.items():
         coefficient = field.coefficient(unit)
         record.add(variable_name(name, "implausibility"), "point", field.error + coefficient)

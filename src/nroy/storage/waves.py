@@ -1,22 +1,36 @@
 """Finished waves, read back as the matchers that judged them."""
 
 import hashlib
+import json
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from nroy.errors import NroyError, listing
+from nroy.maths.emulators.gp import Emulators
+from nroy.maths.matching.bounds import Bound, ImplausibilityBound, LikelihoodBound
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.storage.basis_file import read_reduced
 from nroy.storage.emulator_file import read_fit
-from nroy.storage.files import read_json
+from nroy.storage.files import plain, read_json
 from nroy.storage.folders import WaveFolder
+
+_BOUNDS: dict[str, Callable[..., Bound]] = {"likelihood": LikelihoodBound}  # the rest are the paper's
+
+
+def stored_bound(bound: Bound) -> dict[str, Any]:
+    """A field's `rule` in the summary."""
+    return plain(vars(bound))
 
 
 def wave_digest(wave: WaveMatcher, previous: str) -> str:
     """Identifies a wave's fits and bounds, and those of every wave before it."""
     digest = hashlib.sha256(f"{previous} {wave.tolerate}".encode())
     for name, field in wave.fields.items():
-        digest.update(f"{name} {field.bound!r} {field.on_field}".encode())
+        assert isinstance(field.emulators, Emulators)
+        digest.update(f"{name} {field.bound.value!r} {field.bound.kind == 'field'}".encode())
+        if not isinstance(field.bound, ImplausibilityBound):
+            digest.update(json.dumps(stored_bound(field.bound), sort_keys=True).encode())
         digest.update(field.emulators.y.tobytes() + field.emulators.beta.tobytes())
     return digest.hexdigest()[:16]
 
@@ -31,9 +45,10 @@ def read_campaign(folders: list[WaveFolder]) -> Campaign:
             projection = read_reduced(folder.file(name, "basis.nc")).projection()
             emulators = read_fit(folder.file(name, "emulator.nc"))[0].emulators
             current &= abs(projection.error - about["reconstruction_error"]) <= 1e-6 * (1 + projection.error)
-            on_field = summary["bound"] == "field"
+            rule = about.get("rule") or {"kind": summary["bound"], "value": about["bound"]}
+            bound = _BOUNDS.get(rule["kind"], ImplausibilityBound)(**rule)
             fields[name] = FieldMatcher(
-                emulators, projection.target, projection.noise, projection.error, about["bound"], on_field
+                emulators, projection.target, projection.noise, projection.error, bound
             )
         waves.append(WaveMatcher(fields, summary["tolerate"]))
         if not current or (previous := wave_digest(waves[-1], previous)) != summary["digest"]:

@@ -30,6 +30,10 @@ class BasisSettings:
     rotated_vectors: int = 3
     rotated_variance: float = 0.1
 
+    def __post_init__(self) -> None:
+        if str(self.vectors) == "auto":
+            object.__setattr__(self, "vectors", 12)
+
 
 @dataclass(frozen=True)
 class Basis:

@@ -1,10 +1,13 @@
 """Gaussian processes with given hyperparameters: RobustGaSP's predictions, in plain NumPy."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
+
+from nroy.maths.space import Encoding
 
 PRIOR_POWER = 0.2
 
@@ -12,7 +15,8 @@ PRIOR_POWER = 0.2
 def correlation(a: np.ndarray, b: np.ndarray, beta: np.ndarray) -> np.ndarray:
     """The product of Matern 5/2 correlations, (len(a), len(b))."""
     product, total = np.ones((len(a), len(b))), np.zeros((len(a), len(b)))
-    for j, stretch in enumerate(math.sqrt(5) * beta):
+    for j in np.flatnonzero(beta):
+        stretch = math.sqrt(5) * beta[j]
         u = np.abs(stretch * a[:, j, None] - stretch * b[:, j])
         product *= 1 + u * (1 + u / 3)
         total -= u
@@ -25,6 +29,8 @@ def trend(x: np.ndarray, linear: bool) -> np.ndarray:
 
 def estimable(terms: np.ndarray) -> np.ndarray:
     """Columns of a trend matrix that earlier ones do not determine, as when a parameter never varies."""
+    if np.linalg.matrix_rank(terms, rtol=1e-7) == terms.shape[1]:
+        return np.arange(terms.shape[1])
     kept: list[int] = []
     for column in range(terms.shape[1]):
         if np.linalg.matrix_rank(terms[:, [*kept, column]], rtol=1e-7) > len(kept):
@@ -104,16 +110,24 @@ class Emulators:
 
     x: np.ndarray  # (n, d) in the unit cube
     y: np.ndarray  # (n, q)
-    beta: np.ndarray  # (q, d) inverse ranges
+    beta: np.ndarray  # (q, inputs) inverse ranges; 0 for an input that was screened out
     nugget: np.ndarray  # (q,)
     linear: bool = False
     joint: bool = False
+    encoding: Encoding = field(default_factory=Encoding)  # from points to the processes' inputs
 
     @cached_property
     def processes(self) -> list[Process]:
+        inputs = self.encoding(self.x)
         if self.joint:
-            return [Process(self.x, self.beta[0], self.nugget[0], self.linear)] * len(self.nugget)
-        return [Process(self.x, b, eta, self.linear) for b, eta in zip(self.beta, self.nugget, strict=True)]
+            return [Process(inputs, self.beta[0], self.nugget[0], self.linear)] * len(self.nugget)
+        return [Process(inputs, b, eta, self.linear) for b, eta in zip(self.beta, self.nugget, strict=True)]
+
+    def for_outputs(self, y: np.ndarray) -> Self:
+        """The same processes for other outputs."""
+        other = replace(self, y=y)
+        vars(other)["processes"] = self.processes
+        return other
 
     @cached_property
     def covariance(self) -> np.ndarray:
@@ -130,9 +144,13 @@ class Emulators:
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances, each (points, q)."""
+        inputs = self.encoding(points)
+        if self.joint:
+            features, unit = self.processes[0].at(inputs)
+            return features @ self.processes[0].mean_weights(self.y), unit[:, None] * self.scale
         mean, variance = np.empty((2, len(points), len(self.nugget)))
         for k, process in enumerate(self.processes):
-            features, variance[:, k] = process.at(points)
+            features, variance[:, k] = process.at(inputs)
             mean[:, k] = features @ process.mean_weights(self.y[:, k])
         return mean, variance * self.scale
 

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 from nroy.errors import NroyError
 from nroy.maths.emulators.gp import PRIOR_POWER, Emulators, Prior, estimable, trend
+from nroy.maths.space import Encoding
 
 BETA_RANGE = (1e-6, 1e3)
 NUGGET_RANGE = (1e-10, 1e4)  # from the lower end up, K has a Cholesky factor even with duplicate rows
@@ -125,16 +126,21 @@ def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, float]:
     return basis, np.log(np.abs(upper.diagonal())).sum()
 
 
-def fit_emulators(x: np.ndarray, y: np.ndarray, linear: bool = False, joint: bool = False) -> Emulators:
+def fit_emulators(
+    x: np.ndarray, y: np.ndarray, linear: bool = False, joint: bool = False, encoding: Encoding | None = None
+) -> Emulators:
     """Fit each column of y, (n, q), or all of them under one correlation."""
-    fitter, q = Fitter(x, linear), y.shape[1]
+    encoding = encoding or Encoding()
+    fitter, q = Fitter(encoding(x), linear), y.shape[1]
     if joint and fitter.freedom < q + 2:
         raise NroyError(
             f"{len(x)} runs are too few for a full covariance between {q} coefficients. "
             "Keep fewer vectors, or use covariance: independent."
         )
     fits = [fitter.fit(y, joint=True)] * q if joint else [fitter.fit(column) for column in y.T]
-    return Emulators(x, y, np.array([f[0] for f in fits]), np.array([f[1] for f in fits]), linear, joint)
+    return Emulators(
+        x, y, np.array([f[0] for f in fits]), np.array([f[1] for f in fits]), linear, joint, encoding
+    )
 
 
 def load_compiled() -> None:

@@ -2,7 +2,7 @@
 
 For one emulator, stack a point's correlations r with the n runs on its trend terms h. One
 lower-triangular matrix (`Process.triangle`) maps [r; h] to numbers whose signed squares sum to the
-variance; a last row gives the mean.
+variance; a last row gives the mean. Coefficients that share a correlation share all but that row.
 """
 
 import math
@@ -19,44 +19,64 @@ _LOG2_E = math.log2(math.e)
 
 
 class Packed(NamedTuple):
-    """q emulators laid out for the kernel."""
+    """Processes laid out for the kernel: one for each coefficient, or one that all q share."""
 
-    runs: np.ndarray  # (q, n, d) training inputs times `stretch`
-    stretch: np.ndarray  # (q, d) sqrt5 beta
-    panels: np.ndarray  # (q, rows / 4, rows, 4) the triangle, four rows at a time
+    columns: np.ndarray  # the inputs that are read; the first a of them enter the correlation
+    runs: np.ndarray  # (processes, n, a) training inputs times `stretch`
+    stretch: np.ndarray  # (processes, a) sqrt5 beta
+    panels: np.ndarray  # (processes, rows / 4, rows, 4) the triangle, four rows at a time
     signs: np.ndarray  # (rows,) -1 for runs, +1 for trend terms, 0 for padding and the mean
-    nugget: np.ndarray  # (q,)
+    weights: np.ndarray  # (q / 4, rows, 4) the means' rows if the process is shared; else there are none
+    nugget: np.ndarray  # (processes,)
     scale: np.ndarray  # (q,)
-    slopes: int  # trend terms after the constant: 0 or d
+    slopes: int  # trend terms after the constant: 0, or one for each input
+    inputs: int
 
 
 def pack(emulators: Emulators) -> Packed:
-    (n, d), q = emulators.x.shape, len(emulators.nugget)
+    """The kernel takes inputs: give it `emulators.encoding(points)`."""
+    x, q = emulators.encoding(emulators.x), len(emulators.nugget)
+    (n, d), shared = x.shape, emulators.joint and q > 1
+    processes = emulators.processes[: 1 if shared else q]
+    active = emulators.beta.any(0)
+    columns = np.concatenate([np.flatnonzero(active), np.flatnonzero(~active & emulators.linear)])
     slopes = d if emulators.linear else 0
     size = n + 1 + slopes
     rows = (size + 4) // 4 * 4
-    triangles = np.zeros((q, rows, rows))
-    for k, process in enumerate(emulators.processes):
-        triangles[k, :size, :size] = process.triangle
-        triangles[k, -1, :size] = process.mean_weights(emulators.y[:, k])
-    stretch = math.sqrt(5) * emulators.beta
+    order = np.concatenate([np.arange(n + 1), n + 1 + columns[:slopes]])
+    triangles, weights = np.zeros((len(processes), rows, rows)), np.zeros((-(-q // 4) * 4 * shared, rows))
+    for k, process in enumerate(processes):
+        triangles[k, :size, :size] = process.triangle[:, order]
+        triangles[k, -1, :size] = process.mean_weights(emulators.y[:, k])[order]
+    if shared:
+        weights[:q, :size] = processes[0].mean_weights(emulators.y)[order].T
+    stretch = math.sqrt(5) * emulators.beta[: len(processes), active]
     return Packed(
-        np.ascontiguousarray(emulators.x * stretch[:, None, :]),
+        columns,
+        np.ascontiguousarray(x[:, active] * stretch[:, None, :]),
         np.ascontiguousarray(stretch),
-        np.ascontiguousarray(triangles.reshape(q, -1, 4, rows).transpose(0, 1, 3, 2)),
+        np.ascontiguousarray(triangles.reshape(len(processes), -1, 4, rows).transpose(0, 1, 3, 2)),
         np.repeat([-1.0, 1.0, 0.0], [n, size - n, rows - size]),
-        np.array(emulators.nugget),
+        np.ascontiguousarray(weights.reshape(-1, 4, rows).transpose(0, 2, 1)),
+        np.array(emulators.nugget[: len(processes)]),
         np.array(emulators.scale),
         slopes,
+        d,
     )
 
 
-def predict(packed: Packed, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Means and variances, each (points, q)."""
+def moments(packed: Packed, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and variances, each (q, points)."""
     q = len(packed.scale)
-    mean, variance = np.empty((2, len(points), q))
-    _run(packed, _checked(packed, points), np.zeros(q), np.eye(q), np.ones(q), True, np.inf, mean, variance)
+    mean, variance = np.empty((2, q, len(inputs)))
+    _run(packed, _checked(packed, inputs), np.zeros(q), np.eye(q), np.ones(q), True, np.inf, mean, variance)
     return mean, variance
+
+
+def predict(packed: Packed, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Means and variances, each (points, q)."""
+    mean, variance = moments(packed, inputs)
+    return np.ascontiguousarray(mean.T), np.ascontiguousarray(variance.T)
 
 
 def implausibility(
@@ -78,8 +98,8 @@ def implausibility(
 
 def _checked(packed: Packed, points: np.ndarray) -> np.ndarray:
     """The compiled code checks no index, so shapes are checked here."""
-    if points.ndim != 2 or points.shape[1] != packed.stretch.shape[1]:
-        raise ValueError(f"points must have shape (m, {packed.stretch.shape[1]}), not {points.shape}")
+    if points.ndim != 2 or points.shape[1] != packed.inputs:
+        raise ValueError(f"points must have shape (m, {packed.inputs}), not {points.shape}")
     return np.require(points, dtype=float, requirements=["C", "W"])
 
 
@@ -87,16 +107,20 @@ def _checked(packed: Packed, points: np.ndarray) -> np.ndarray:
 def _predict_tile(
     packed: Packed, k: int, x: np.ndarray, count: int, work: np.ndarray, out: np.ndarray
 ) -> None:
-    """Emulator k at `count` points. x is (blocks, d, LANES); out gets TILE means, then TILE variances."""
+    """Process k at `count` points; x is (blocks, columns, LANES).
+
+    out gets TILE variances in units of the process variance, then TILE means for each output.
+    """
     runs, stretch, panels, signs = packed.runs[k], packed.stretch[k], packed.panels[k], packed.signs
-    n, d = runs.shape
+    (n, d), columns, weights = runs.shape, len(packed.columns), packed.weights
     stretched = len(signs) * LANES  # where the stretched points sit in `work`, after [r; h]
     thirds = 3.0**-d
     store(work, n * LANES, splat(1.0))
     for block in range((count + LANES - 1) // LANES):
-        for j in range(d):
-            column = load(x, (block * d + j) * LANES)
-            store(work, stretched + j * LANES, column * stretch[j])
+        for j in range(columns):
+            column = load(x, (block * columns + j) * LANES)
+            if j < d:
+                store(work, stretched + j * LANES, column * stretch[j])
             if packed.slopes:
                 store(work, (n + 1 + j) * LANES, column)
         for i in range(n):
@@ -110,7 +134,7 @@ def _predict_tile(
         variance, last = splat(1.0 + packed.nugget[k]), splat(0.0)
         for panel in range(len(panels)):
             first = second = third = last = splat(0.0)
-            for i in range(4 * panel + 4):
+            for i in range(4 * panel + 4 if 4 * panel + 3 < n else len(signs)):
                 r = load(work, i * LANES)
                 first = fma(r, panels[panel, i, 0], first)
                 second = fma(r, panels[panel, i, 1], second)
@@ -123,12 +147,25 @@ def _predict_tile(
                 variance = fma(second * signs[4 * panel + 1], second, variance)
                 variance = fma(third * signs[4 * panel + 2], third, variance)
                 variance = fma(last * signs[4 * panel + 3], last, variance)
-        store(out, block * LANES, last)
-        store(out, TILE + block * LANES, larger(variance, packed.nugget[k]) * packed.scale[k])
+        store(out, block * LANES, larger(variance, packed.nugget[k]))
+        store(out, TILE + block * LANES, last)
+        for panel in range(len(weights)):
+            first = second = third = last = splat(0.0)
+            for i in range(len(signs)):
+                r = load(work, i * LANES)
+                first = fma(r, weights[panel, i, 0], first)
+                second = fma(r, weights[panel, i, 1], second)
+                third = fma(r, weights[panel, i, 2], third)
+                last = fma(r, weights[panel, i, 3], last)
+            place = (1 + 4 * panel) * TILE + block * LANES
+            store(out, place, first)
+            store(out, place + TILE, second)
+            store(out, place + 2 * TILE, third)
+            store(out, place + 3 * TILE, last)
 
 
 @njit
-def _solve_block(matrix: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
+def solve_block(matrix: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
     """r' (diag(v) + noise)^-1 r by an LDL' factorisation in each lane.
 
     `matrix` is (q + 2, q, LANES) and holds v on its diagonal and r in row q; row q + 1 is for pivots.
@@ -167,9 +204,10 @@ def _run(
     means: np.ndarray,
     variances: np.ndarray,
 ) -> np.ndarray:
-    (m, d), q = points.shape, len(target)
+    m, d, q, shared = len(points), len(packed.columns), len(target), len(packed.weights) > 0
     result = np.zeros(m)
-    x, work, out = scratch(TILE * d), scratch((len(packed.signs) + d) * LANES), scratch(2 * TILE)
+    x, work = scratch(TILE * d), scratch((len(packed.signs) + d) * LANES)
+    out = scratch((2 + 4 * len(packed.weights)) * TILE)
     matrix = scratch(0 if diagonal else (q + 2) * q * LANES)
     history = np.empty((0 if diagonal else q, 2, TILE))
     live = np.empty(TILE, np.intp)
@@ -183,18 +221,21 @@ def _run(
                 for i in range(count):
                     place = i // LANES * LANES * d + i % LANES
                     for j in range(d):
-                        x[place + j * LANES] = points[start + live[i], j]
-            _predict_tile(packed, k, x, count, work, out)
-            kept = 0
+                        x[place + j * LANES] = points[start + live[i], packed.columns[j]]
+            if not (shared and k):
+                _predict_tile(packed, k, x, count, work, out)
+            own, scale, kept = (1 + k * shared) * TILE, packed.scale[k], 0
+            if len(means):
+                for i in range(count):
+                    means[k, start + i], variances[k, start + i] = out[own + i], out[i] * scale
+                continue
             for i in range(count):
-                here, miss, variance = live[i], target[k] - out[i], out[TILE + i]
-                if len(means):
-                    means[start + here, k], variances[start + here, k] = out[i], variance
+                here, miss, variance = live[i], target[k] - out[own + i], out[i] * scale
                 if not diagonal:
                     history[k, 0, here], history[k, 1, here] = miss, variance
                 result[start + here] += miss * miss / (variance + ceiling[k])
                 live[kept] = here
-                kept += result[start + here] < cutoff
+                kept += shared or result[start + here] < cutoff  # a shared process has no work left to save
             count = kept
         for first in range(0, 0 if diagonal else count, LANES):
             for k in range(q):
@@ -202,7 +243,7 @@ def _run(
                     here = live[min(first + lane, count - 1)]
                     matrix[(q * q + k) * LANES + lane] = history[k, 0, here]
                     matrix[(k * q + k) * LANES + lane] = history[k, 1, here]
-            _solve_block(matrix, noise, out)
+            solve_block(matrix, noise, out)
             for lane in range(min(LANES, count - first)):
                 result[start + live[first + lane]] = out[lane]
     return result

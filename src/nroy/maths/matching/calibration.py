@@ -159,12 +159,15 @@ def _rotating(
     svd, emulators = svd_basis(whitened), copy(fold.emulators)
     processes, freedom = emulators.processes, emulators.processes[0].freedom
     runs = svd.coefficients(whitened)
-    prior = Prior(emulators.x)
+    prior = Prior(processes[0].x)
     merit = np.array(
         [prior.log_density(np.append(p.beta, p.nugget)) - p.log_determinant / 2 for p in processes]
     )
     residuals = np.array([process.residuals(runs) for process in processes])
-    features, units = (np.array(each) for each in zip(*(process.at(x) for process in processes), strict=True))
+    features, units = (
+        np.array(each)
+        for each in zip(*(process.at(emulators.encoding(x)) for process in processes), strict=True)
+    )
     means = features @ np.array([process.mean_weights(runs) for process in processes])
     result = np.empty((4, *observed.shape[:2]))
     for draw, run in np.ndindex(observed.shape[:2]):

@@ -6,8 +6,3 @@ import numpy as np
 def coefficient_implausibility(miss: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> np.ndarray:
     """C = miss' (Var[c] + Psi^-1)^-1 miss, for miss (..., q), Var[c] (..., q, q) and `noise` = Psi^-1."""
     return np.einsum("...i,...i->...", miss, np.linalg.solve(variance + noise, miss[..., None])[..., 0])
-
-
-def log_inflation(variance: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    """log |G Var[c] G' + W| - log |W|, by the matrix determinant lemma."""
-    return np.linalg.slogdet(variance + noise)[1] - np.linalg.slogdet(noise)[1]

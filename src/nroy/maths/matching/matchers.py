@@ -4,97 +4,142 @@ A *score* is a statistic over its bound, so a point is in NROY space when its sc
 are exact below `ceiling`; from there up they are lower bounds, because the work stops early.
 """
 
+import dataclasses
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
-from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound
-from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators import kernel
-from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp import Emulators
-from nroy.maths.matching.calibration import calibrated_bound
-from nroy.maths.matching.implausibility import coefficient_implausibility, log_inflation
+from nroy.maths.emulators.protocol import Emulator
+from nroy.maths.matching.bounds import Bound, ImplausibilityBound
+from nroy.maths.matching.density import GAUSSIAN, Density, Mixture, is_diagonal
+from nroy.maths.space import Encoding
+
+_BATCH = 2048  # points whose means and variances stay in cache
+
+
+@dataclass(frozen=True)
+class Uncorrelated:
+    """A field's coefficients along axes in which Var[c(x)] is diagonal at every x."""
+
+    emulators: Emulator
+    turn: np.ndarray  # (q, q): coefficients times this
+    noise: np.ndarray  # Psi^-1 along those axes
+    packed: kernel.Packed | None  # for emulators that the compiled kernel knows
+    encoding: Encoding
+
+    @classmethod
+    def of(cls, emulators: Emulator, noise: np.ndarray) -> Self:
+        """Under one shared correlation, a fixed linear map diagonalises the noise as well."""
+        turn = np.eye(len(noise))
+        if not isinstance(emulators, Emulators):
+            return cls(emulators, turn, noise, None, Encoding())
+        turned = copy(emulators)  # so that the original does not keep the n x n factors
+        if emulators.joint:
+            whiten = np.linalg.inv(np.linalg.cholesky(noise))
+            turn = whiten.T @ np.linalg.eigh(whiten @ turned.covariance @ whiten.T)[1][:, ::-1]
+            turned, noise = turned.for_outputs(emulators.y @ turn), np.eye(len(turn))
+        return cls(emulators, turn, noise, kernel.pack(turned), emulators.encoding)
+
+    @property
+    def diagonal(self) -> bool:
+        return is_diagonal(self.noise)
+
+    def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Means and variances, each (q, points)."""
+        if self.packed is not None:
+            return kernel.moments(self.packed, self.encoding(points))
+        mean, variance = self.emulators.predict(points)
+        return mean.T, variance.T
 
 
 @dataclass(frozen=True)
 class FieldMatcher:
-    emulators: Emulators
+    emulators: Emulator
     target: np.ndarray  # c(z)
     noise: np.ndarray  # Psi^-1
     error: float  # R
-    bound: float
-    on_field: bool = False  # whether the bound is on I = R + C, or on C
+    bound: Bound = dataclasses.field(default_factory=lambda: ImplausibilityBound(np.inf))
 
-    @classmethod
-    def under(
-        cls, kind: str, level: float, whitened: Whitened, fit: Fit, settings: BasisSettings, seed: int
-    ) -> Self:
-        """With the bound of this kind: `field`, `coefficient` or `calibrated`."""
-        projection = Projection(whitened, fit.basis, settings.uncertainty)
-        if kind == "calibrated":
-            bound = calibrated_bound(whitened, fit, settings, level, seed)
-        else:
-            bound = chi2_bound(whitened.cells if kind == "field" else fit.basis.q, level)
-        return cls(
-            fit.emulators, projection.target, projection.noise, projection.error, bound, kind == "field"
-        )
+    def under(self, bound: Bound) -> Self:
+        return self._with(bound=bound)
+
+    def against(self, target: np.ndarray, error: float) -> Self:
+        """For other observations under the same W."""
+        return self._with(target=target, error=error)
+
+    def _with(self, **changes: Any) -> Self:
+        other = replace(self, **changes)
+        vars(other).update(vars(self) | changes)  # with the one-off work that was done
+        return other
 
     @property
     def offset(self) -> float:
-        return self.error if self.on_field else 0.0
+        """What is added to C before it meets the bound."""
+        return self.error if self.bound.kind == "field" else 0.0
+
+    @property
+    def certainly_over(self) -> bool:
+        """Whether the reconstruction error alone rules out every point."""
+        return self.bound.kind == "field" and self.error >= self.bound.value
 
     @cached_property
-    def _separate(self) -> tuple[kernel.Packed, np.ndarray, np.ndarray]:
-        """The same problem with a diagonal Var[c]. Under one shared correlation a linear map gives that."""
-        if not self.emulators.joint:
-            return kernel.pack(self.emulators), self.target, self.noise
-        whiten = np.linalg.inv(np.linalg.cholesky(self.noise))
-        turn = whiten.T @ np.linalg.eigh(whiten @ self.emulators.covariance @ whiten.T)[1][:, ::-1]
-        turned = replace(self.emulators, y=self.emulators.y @ turn)
-        return kernel.pack(turned), self.target @ turn, np.eye(len(turn))
+    def uncorrelated(self) -> Uncorrelated:
+        return Uncorrelated.of(self.emulators, self.noise)
 
     def prepared(self) -> Self:
         """Do the one-off work now, before threads or workers would each repeat it."""
-        self.coefficient(self.emulators.x[:1])
+        self.score(self.emulators.x[:1])
         return self
+
+    def score(self, points: np.ndarray, ceiling: float = np.inf) -> np.ndarray:
+        return self.bound.score(self, points, ceiling)
 
     def coefficient(self, points: np.ndarray, cutoff: float = np.inf) -> np.ndarray:
         """C, exact below `cutoff`."""
-        packed, target, noise = self._separate
-        return kernel.implausibility(packed, points, target, noise, cutoff)
+        axes = self.uncorrelated
+        if axes.packed is None:
+            return self.misfits(points, GAUSSIAN)[0]
+        return kernel.implausibility(
+            axes.packed, axes.encoding(points), self.target @ axes.turn, axes.noise, cutoff
+        )
 
-    def score(self, points: np.ndarray, ceiling: float = np.inf) -> np.ndarray:
-        cutoff = ceiling * self.bound - self.offset
-        coefficient = self.coefficient(points, cutoff)
-        score = (self.offset + coefficient) / self.bound
-        return np.where(coefficient < cutoff, score, np.maximum(score, ceiling))
+    def misfits(self, points: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
+        """C, and D: minus the log density of c(z) under the mixture."""
+        axes, result = self.uncorrelated, np.empty((2, len(points)))
+        density = Density(self.target @ axes.turn, axes.noise, mixture)
+        for start in range(0, len(points), _BATCH):
+            result[:, start : start + _BATCH] = density.misfits(*axes.moments(points[start : start + _BATCH]))
+        return result[0], result[1]
+
+    def deviance(self, points: np.ndarray, mixture: Mixture = GAUSSIAN) -> np.ndarray:
+        """I + log |G Var[c] G' + W| - log |W|: minus twice the field's log-likelihood, less a constant."""
+        return self.error + 2 * self.misfits(points, mixture)[1]
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The coefficients' means and variances, each (points, q)."""
-        return kernel.predict(
-            kernel.pack(self.emulators) if self.emulators.joint else self._separate[0], points
-        )
+        mean, variance = self.uncorrelated.moments(points)
+        if not self.emulators.joint:
+            return np.ascontiguousarray(mean.T), np.ascontiguousarray(variance.T)
+        back = np.linalg.inv(self.uncorrelated.turn)
+        return mean.T @ back, variance.T @ back**2
 
-    def deviance(self, points: np.ndarray) -> np.ndarray:
-        """I + log |G Var[c] G' + W| - log |W|: minus twice the field's log-likelihood, less a constant."""
-        packed, target, noise = self._separate
-        mean, variance = kernel.predict(packed, points)
-        own = np.diag(noise)
-        if np.allclose(noise / np.sqrt(np.outer(own, own)), np.eye(len(own)), rtol=0, atol=1e-11):
-            return self.error + np.sum((target - mean) ** 2 / (variance + own) + np.log1p(variance / own), 1)
-        full = variance[:, :, None] * np.eye(len(own))
-        return (
-            self.error + coefficient_implausibility(target - mean, full, noise) + log_inflation(full, noise)
-        )
+
+class Limit(Protocol):
+    """A further condition on points, which `tolerate` does not waive."""
+
+    def score(self, points: np.ndarray, ceiling: float = np.inf) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
 class WaveMatcher:
     fields: dict[str, FieldMatcher]
     tolerate: int = 0
+    limits: dict[str, Limit] = dataclasses.field(default_factory=dict)
 
     def combine(self, scores: np.ndarray) -> np.ndarray:
         """The wave's score from its fields', (fields, points): the worst that is not tolerated."""
@@ -107,12 +152,19 @@ class WaveMatcher:
             if k:
                 live = np.flatnonzero(np.sum(scores[:k] >= ceiling, axis=0) <= self.tolerate)
             scores[k, live] = field.score(points[live], ceiling)
-        return self.combine(scores)
+        return self.limited(self.combine(scores), points, ceiling)
+
+    def limited(self, scores: np.ndarray, points: np.ndarray, ceiling: float) -> np.ndarray:
+        """The wave's scores, from what its fields alone give."""
+        for limit in self.limits.values():
+            live = np.flatnonzero(scores < ceiling)
+            scores[live] = np.maximum(scores[live], limit.score(points[live], ceiling))
+        return scores
 
     @property
     def certainly_empty(self) -> bool:
         """Whether too many fields are over their bound on reconstruction error alone."""
-        return sum(field.offset >= field.bound for field in self.fields.values()) > self.tolerate
+        return sum(field.certainly_over for field in self.fields.values()) > self.tolerate
 
 
 @dataclass(frozen=True)

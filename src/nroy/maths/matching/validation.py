@@ -7,6 +7,7 @@ import numpy as np
 from nroy.maths.basis.vectors import Basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
+from nroy.maths.emulators.gp import Emulators
 from nroy.maths.matching.implausibility import coefficient_implausibility
 
 if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
@@ -60,6 +61,7 @@ def survives_better_emulator(
 ) -> np.ndarray:
     """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
     emulators = field.emulators
+    assert isinstance(emulators, Emulators)
     mean, variance = field.predict(points)
     lasting = emulators.nugget * emulators.scale
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)

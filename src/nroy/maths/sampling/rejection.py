@@ -78,7 +78,7 @@ def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -
         live = np.flatnonzero(scores < 1) if len(campaign.waves) > 1 else slice(None)
         ceiling = np.inf if start < EXACT else 1.0
         by_field = np.array([field.score(points[live], ceiling) for field in wave.fields.values()])
-        scores[live] = np.maximum(scores[live], wave.combine(by_field))
+        scores[live] = np.maximum(scores[live], wave.limited(wave.combine(by_field), points[live], ceiling))
         ranked = np.full(len(points), np.inf)  # a score that stopped early cannot be compared
         ranked[live] = np.where(scores[live] < ceiling, scores[live], np.inf)
         mapped = np.isfinite(ranked)

@@ -11,13 +11,14 @@ import numpy as np
 from nroy.config.error_terms import Error
 from nroy.config.fields import Extraction
 from nroy.config.method import Emulator
+from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.maths.basis.vectors import BasisSettings, chi2_bound
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.gp import Emulators, Process
 from nroy.maths.emulators.per_cell import CellPrediction, predict_own, predict_shared
-from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.matching.validation import field_errors
 from nroy.maths.sampling.rejection import box_points
+from nroy.maths.space import Space
 from nroy.reading.errors.covariance import build_covariance
 from nroy.stages.find_basis import reduce_field
 from nroy.stages.fit_emulators import fit_reduced
@@ -64,16 +65,17 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
         partial(reduce_field, data, data.rows(TRAINING), case.error, case.extraction, settings, None)
     )
     whitened = reduced.whitened
-    fit = fit_reduced(reduced, emulator, summary["seed"], threads)
-    matcher = FieldMatcher.under(
-        summary["bound"], summary["level"], whitened, fit, settings, summary["seed"]
-    ).prepared()
+    fit = fit_reduced(
+        reduced, emulator, summary["seed"], Space.from_dict(summary["ranges"]).encoding, threads
+    )
+    criterion = Criterion(summary["bound"], summary["field_level"], summary["seed"], case.points)
+    matcher = matcher_for(reduced, fit, criterion).prepared()
 
     def errors(x: np.ndarray, fields: np.ndarray) -> np.ndarray:
         return field_errors(whitened, fit.basis, matcher.predict(x)[0], fields)
 
     coefficient = matcher.coefficient(case.points)
-    kept = np.flatnonzero(matcher.offset + coefficient < matcher.bound)
+    kept = np.flatnonzero(matcher.score(case.points, 1.0) < 1)
     misfit = errors(case.points[kept], whitened.target)
     scores = {
         "emulators": fit.basis.q,

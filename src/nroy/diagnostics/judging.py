@@ -1,0 +1,44 @@
+"""From a field's fit to the matcher that judges points with it."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from nroy.config.method import Matching
+from nroy.maths.basis.vectors import chi2_bound
+from nroy.maths.emulators.folds import Fit
+from nroy.maths.matching.bounds import ImplausibilityBound
+from nroy.maths.matching.calibration import calibrated_bound
+from nroy.maths.matching.likelihood import calibrated_likelihood
+from nroy.maths.matching.matchers import FieldMatcher
+from nroy.storage.basis_file import Reduced
+
+
+@dataclass(frozen=True)
+class Criterion:
+    """How a wave judges each of its fields."""
+
+    kind: str  # of bound
+    level: float  # for one field
+    seed: int
+    pool: np.ndarray  # uniform points of the space that the wave starts from
+
+    @classmethod
+    def of(cls, matching: Matching, fields: int, seed: int, pool: np.ndarray) -> Self:
+        return cls(matching.bound, matching.field_level(fields), seed, pool)
+
+
+def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatcher:
+    whitened, settings, kind, level = reduced.whitened, reduced.settings, criterion.kind, criterion.level
+    projection = replace(reduced, basis=fit.basis).projection()
+    field = FieldMatcher(fit.emulators, projection.target, projection.noise, projection.error)
+    if kind == "likelihood":
+        return field.under(
+            calibrated_likelihood(field, whitened, fit, settings, level, criterion.seed, criterion.pool)
+        )
+    if kind == "calibrated":
+        value = calibrated_bound(whitened, fit, settings, level, criterion.seed)
+    else:
+        value = chi2_bound(whitened.cells if kind == "field" else fit.basis.q, level)
+    return field.under(ImplausibilityBound(value, kind))

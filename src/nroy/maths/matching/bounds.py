@@ -1,0 +1,61 @@
+"""What decides whether a field keeps a point. A bound is a few plain numbers, which the summary stores."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from nroy.maths.matching.density import Mixture
+    from nroy.maths.matching.matchers import FieldMatcher
+
+
+class Bound(Protocol):
+    """A frozen dataclass."""
+
+    @property
+    def kind(self) -> str: ...
+
+    @property
+    def value(self) -> float:
+        """The summary's `bound`."""
+
+    def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
+        """Positive, and below 1 where a point is kept. From `ceiling` up, a lower bound will do."""
+
+
+@dataclass(frozen=True)
+class ImplausibilityBound:
+    """The paper's test: I = R + C under `value` if the kind is `field`, and else C."""
+
+    value: float
+    kind: str = "calibrated"
+
+    def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
+        cutoff = ceiling * self.value - field.offset
+        coefficient = field.coefficient(points, cutoff)
+        score = (field.offset + coefficient) / self.value
+        return np.where(coefficient < cutoff, score, np.maximum(score, ceiling))
+
+
+@dataclass(frozen=True)
+class LikelihoodBound:
+    """Keeps x if S(x) = D(x) + `log_mean` is under `threshold`, and C(x) under the loose gate `value`.
+
+    D is minus the log density of c(z) under `mixture`, and `log_mean` the log of that density's mean over
+    a pool of points. S is relative, so without the gate some point would always pass.
+    """
+
+    value: float
+    threshold: float
+    log_mean: float
+    unit: float  # a rise in S that adds 1 to the score
+    mixture: "Mixture"
+    wrongly_ruled_out: float | None = None  # how often it loses a held-out run, where that was tried
+    kind: str = "likelihood"
+
+    def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
+        coefficient, deviance = field.misfits(points, self.mixture)
+        excess = (deviance + self.log_mean - self.threshold) / self.unit
+        relative = np.exp(np.minimum(excess, 0)) + np.maximum(excess, 0)
+        return np.maximum(relative, coefficient / self.value)

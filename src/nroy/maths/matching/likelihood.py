@@ -1,0 +1,121 @@
+"""The likelihood bound: a threshold on S, from runs that the folds held out, taken as observations."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.emulators.folds import Fit
+from nroy.maths.matching.bounds import LikelihoodBound
+from nroy.maths.matching.calibration import calibrated_bound, predictive_quantile
+from nroy.maths.matching.density import Density, Mixture
+from nroy.maths.matching.matchers import FieldMatcher
+
+POOL = 1024  # points over which the density is averaged
+DRAWS = 1500  # noisy observations in all, over the held-out runs
+GATE_SHARE = 0.1  # of the chance of a mistake
+# The noise is as stated, but an emulator can be far more wrong than it says; and rarely, so can the noise.
+LONG_TAILED: Mixture = (
+    (0.4, 1, 0.25),
+    (1, 1, 0.4),
+    (2.5, 1, 0.25),
+    (8, 1, 0.08),
+    (50, 1, 0.015),
+    (1000, 30, 0.005),
+)
+
+
+@dataclass(frozen=True)
+class HeldOutScores:
+    """S at each held-out run's own parameters."""
+
+    scores: np.ndarray  # (draws, runs)
+    fold: np.ndarray  # (runs,)
+
+    def threshold(self, level: float, without: int = -1) -> float:
+        return predictive_quantile(self.scores[:, self.fold != without], level)
+
+    def wrongly_ruled_out(self, level: float) -> float:
+        """Each fold is judged by a threshold from the others, or the rate would be right by construction."""
+        others = np.array([self.threshold(level, without=k) for k in range(self.fold.max() + 1)])
+        return float(np.mean(self.scores >= others[self.fold]))
+
+
+def _log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+    top = logs.max(axis, keepdims=True)
+    return np.log(np.exp(logs - top).mean(axis)) + top.squeeze(axis)
+
+
+def relative_to(field: FieldMatcher, pool: np.ndarray, bound: LikelihoodBound) -> LikelihoodBound:
+    """The bound for this field's observations. Nothing else in it depends on them."""
+    return replace(bound, log_mean=float(_log_mean(-field.misfits(pool[:POOL], bound.mixture)[1])))
+
+
+def likelihood_bound(
+    field: FieldMatcher, pool: np.ndarray, threshold: float, gate: float, mixture: Mixture = LONG_TAILED
+) -> LikelihoodBound:
+    unit = chi2_bound(len(field.target), 0.995) / 2  # so that scores run much as C over its bound does
+    return relative_to(field, pool, LikelihoodBound(gate, threshold, 0.0, unit, mixture))
+
+
+def calibrated_likelihood(
+    field: FieldMatcher,
+    whitened: Whitened,
+    fit: Fit,
+    settings: BasisSettings,
+    level: float,
+    seed: int,
+    pool: np.ndarray,
+) -> LikelihoodBound:
+    trials = held_out_scores(whitened, fit, settings, pool, seed)
+    gate_level = 1 - GATE_SHARE * (1 - level)
+    gate, threshold = calibrated_bound(whitened, fit, settings, gate_level, seed), trials.threshold(level)
+    if fit.basis.rotated:  # it gathers the noise of all directions, which the folds' draws do not show
+        unturned = replace(fit, basis=replace(fit.basis, rotated=0))
+        threshold += (gate - calibrated_bound(whitened, unturned, settings, gate_level, seed)) / 2
+    return replace(
+        likelihood_bound(field, pool, threshold, gate), wrongly_ruled_out=trials.wrongly_ruled_out(level)
+    )
+
+
+def held_out_scores(
+    whitened: Whitened, fit: Fit, settings: BasisSettings, pool: np.ndarray, seed: int
+) -> HeldOutScores:
+    rng, scores = np.random.default_rng([seed, 10]), []
+    draws = math.ceil(DRAWS / len(whitened.runs))
+    for fold in fit.folds:
+        part = whitened.without(fold.held)
+        projection = Projection(part, fold.basis, settings.uncertainty)
+        field = FieldMatcher(fold.emulators, projection.target, projection.noise, projection.error)
+        # Noise is drawn along the fold's vectors, so that rescaling W leaves the draws as they are.
+        axes, upper = np.linalg.qr(fold.basis.vectors(part).T)
+        axes *= np.where(upper.diagonal() < 0, -1, 1)
+        noise = rng.standard_normal((draws, len(fold.held), axes.shape[1])) @ axes.T
+        observed = projection.coefficients(part.validation + noise)
+        points = np.concatenate([fit.emulators.x[fold.held], pool[:POOL]])
+        logs = _log_densities(field, observed.reshape(-1, fold.basis.q), points).reshape(
+            draws, len(fold.held), -1
+        )
+        scores.append(_log_mean(logs[..., len(fold.held) :], -1) - logs.diagonal(axis1=1, axis2=2))
+    folds = np.repeat(np.arange(len(scores)), [len(fold.held) for fold in fit.folds])
+    return HeldOutScores(np.concatenate(scores, axis=1), folds)
+
+
+def _log_densities(field: FieldMatcher, observed: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """-D for many observations' coefficients at many points, (observations, points)."""
+    axes = field.uncorrelated
+    (mean, variance), observed = axes.moments(points), observed @ axes.turn
+    if not axes.diagonal:
+        return -np.array(
+            [Density(each, axes.noise, LONG_TAILED).misfits(mean, variance)[1] for each in observed]
+        )
+    own = np.diag(axes.noise)[:, None]
+    mean, variance, observed = mean / np.sqrt(own), variance / own, observed / np.sqrt(own.T)
+    powers, logs = np.hstack([observed**2, observed, np.ones((len(observed), 1))]), []
+    for a, b, weight in LONG_TAILED:  # each log density is a quadratic in the observations
+        precision = 1 / (a * variance + b)
+        constant = math.log(weight) + np.sum(np.log(precision) - mean**2 * precision, axis=0) / 2
+        logs.append(powers @ np.vstack([-precision / 2, mean * precision, constant]))
+    return _log_mean(np.array(logs), 0) + math.log(len(logs))
