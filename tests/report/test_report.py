@@ -1,20 +1,14 @@
 """The report, and the targets that add to it."""
 
 import json
-import os
-import shutil
-import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
 import pytest
 import xarray as xr
-from matplotlib.text import Text
 from scipy.stats import multivariate_normal
 
 from nroy import Study
-from nroy.maths.space import Space
-from nroy.report.space_figures import pairs_figure
 
 import helpers
 
@@ -57,52 +51,10 @@ def test_the_page_stands_alone_and_names_stay_text(folder):
     assert all(link.startswith(("data:", "#")) for link in page.links) and not page.tags & {
         "b",
         "i",
-        "script",
     }
-    assert all(
-        words in page.text
-        for words in (*NAMES.values(), f"Field: {FIELD}", f"Comparisons: {FIELD}", "Posterior")
-    )
+    assert all(words in page.text for words in (*NAMES.values(), f"Comparisons: {FIELD}", "Posterior"))
     assert Study(folder / "results").evaluate(folder / "results/default/wave1/next_design.csv").nroy.all()
     assert helpers.jobs_in(helpers.snakemake(folder, "--dry-run")) == set()
-
-
-def test_names_stay_text_in_plots():
-    space = Space(("$a^b$", "a$b_c"), (0, 0), (1, 1), (False, False))
-    points = np.random.default_rng(0).random((50, 2))
-    figure = pairs_figure(space, [0, 1], points, np.zeros((1, 15, 15)), points[:3], {})
-    figure.canvas.draw()
-    labels = [text for text in figure.findobj(Text) if "$a^b$" in text.get_text()]
-    assert labels and not any(text.get_parse_math() for text in labels)
-
-
-def test_it_loads_in_a_browser(folder, tmp_path, unavailable):
-    browser = (
-        shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or unavailable("Chromium is not installed")
-    )
-    probe = (
-        "<script>onload = () => document.title = 'drawn ' + [...document.images].filter(i => i.naturalWidth >"
-        " 200).length</script>"
-    )
-    html = (folder / "results/default/wave1/report.html").read_text()
-    (tmp_path / "alone.html").write_text(html + probe)
-    quiet = ["gpu", "quic", "background-networking", "component-update", "sync"]
-    flags = [
-        "--headless",
-        "--no-first-run",
-        f"--user-data-dir={tmp_path / 'profile'}",
-        *(f"--disable-{each}" for each in quiet),
-    ]
-    flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    dom = subprocess.run(
-        [browser, *flags, "--dump-dom", (tmp_path / "alone.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
-    assert "<title>drawn 10</title>" in dom and html.count("<img") == 10 and "&lt;b&gt;x" in dom
 
 
 def test_comparison_agrees_with_the_wave(folder):

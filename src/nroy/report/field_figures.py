@@ -1,23 +1,17 @@
-"""Fields drawn as their grid asks: maps, sections, or lines."""
+"""Fields drawn as their grid asks: maps and sections in colour, series and profiles as lines."""
 
-from dataclasses import dataclass
-from typing import Any
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
-from nroy import geometry
-from nroy.grid import Layout
-from nroy.reading.grids import times
-from nroy.reading.grids.places import describe_value
-from nroy.reading.grids.units import is_pressure
-from nroy.report.style import GREY, panels
-from nroy.storage.basis_file import Maps
+from nroy.report.coasts import coastlines
+from nroy.report.sheet import PAGE_WIDTH, SCALE, Axis, Box, Plot, Sheet
+from nroy.report.style import BLUE, CLEAR, DIM, GREY, INK, PALE_AMBER, PLAIN, SIGNED, Mark
+from nroy.report.views import View
 
-_MOST_DOTS = 60_000
-_NAMES = {"lat": "latitude (°N)", "lon": "longitude (°E)"}
+Limits = tuple[float, float]
 
 
 @dataclass(frozen=True)
@@ -26,190 +20,174 @@ class Panel:
     cells: np.ndarray
     units: str = ""
     signed: bool = False  # about zero
-    limits: tuple[float, float] | None = None
+    limits: Limits | None = None
 
 
-def limits_of(*fields: np.ndarray, signed: bool = False) -> tuple[float, float]:
-    low, high = np.quantile(np.concatenate(fields), [0.002, 0.998])
+def limits_of(*fields: np.ndarray, signed: bool = False) -> Limits:
+    """Of a colour scale, leaving out the few most extreme cells."""
+    values = np.concatenate([each.ravel()[:: 1 + each.size // 50_000] for each in fields])
+    low, high = np.quantile(values, [0.005, 0.995])
     if low == high:
         low, high = min(map(np.min, fields)), max(map(np.max, fields))
-    reach = max(abs(low), abs(high)) or 1.0
-    return (-reach, reach) if signed else (low, high)
+    reach = float(max(abs(low), abs(high))) or 1.0
+    return (-reach, reach) if signed else (low, high) if low < high else (low - reach / 2, high + reach / 2)
 
 
-def _scaled_units(units: str, reach: float) -> tuple[float, str]:
-    """A power of ten to divide by, and a label that says so. Above an axis it would run into the title."""
-    power = int(np.floor(np.log10(reach or 1)))
-    if -3 < power < 5:
-        return 1.0, "no units" if units == "1" else units
-    return 10.0**power, f"1e{power}" if units in ("", "1") else f"1e{power} {units}"
+def field_figure(view: View, panels: Sequence[Panel], blank: list[Box] | None = None) -> Sheet:
+    """A tile for each panel, with the slices one under another.
+
+    Given `blank`, the fields are left transparent for a page to paint, and their boxes are added to it.
+    """
+    if view.is_line:
+        lines = [Line(each.title, each.cells, Mark("line", BLUE, 1.5)) for each in panels]
+        return lines_figure(view, panels[0].units, lines) if len(lines) == 1 else _line_panels(view, panels)
+    large = view.kind == "map" or len(view.labels) == 1
+    columns = 2 if large and len(panels) == 4 else max(2, min(4, len(panels)))
+    width, left = PAGE_WIDTH / columns, 40 if view.kind == "map" else 56
+    inner, height = _size(view, width - left - 18)
+    named, foot = 17 * bool(view.labels[0]), 24 + 14 * bool(view.x.label)
+    step = named + height + 5
+    sheet = Sheet(width, 26 + step * len(view.labels) + foot + 48, len(panels), columns)
+    rows, across = view.pixels(SCALE * inner, SCALE * height)
+    for tile, panel in enumerate(panels):
+        x, y = sheet.corner(tile)
+        ramp = SIGNED if panel.signed else PLAIN
+        scale = Axis(*(panel.limits or limits_of(panel.cells, signed=panel.signed)), _units(panel.units))
+        sheet.text(x + left, y + 13, panel.title, size=13, bold=True, room=width - left - 4)
+        for k, label in enumerate(view.labels):
+            box = (x + left, y + 26 + k * step + named, inner, height)
+            sheet.text(box[0], box[1] - 9, label, room=inner)
+            with sheet.plot(box, view.x, view.y, "xy" if k == len(view.labels) - 1 else "y") as plot:
+                colours = ramp(scale.share(view.values(panel.cells, k)))
+                if blank is not None:
+                    blank.append(box)
+                    colours[view.cells[k] >= 0] = CLEAR
+                plot.image(colours[rows][:, across])
+                if view.kind == "map":
+                    _coasts(plot, view.cells[k][rows][:, across] >= 0 if (view.cells[k] < 0).any() else None)
+        bar = min(inner, 340)
+        sheet.colour_bar((x + left + (inner - bar) / 2, box[1] + height + foot + 3, bar, 10), ramp, scale)
+    return sheet
 
 
-class Canvas:
-    """Shows two dimensions at most; along the others it takes the slice where `interest` is greatest."""
-
-    def __init__(self, layout: Layout, interest: np.ndarray) -> None:
-        self.layout, grid = layout, layout.grid
-        self.scattered = grid.scattered()
-        roles = [grid.coords[name].role if (name := grid.label(dim)) else "" for dim in grid.dims]
-        if self.scattered:
-            shown = [dim for dim in grid.dims if grid.scattered(dim)]
-        else:
-            rank = {"lon": 0, "lat": 1, "vertical": 2, "time": 3, "": 4}
-            order = sorted(range(len(roles)), key=lambda k: (rank[roles[k]], -grid.shape[k]))[:2]
-            order.sort(
-                key=lambda k: roles[k] != "time" or "lon" in roles
-            )  # time runs across, except in a Hovmoller plot
-            shown = [grid.dims[k] for k in order]
-        self.shown = shown  # across, then up
-        hidden = [dim for dim in grid.dims if dim not in shown]
-        self._order = [grid.dims.index(dim) for dim in (*hidden, *shown)]
-        totals = np.nan_to_num(layout.on_grid(interest + 1e-300)).transpose(self._order)
-        totals = totals.sum(tuple(range(len(hidden), totals.ndim)))
-        self._slice = np.unravel_index(totals.argmax(), totals.shape)
-        self.where = ", ".join(
-            f"{dim}"
-            f" {describe_value(grid, name, grid.coords[name].values[k]) if (name := grid.label(dim)) else k}"
-            for dim, k in zip(hidden, self._slice, strict=True)
-        )
-
-    def figure(self, items: list[Panel], columns: int) -> Figure:
-        columns = min(columns, len(items))
-        size = (5.4, 2.9) if columns < 3 else (3.9, 2.4)
-        figure, axes = panels(-(-len(items) // columns), columns, size, (0.8, 0.9, 0.5, 0.35))
-        for item, own in zip(items, axes, strict=False):
-            self._draw(own, item)
-        for spare in axes[len(items) :]:
-            spare.remove()
-        return figure
-
-    def _cut(self, values: np.ndarray) -> np.ndarray:
-        return values.transpose(self._order)[self._slice]
-
-    def _draw(self, axes: Any, panel: Panel) -> None:
-        values = self._cut(self.layout.on_grid(panel.cells))
-        low, high = panel.limits or limits_of(values[np.isfinite(values)], signed=panel.signed)
-        scale, label = _scaled_units(panel.units, max(abs(low), abs(high)))
-        values, low, high = values / scale, low / scale, high / scale
-        axes.set_title(panel.title)
-        if not self.scattered and len(self.shown) < 2:
-            self._line(axes, values, label, panel.signed)
-            return
-        colours = {"cmap": mpl.colormaps["RdBu_r" if panel.signed else "viridis"], "vmin": low, "vmax": high}
-        axes.set_facecolor(GREY)
-        if self.scattered:
-            grid, valid = self.layout.grid, np.isfinite(values)
-            lat, lon = (
-                self._cut(grid.per_cell(grid.with_role(role) or ""))[valid] for role in ("lat", "lon")
-            )
-            step = -(-len(lat) // _MOST_DOTS)
-            size = max(1.5, 40_000 * step / len(lat))
-            mesh = axes.scatter(
-                geometry.unwrapped(lon[:, None])[::step, 0],
-                lat[::step],
-                size,
-                values[valid][::step],
-                marker="s",
-                lw=0,
-                **colours,
-            )
-            axes.set(xlabel=_NAMES["lon"], ylabel=_NAMES["lat"], xmargin=0.01, ymargin=0.01)
-        else:
-            x, y = (
-                self._axis(axis, dim) for axis, dim in zip((axes.xaxis, axes.yaxis), self.shown, strict=True)
-            )
-            edges = [
-                np.append(ends[:, 0], ends[-1, 1])
-                for ends in (geometry.edges(np.sort(each)) for each in (x, y))
-            ]
-            mesh = axes.pcolorfast(
-                *edges, np.ma.masked_invalid(values[np.ix_(np.argsort(x), np.argsort(y))].T), **colours
-            )
-            self._frame(axes, edges)
-        box = axes.get_position()
-        inch = 1 / axes.figure.get_figwidth()
-        bar = axes.figure.colorbar(
-            mesh,
-            axes.figure.add_axes((box.x1 + 0.08 * inch, box.y0, 0.12 * inch, box.height)),
-            ticks=MaxNLocator(4),
-        )
-        bar.set_label(label)
-
-    def _frame(self, axes: Any, edges: list[np.ndarray]) -> None:
-        grid = self.layout.grid
-        for set_limits, dim, ends in zip((axes.set_xlim, axes.set_ylim), self.shown, edges, strict=True):
-            coord = grid.coords.get(grid.label(dim) or "")
-            low, high = np.clip(ends[[0, -1]], -90, 90) if coord and coord.role == "lat" else ends[[0, -1]]
-            upwards = dim.lower() in ("height", "altitude", "z") and not is_pressure(
-                coord.units if coord else ""
-            )
-            set_limits(
-                (high, low)
-                if coord and coord.role == "vertical" and dim == self.shown[1] and not upwards
-                else (low, high)
-            )
-
-    def _line(self, axes: Any, values: np.ndarray, label: str, signed: bool) -> None:
-        x = self._axis(axes.xaxis, self.shown[0]) if self.shown else np.zeros(1)
-        order = np.argsort(x)
-        axes.plot(x[order], np.atleast_1d(values)[order], marker="o" if len(x) < 40 else "", ms=4)
-        axes.set_ylabel(label)
-        if not self.shown:
-            axes.set_xticks([])
-        if signed:
-            axes.axhline(0, color="grey", lw=0.6)
-
-    def _axis(self, axis: Any, dim: str) -> np.ndarray:
-        """Label the axis, and return where its cells are."""
-        grid = self.layout.grid
-        coord = grid.coords.get(grid.label(dim) or "")
-        axis.set_label_text(dim)
-        axis.set_major_locator(
-            MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10] if coord and coord.role in _NAMES else None)
-        )
-        if coord is None:
-            return np.arange(float(grid.shape[grid.dims.index(dim)]))
-        few = np.unique(np.linspace(0, len(coord.values) - 1, 4).astype(int))
-        if coord.values.dtype.kind == "U":
-            axis.set_ticks(few, coord.values[few])
-            return np.arange(float(len(coord.values)))
-        if coord.role == "time" and (moments := times.dates(coord)):
-            axis.set_ticks(coord.values[few], times.labels(moments, min(times.resolution(moments), 3))[few])
-        elif coord.units == "Pa":
-            axis.set_label_text(f"{dim} (hPa)")
-            return coord.values / 100
-        else:
-            axis.set_label_text(_NAMES.get(coord.role) or (f"{dim} ({coord.units})" if coord.units else dim))
-        return geometry.unwrapped(coord.values) if coord.role == "lon" else coord.values
+def _units(units: str) -> str:
+    return "" if units == "1" else units
 
 
-def canvas_for(maps: Maps) -> Canvas:
-    return Canvas(maps.layout, (maps.residual / maps.error_sd) ** 2)
+def _size(view: View, room: float) -> tuple[int, int]:
+    """A map keeps its shape, within reason."""
+    if view.kind != "map":
+        return round(room), round(min(0.6 * room, 240 if len(view.labels) == 1 else 150))
+    middle = math.cos(math.radians(min(abs(view.y.start + view.y.end) / 2, 60)))
+    shape = np.clip((view.y.end - view.y.start) / (view.x.end - view.x.start) / middle, 0.2, 1.5)
+    height = min(shape * room, 0.7 * room)
+    return round(height / shape), round(height)
 
 
-def match_figure(maps: Maps) -> Figure:
-    reconstruction, bias = maps.observations - maps.residual, maps.observations - maps.mean
-    whole, signed = limits_of(maps.observations, maps.mean), limits_of(bias, maps.residual, signed=True)
-    items = [
-        Panel("Observations", maps.observations, maps.units, limits=whole),
-        Panel("Ensemble mean", maps.mean, maps.units, limits=whole),
-        Panel("Reconstruction", reconstruction, maps.units, limits=whole),
-        Panel("Observations less ensemble mean", bias, maps.units, True, signed),
-        Panel("Observations less reconstruction", maps.residual, maps.units, True, signed),
-        Panel("The same residual, in sigmas", maps.residual / maps.error_sd, "sigmas", True),
-    ]
-    return canvas_for(maps).figure(items, 3)
+def _coasts(plot: Plot, used: np.ndarray | None) -> None:
+    """Real ones if they are installed; otherwise the edge of the field's own mask, given at every pixel."""
+    if (points := coastlines(plot.x.end - plot.x.start < 100)) is not None:
+        for turn in range(math.floor((plot.x.start + 180) / 360), math.ceil((plot.x.end + 180) / 360)):
+            plot.line(points[:, 0] + 360 * turn, points[:, 1], Mark("line", INK - 3, 0.5))
+    elif used is not None:
+        edge = (used[1:, 1:] != used[:-1, 1:]) | (used[1:, 1:] != used[1:, :-1])
+        plot.sheet.pen.point(np.argwhere(edge)[:, ::-1].ravel().tolist(), INK - 3)
 
 
-def vectors_figure(maps: Maps, spread: np.ndarray, rotated: int) -> Figure:
-    """Each vector times its coefficient's sd, so that it has the field's units."""
-    items = [
-        Panel(
-            f"Vector {k + 1}{' (rotated)' * (k < rotated)}: {spread[k] / spread.sum():.1%} of variance",
-            vector * np.sqrt(spread[k]),
-            maps.units,
-            True,
-        )
-        for k, vector in enumerate(maps.vectors[:3])
-    ]
-    return canvas_for(maps).figure(items, 3)
+@dataclass(frozen=True)
+class Line:
+    """One line or many, (..., cells). A `band` has two: its lower and upper edges."""
+
+    label: str
+    cells: np.ndarray
+    mark: Mark
+
+
+def error_band(centre: np.ndarray, error_sd: np.ndarray) -> Line:
+    return Line("error, ±2 sigma", centre + np.outer([-2, 2], error_sd), Mark("band", PALE_AMBER))
+
+
+def lines_figure(
+    view: View,
+    units: str,
+    lines: Sequence[Line],
+    limits: Limits | None = None,
+    blank: list[Box] | None = None,
+) -> Sheet:
+    """A tile for each slice, with the lines drawn in order. `blank` is as for `field_figure`."""
+    sheet = _line_sheet(view, len(view.labels))
+    for k in range(len(view.labels)):
+        box = _draw_lines(sheet, k, view, k, view.labels[k], units, lines, limits, blank is not None)
+        if blank is not None:
+            blank.append(box)
+    x, y = sheet.corner(0)
+    entries: Mapping[str, Mark] = {line.label: line.mark for line in lines if line.label}
+    sheet.legend(x + 10, y + 10, entries, sheet.tile[0] - 14)
+    return sheet
+
+
+def _line_panels(view: View, panels: Sequence[Panel]) -> Sheet:
+    sheet = _line_sheet(view, len(panels) * len(view.labels), len(panels))
+    for tile in range(sheet.tiles):
+        k, panel = tile // len(panels), panels[tile % len(panels)]
+        title = ", ".join(filter(None, [panel.title, view.labels[k]]))
+        lines = [Line("", 0 * panel.cells, Mark("line", GREY, 1))] * panel.signed
+        lines.append(Line("", panel.cells, Mark("line", BLUE, 1.5)))
+        _draw_lines(sheet, tile, view, k, title, panel.units, lines)
+    return sheet
+
+
+def _line_sheet(view: View, tiles: int, columns: int = 2) -> Sheet:
+    columns = 3 if view.kind == "profile" or columns == 3 else 2
+    return Sheet(PAGE_WIDTH / columns, 380 if view.kind == "profile" else 300, tiles, columns)
+
+
+def _draw_lines(
+    sheet: Sheet,
+    tile: int,
+    view: View,
+    k: int,
+    title: str,
+    units: str,
+    lines: Sequence[Line],
+    limits: Limits | None = None,
+    clear: bool = False,
+) -> Box:
+    (left, top), (width, height) = sheet.corner(tile), sheet.tile
+    head = (
+        24 if not any(line.label for line in lines) else 40 + 18 * (view.kind == "profile") + 16 * bool(title)
+    )
+    box = (left + 68, top + head, width - 90, height - head - 42)
+    values = [view.values(line.cells, k).reshape(-1, len(view.across)) for line in lines]
+    scale = replace(Axis.around(*values) if limits is None else Axis(*limits), label=_units(units))
+    turn = -1 if view.kind == "profile" else 1
+    separate = view.x.names is not None and len(view.x.names) == len(view.across) and bool(view.x.label)
+    sheet.text(box[0], box[1] - 11, title, size=12, bold=True, room=box[2] + 18)
+    with sheet.plot(box, *(view.x, scale)[::turn]) as plot:
+        if clear:
+            plot.image(np.full((1, 1), CLEAR, np.uint8))
+        for line, rows in zip(lines, values, strict=True):
+            if line.mark.shape == "band" and not clear:
+                _band(plot, view.across, rows, line.mark.colour, turn, separate)
+                continue
+            for row in rows:
+                mark = Mark("dashes", DIM, 1) if line.mark.shape == "band" else line.mark
+                if separate:  # named things have nothing between them
+                    x = np.add.outer(view.across, [-0.3, 0.3, np.nan]).ravel()
+                    plot.line(*(x, np.repeat(row, 3))[::turn], mark)
+                else:
+                    plot.line(*(view.across, row)[::turn], mark)
+                    alone = np.isnan(np.append(np.nan, row[:-1])) & np.isnan(np.append(row[1:], np.nan))
+                    plot.dots(*(view.across[alone], row[alone])[::turn], Mark("dot", mark.colour, mark.size))
+    return box
+
+
+def _band(plot: Plot, x: np.ndarray, edges: np.ndarray, colour: int, turn: int, separate: bool) -> None:
+    known = np.flatnonzero(np.isfinite(edges).all(0))
+    for part in np.split(known, np.flatnonzero((np.diff(known) > 1) | separate) + 1):
+        if len(part) == 1:
+            reach = 0.4 * np.diff(x).min()
+            plot.block(*(x[part[0]] + np.array([-reach, reach]), edges[:, part[0]])[::turn], colour)
+        elif len(part):
+            outline = np.append(x[part], x[part[::-1]]), np.append(edges[0, part], edges[1, part[::-1]])
+            plot.area(*outline[::turn], colour)

@@ -1,234 +1,239 @@
-"""Figures of NROY space."""
+"""Figures of the parameter space."""
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
 
 from nroy.maths.space import Space
-from nroy.report.style import BLUE, GREY, ORANGE, SERIES, log_scale, panels, short, wrapped
-from nroy.report.verdict import interval
+from nroy.report.sheet import PAGE_WIDTH, Axis, Plot, Sheet, text_width
+from nroy.report.style import (
+    BLUE,
+    DENSITY,
+    FAINT,
+    GREY,
+    INK,
+    ORANGE,
+    PALE,
+    PALE_BLUE,
+    PLAIN,
+    SERIES,
+    TRUTH,
+    Mark,
+    short,
+)
 
-MOST_PARAMETERS = 13
-_GAP = 1  # pixels of the mosaic between panels
+MOST_PARAMETERS = 8  # in the pairs plot
+_FAILED = Mark("cross", INK, 3)
+
+
+def parameter_axis(space: Space, j: int, view: Sequence[float] = (0.0, 1.0)) -> Axis:
+    """In users' units, over a stretch of the unit cube."""
+    name, half = space.names[j], space.discrete[j] / 2
+    whole = Axis(space.lower[j] - half, space.upper[j] + half, name, space.log[j], whole=bool(half))
+    if name in space.categories:
+        whole = replace(
+            whole, names={k: short(str(each), 10) for k, each in enumerate(space.categories[name])}
+        )
+    start, end = whole.value(np.asarray(view))
+    return replace(whole, start=start, end=end)
+
+
+def _edges(axis: Axis, most: int) -> np.ndarray:
+    """Of histogram bins. Those of a discrete parameter hold equally many of its values."""
+    if axis.whole:
+        low, high = np.floor(axis.start + 0.5) - 0.5, np.ceil(axis.end - 0.5) + 0.5
+        if not axis.log or high - low <= most:
+            step = np.ceil((high - low) / most)
+            return np.append(np.arange(low, high, step), high)
+        return np.unique(np.round(axis.value(np.linspace(0, 1, most + 1)) - 0.5) + 0.5)
+    return axis.value(np.linspace(0, 1, most + 1))
+
+
+def _bins(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.searchsorted(edges[1:-1], values)
+
+
+def _density(axis: Axis, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.bincount(_bins(values, edges), minlength=len(edges) - 1) / np.diff(axis.share(edges))
+
+
+def _steps(edges: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.repeat(edges, 2), np.concatenate([[0], np.repeat(heights, 2), [0]])
+
+
+@dataclass(frozen=True)
+class Samples:
+    """What samples.nc holds for the pairs plot."""
+
+    kept: np.ndarray  # (points, d) in users' units
+    view: np.ndarray  # (2, d) the part of the unit cube that `lowest` covers
+    lowest: np.ndarray  # (pairs, bins, bins) scores
 
 
 def pairs_figure(
-    space: Space,
-    shown: list[int],
-    points: np.ndarray,
-    lowest: np.ndarray,
-    design: np.ndarray,
-    marks: dict[str, np.ndarray],
-) -> Figure:
-    """NROY density below the diagonal, lowest score above it. Points are in the unit cube.
+    space: Space, shown: list[int], samples: Samples, marks: Mapping[str, tuple[np.ndarray, Mark]]
+) -> Sheet:
+    """The density of NROY space below the diagonal, and the lowest score above it.
 
-    All panels are one image on one pair of axes, which draws in a twentieth of the time of a grid of axes.
+    If there is no such space, the scores take the density's place. Marks are in users' units.
     """
-    k, bins = len(shown), lowest.shape[-1]
-    side, step = min(9.0, 2.5 + 1.1 * k), bins + _GAP
-    foot = 1.5 if k > 5 else 0.6
-    figure, (axes,) = panels(1, 1, (side + 2.7, side + foot + 0.1), (1.5, 1.2, foot, 0.1))
-    finite = lowest[np.isfinite(lowest)]
-    best = float(finite.min()) if finite.size else 0.0
-    density = ScalarMappable(Normalize(0, 1), mpl.colormaps["Blues"].with_extremes(bad=GREY))
-    reach = Normalize(best, 1 if len(points) else max(finite.max(initial=0), 1.01 * best))
-    score = ScalarMappable(reach, mpl.colormaps["viridis_r"].with_extremes(over=GREY, bad=GREY))
-    image = np.ones((k * step, k * step, 4))
-    index = np.minimum(points * bins, bins - 1).astype(int)
+    k, kept, bins = len(shown), samples.kept, samples.lowest.shape[-1] if samples.lowest.size else 15
+    first = 0 if len(kept) or k == 1 else 1  # without histograms, one row and one column are left out
+    side, gap, left, top = min(210, 1080 // (k - first) - 14), 14, 82, 34
+    reach = (k - first) * (side + gap)
+    sheet = Sheet(max(left + reach + 10, 680), top + reach + 36 + 56 * (k > 1))
+    axes = {j: parameter_axis(space, j, samples.view[:, j]) for j in shown}
+    edges = {j: _edges(axes[j], bins) for j in shown}
+    pixels = {j: _bins(axes[j].value((np.arange(side) + 0.5) / side), edges[j]) for j in shown}
+    places = {j: _bins(kept[:, j], edges[j]) for j in shown}
+    finite = samples.lowest[np.isfinite(samples.lowest)]
+    least = float(finite.min()) if finite.size else 0.0
+    worst = 1.0 if len(kept) else max(float(np.quantile(finite, 0.9)) if finite.size else 1.0, 1.01 * least)
+    scores = Axis(min(least, 0.99 * worst), worst, "lowest score (below 1 is kept)")
+
+    def lowest(up: int, across: int) -> np.ndarray:
+        high, low = max(up, across), min(up, across)
+        grid = samples.lowest[high * (high - 1) // 2 + low]
+        return grid if up > across else grid.T
+
+    def density(up: int, across: int) -> np.ndarray:
+        shape = len(edges[up]) - 1, len(edges[across]) - 1
+        counts = np.bincount(places[up] * shape[1] + places[across], minlength=shape[0] * shape[1])
+        areas = np.outer(*(np.diff(axes[j].share(edges[j])) for j in (up, across)))
+        values = (counts.reshape(shape) / areas)[pixels[up]][:, pixels[across]]
+        middles = ((np.arange(side) + 0.5) / side * bins).astype(int)
+        closed = (values == 0) & (lowest(up, across)[middles][:, middles] >= 1)
+        return DENSITY(np.where(closed, np.nan, 0.1 + 0.9 * values / max(values.max(), 1e-300)))
+
     for row, up in enumerate(shown):
         for column, across in enumerate(shown):
-            block = image[(k - 1 - row) * step :][:bins, column * step :][:, :bins]
-            if row > column and not len(points):  # with no density to show, scores go beside the labels
-                block[:] = score.to_rgba(np.ma.masked_invalid(lowest[up * (up - 1) // 2 + across]))
-            elif row < column and len(points):
-                block[:] = score.to_rgba(np.ma.masked_invalid(lowest[across * (across - 1) // 2 + up].T))
-            elif row > column:
-                counts = np.bincount(index[:, up] * bins + index[:, across], minlength=bins**2).reshape(
-                    bins, bins
-                )
-                closed = (counts == 0) & (lowest[up * (up - 1) // 2 + across] >= 1)
-                block[:] = density.to_rgba(np.ma.masked_where(closed, counts) / max(counts.max(), 1))
-            elif row == column and len(points):
-                counts = np.bincount(index[:, up], minlength=bins)
-                heights = (
-                    np.concatenate([[0], 0.9 * bins * counts / counts.max(), [0]]) + (k - 1 - row) * step
-                )
-                axes.fill(
-                    np.repeat(np.arange(bins + 1), 2) + column * step,
-                    np.repeat(heights, 2)[1:-1],
-                    color=BLUE,
-                    lw=0,
-                )
-    axes.imshow(image, origin="lower", extent=(0, k * step, 0, k * step), interpolation="nearest")
-
-    def scatter(values: np.ndarray, below_only: bool, **style: Any) -> None:
-        values = np.where((values >= -1e-9) & (values <= 1 + 1e-9), values, np.nan)
-        below, above = np.tri(k, k, -1, bool), np.tri(k, k, -1, bool).T
-        cells = np.argwhere(below | (above & (len(points) > 0 and not below_only)) | (k == 1))
-        x = np.concatenate([c * step + bins * values[:, shown[c]] for _, c in cells])
-        y = np.concatenate([(k - 1 - r) * step + bins * values[:, shown[r]] * (k > 1) for r, _ in cells])
-        axes.plot(x, y, ls="", clip_on=False, **style)
-
-    if len(design):
-        scatter(
-            design, True, marker="o", ms=np.clip(14 / k, 1.6, 4), mew=0, color=ORANGE, label="next design"
-        )
-    for (label, point), marker in zip(marks.items(), "*X", strict=False):
-        scatter(
-            point[None],
-            False,
-            marker=marker,
-            ms=np.clip(70 / k, 8, 13),
-            mfc="white",
-            mec="black",
-            mew=0.7,
-            label=label,
-        )
-    ranges = [
-        f"{short(space.names[j], 20)}\n"
-        + interval(space.lower[j], space.upper[j], space.log[j])
-        + ", log" * space.log[j]
-        for j in shown
-    ]
-    centres = np.arange(k) * step + bins / 2
-    axes.set_xticks(centres, ranges, rotation=90 if k > 5 else 0, size=8)
-    axes.set_yticks(centres[::-1], ranges, size=8)
-    axes.tick_params(length=0)
-    axes.spines[:].set_visible(False)
-    left = 1 - 1.05 / figure.get_figwidth()
+            if first and row <= column:
+                continue
+            box = (left + column * (side + gap), top + (row - first) * (side + gap), side, side)
+            ticks = "x" * (row == k - 1) + "y" * (column == 0 and row > 0)
+            y = axes[up] if row != column else Axis(0, 1.08)
+            with sheet.plot(box, axes[across], y, ticks) as plot:
+                if row == column and len(kept):
+                    heights = _density(axes[up], kept[:, up], edges[up])
+                    plot.area(*_steps(edges[up], heights / heights.max()), PALE_BLUE)
+                    plot.line(*_steps(edges[up], heights / heights.max()), Mark("line", BLUE, 1))
+                elif row > column and len(kept):
+                    plot.image(density(up, across)[::-1])
+                elif row != column:
+                    grid = lowest(up, across)[::-1]
+                    plot.image(
+                        PLAIN(np.where(grid < (1 if len(kept) else np.inf), 1 - scores.share(grid), np.nan))
+                    )
+                for values, mark in marks.values():
+                    plot.mark(values[across], values[up] if row != column else 0.07, mark)
+            if row == column == 0 and k > 1:
+                sheet.text_upwards(left - 16, top + side / 2, space.names[up], side + 8)
+    sheet.legend(left, 14, {label: mark for label, (_, mark) in marks.items()}, reach)
     if k > 1:
-        label = "above the diagonal: " * bool(len(points)) + "lowest implausibility over its bound"
-        figure.colorbar(
-            score,
-            figure.add_axes((left, 0.58, 0.015, 0.38)),
-            label=wrapped(label, int(5 * side)),
-            extend="max",
-        )
-    if k > 1 and len(points):
-        label = "below the diagonal: density of NROY space, over its peak"
-        figure.colorbar(
-            density, figure.add_axes((left, 0.16, 0.015, 0.36)), label=wrapped(label, int(5 * side))
-        )
-    if len(design) or marks:
-        figure.legend(loc="lower left", handletextpad=0.1)
-    return figure
-
-
-def blame_figure(fields: dict[str, Any], wave: int) -> Figure:
-    figure, (axes,) = panels(1, 1, (8, 1.1 + 0.4 * len(fields)), (1.9, 0.7, 0.5, 0.35))
-    rows = np.arange(len(fields))
-    total, alone = (
-        100 * np.array([about[key] for about in fields.values()]) for key in ("rules_out", "rules_out_alone")
-    )
-    bars = axes.barh(rows, total, 0.6, color="#9ecae1", label="ruled out by this field")
-    axes.bar_label(bars, [f"{value:.4g}%" for value in total], padding=3)
-    axes.barh(rows, alone, 0.6, color=BLUE, label="and by no other")
-    axes.set_yticks(rows, [short(name) for name in fields])
-    axes.set(
-        xlim=(0, 100),
-        ylim=(len(rows) - 0.5, -0.5),
-        xlabel="% of the whole box" if wave == 1 else f"% of what wave {wave - 1} left",
-    )
-    figure.legend(loc="upper center", ncols=2)
-    return figure
-
-
-def _range_bars(axes: Any, space: Space, summaries: dict[str, dict[str, Any]]) -> None:
-    height = 0.8 / len(summaries)
-    for k, (label, summary) in enumerate(summaries.items()):
-        if summary["status"] == "ok":
-            keys = ("min", "max", "lower_95", "upper_95")
-            ends = space.to_unit(
-                np.array([[summary["parameters"][name][key] for name in space.names] for key in keys])
+        y = top + reach + 44
+        if len(kept):
+            sheet.colour_bar(
+                (left, y, 260, 10), DENSITY, Axis(-1 / 9, 1, "below the diagonal: density, over its peak")
             )
-            rows, colour = np.arange(len(space)) - 0.4 + height * (k + 0.5), SERIES[k % len(SERIES)]
-            axes.hlines(rows, ends[0], ends[1], color=colour, lw=0.8)
-            axes.barh(rows, ends[3] - ends[2], 0.8 * height, ends[2], color=colour, label=" " + short(label))
-    if truth := next(iter(summaries.values()))["truth"]:
-        unit = space.to_unit(space.row(truth["parameters"]))
-        axes.plot(unit, range(len(space)), "*", ms=10, mfc="white", mec="black", label="truth")
-    axes.set_yticks(range(len(space)), [short(name) for name in space.names])
-    axes.set(
-        xlim=(0, 1),
-        ylim=(len(space) - 0.5, -0.5),
-        xlabel="place in the original range",
-        title="Range left: 95% (bar) and all (line)",
-    )
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), handlelength=1, handletextpad=0.3)
+        label = "above: " * bool(len(kept)) + scores.label
+        box = (left + 300 * bool(len(kept)), y, 260, 10)
+        sheet.paste(box, PLAIN(np.linspace(1, 0, PLAIN.steps)[None]))
+        sheet.frame(box, replace(scores, label=label), None)
+    return sheet
 
 
-def side_by_side_figure(space: Space, summaries: dict[str, dict[str, Any]], errors: bool) -> Figure:
-    """Space left and parameter ranges, by wave or by scenario; with emulator errors if asked."""
-    height = min(30, max(3.6, 1 + len(space) * (0.12 + 0.07 * len(summaries))))
-    figure, (ranges,) = panels(1, 1, (11.7, height), (6.2, 1.5, 0.5, 0.35))
-    _range_bars(ranges, space, summaries)
-    bottom, top = 0.5 / height, 1 - 0.35 / height
-    half = (top - bottom - 0.8 / height) / 2
-    left = figure.add_axes((0.08, top - half, 0.27, half) if errors else (0.08, bottom, 0.27, top - bottom))
-    places, labels = np.arange(len(summaries)), [short(label, 14) for label in summaries]
-    fractions = np.array([summary["nroy_fraction"] or np.nan for summary in summaries.values()])
-    for k, summary in enumerate(summaries.values()):
+def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: np.ndarray) -> Sheet:
+    """Runs that worked and runs that failed, in the one or two parameters that tell them apart best."""
+    sheet = Sheet(480, 400 if len(shown) > 1 else 200)
+    y = parameter_axis(space, shown[1]) if len(shown) > 1 else Axis(-1, 1, names={})
+    spread = np.random.default_rng(0).uniform(-0.35, 0.35, values.shape)
+    values = values + spread * space.discrete
+    up = values[:, shown[1]] if len(shown) > 1 else spread[:, 0]
+    marks = {"worked": Mark("dot", GREY, 2.5), "failed": replace(_FAILED, colour=ORANGE)}
+    with sheet.plot((82, 28, 380, sheet.tile[1] - 68), parameter_axis(space, shown[0]), y) as plot:
+        for rows, mark in zip((~failed, failed), marks.values(), strict=True):
+            plot.dots(values[rows, shown[0]], up[rows], mark)
+    sheet.legend(82, 12, marks, 380)
+    return sheet
+
+
+def _space_left(plot: Plot, summaries: Sequence[Mapping[str, Any]]) -> None:
+    for k, summary in enumerate(summaries):
         if summary["status"] == "ok":
-            left.vlines(k, *(100 * np.array(summary["nroy_fraction_interval"])), color="black")
-            left.plot(k, 100 * fractions[k], "o", color=SERIES[k % len(SERIES)], ms=7)
-        else:
-            left.text(k, 0.05, "empty", ha="center", transform=left.get_xaxis_transform())
-    left.set_ylim(100 * np.nanmin([*fractions, 0.5]) / 3, 130)
-    log_scale(left)
-    left.set(title="Space left", ylabel="% of the box")
-    shown = [left]
-    if errors:
-        shown.append(below := figure.add_axes((0.08, bottom, 0.27, half)))
-        for name in dict.fromkeys(name for summary in summaries.values() for name in summary["fields"]):
-            about = [summary["fields"].get(name) for summary in summaries.values()]
-            below.plot(
-                places,
-                [
-                    each["validation"]["cross_validation"]["error_per_cell"] if each else np.nan
-                    for each in about
-                ],
-                "o-",
-                label=" " + short(name),
-            )
-        log_scale(below)
-        below.set(title="Emulator error on held-out runs", ylabel="squared W-norm per cell")
-        below.legend()
-    for axes in shown:
-        axes.set_xlim(-0.5, len(places) - 0.5)
-        axes.set_xticks(places, labels, rotation=20 * (len(places) > 4))
-    return figure
+            plot.line(k, 100 * np.array(summary["nroy_fraction_interval"]), Mark("line", INK, 1))
+            plot.dots(k, 100 * summary["nroy_fraction"], Mark("dot", SERIES[k % len(SERIES)], 5))
+
+
+def side_by_side_figure(space: Space, summaries: Mapping[str, Mapping[str, Any]]) -> Sheet:
+    """Space left and parameter ranges, by wave or by scenario."""
+    found, count = list(summaries.values()), len(summaries)
+    per_tile = max(5, -(-len(space) // 2))
+    row = 8 + 5 * count
+    head = 34 + 18 * (count // 3 + 1)
+    sheet = Sheet(PAGE_WIDTH / 3, max(300, head + 40 + row * per_tile), 1 + -(-len(space) // per_tile), 3)
+    names = {
+        k: short(label, 42 // count) + " (empty)" * (each["status"] != "ok")
+        for k, (label, each) in enumerate(summaries.items())
+    }
+    ends = [100 * np.array(each["nroy_fraction_interval"]) for each in found if each["status"] == "ok"]
+    y = Axis.around(100, *ends, label="% of the whole space", log=True)
+    sheet.text(70, 13, "Space left", size=13, bold=True)
+    with sheet.plot(
+        (70, 30, 310, 230), Axis(-0.5, count - 0.5, names=names), y if y.log else replace(y, start=0)
+    ) as plot:
+        _space_left(plot, found)
+    legend = {short(label): Mark("band", SERIES[k % len(SERIES)]) for k, label in enumerate(summaries)}
+    truth = space.to_unit(space.row(found[0]["truth"]["parameters"])) if found[0]["truth"] else None
+    for tile in range(1, sheet.tiles):
+        x, own = sheet.corner(tile)[0], range(len(space))[(tile - 1) * per_tile :][:per_tile]
+        labels = {j: short(space.names[j], 18) for j in own}
+        left = 16 + max(map(text_width, labels.values()))
+        sheet.text(x + 10, 13, "Range left: 95% (bar), and all (line)", size=13, bold=True)
+        sheet.legend(x + 10, 34, legend | ({} if truth is None else {"truth": TRUTH}), 380)
+        across = Axis(0, 1, "place in the original range", names={0: "min", 0.5: "middle", 1: "max"})
+        box = (x + left, head, 380 - left, row * len(own))
+        with sheet.plot(box, across, Axis(own[-1] + 0.5, own[0] - 0.5, names=labels)) as plot:
+            for j in own:
+                plot.block([0, 1], [j - 0.5, j + 0.5], FAINT * (j % 2))
+                for k, summary in enumerate(found):
+                    if summary["status"] == "ok":
+                        whole, most = range_left(space, j, summary["parameters"][space.names[j]])
+                        level, colour = j + (k - (count - 1) / 2) * 5 / row, SERIES[k % len(SERIES)]
+                        plot.line(whole, level, Mark("line", colour, 1))
+                        plot.line(most, level, Mark("line", colour, 4))
+                if truth is not None:
+                    plot.mark(truth[j], j, replace(TRUTH, size=6))
+    return sheet
+
+
+def range_left(space: Space, j: int, left: Mapping[str, Any]) -> np.ndarray:
+    """In the unit cube, the ends of all of a parameter's range in NROY space and of 95% of it: (2, 2)."""
+    ends = [space.number(space.names[j], left[key]) for key in ("min", "max", "lower_95", "upper_95")]
+    return parameter_axis(space, j).share(
+        np.reshape(ends, (2, 2)) + space.discrete[j] * np.array([-0.5, 0.5])
+    )
 
 
 def marginals_figure(
-    space: Space, draws: np.ndarray, uniform: np.ndarray, marks: dict[str, np.ndarray]
-) -> Figure:
+    space: Space, draws: np.ndarray, uniform: np.ndarray, marks: Mapping[str, np.ndarray]
+) -> Sheet:
     """In users' units."""
-    columns = min(len(space), 4)
-    figure, grid = panels(-(-len(space) // columns), columns, (2.9, 1.7), (0.25, 0.25, 0.5, 0.25))
-    for j, axes in enumerate(grid):
-        if j >= len(space):
-            axes.remove()
-            continue
-        edges = np.linspace(uniform[:, j].min(), uniform[:, j].max(), 41)
-        for values, label, style in (
-            (uniform, "NROY space", {"color": GREY, "fill": True}),
-            (draws, "posterior", {"color": BLUE, "lw": 1.5}),
-        ):
-            axes.stairs(np.histogram(values[:, j], edges)[0] / len(values), edges, label=label, **style)
-        for (label, point), (colour, dashes) in zip(
-            marks.items(), ((ORANGE, "--"), ("black", ":")), strict=False
-        ):
-            axes.axvline(point[j], color=colour, ls=dashes, label=label)
-        axes.set(xlabel=short(space.names[j]), yticks=[])
-        axes.xaxis.set_major_locator(MaxNLocator(4))
-        axes.spines["left"].set_visible(False)
-    figure.legend(
-        *grid[0].get_legend_handles_labels(), loc="upper center", ncols=4, borderaxespad=0, borderpad=0.1
-    )
-    return figure
+    sheet = Sheet(PAGE_WIDTH / 4, 150, len(space) + 1, 4)
+    styles = {"NROY space": Mark("band", PALE), "posterior": Mark("line", BLUE, 1.5)}
+    styles |= dict(zip(marks, (Mark("dashes", ORANGE, 1.5), Mark("dashes", INK, 1)), strict=False))
+    sheet.legend(30, 30, styles, 130)
+    unit = space.to_unit(uniform)
+    for j in range(len(space)):
+        x, y = sheet.corner(j + 1)
+        axis = parameter_axis(space, j, (0, 1) if space.discrete[j] else (unit[:, j].min(), unit[:, j].max()))
+        edges = _edges(axis, 40)
+        before, after = (_density(axis, each[:, j], edges) / len(each) for each in (uniform, draws))
+        top = 1.05 * max(before.max(), after.max())
+        with sheet.plot((x + 20, y + 8, 260, 104), axis, Axis(0, top), "x") as plot:
+            plot.area(*_steps(edges, before), PALE)
+            plot.line(*_steps(edges, after), styles["posterior"])
+            for label, point in marks.items():
+                plot.line(point[j], [0, top], styles[label])
+    return sheet

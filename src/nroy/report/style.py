@@ -1,89 +1,103 @@
-"""What all figures share."""
+"""Colours and numbers, as every figure and table shows them.
 
-import io
-import textwrap
-import warnings
-from pathlib import Path
-from typing import Any
+A colour is a place in one palette of 256, which keeps figures small and quick to write.
+"""
 
-import matplotlib as mpl
+import math
+from dataclasses import dataclass
+from typing import Literal
+
 import numpy as np
-from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from nroy.storage.files import write_bytes
-
-BLUE, ORANGE, GREEN, PINK, GREY = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#d9d9d9"  # Okabe and Ito
-SERIES = (BLUE, ORANGE, GREEN, PINK, "#e69f00", "#56b4e9", "#000000")
-
-mpl.rcParams.update(
-    {
-        "text.parse_math": False,  # a name such as a$b_c is text
-        "font.size": 9,
-        "axes.titlesize": 10,
-        "axes.titley": 1.0,
-        "axes.spines.top": False,
-        "axes.spines.right": False,
-        "axes.formatter.useoffset": False,
-        "axes.prop_cycle": f"cycler(color={SERIES})",
-        "legend.frameon": False,
-        "figure.dpi": 100,
-    }
-)
+WHITE, FAINT, PALE, GREY, DIM, INK = 0, 1, 3, 6, 10, 15  # a ramp, along which text is smoothed
+BLUE, ORANGE, GREEN, PINK, AMBER, SKY, PALE_BLUE, PALE_AMBER, CLEAR = range(16, 25)
+SERIES = (BLUE, ORANGE, GREEN, PINK, AMBER, SKY, INK)
+_NAMED = (
+    "0072b2",
+    "d55e00",
+    "009e73",
+    "cc79a7",
+    "e69f00",
+    "56b4e9",
+    "c6dfee",
+    "fbe3b0",
+    "ffffff",
+)  # Okabe, Ito
 
 
-def panels(
-    rows: int, columns: int, size: tuple[float, float], margins: tuple[float, ...] = (0.7, 0.25, 0.5, 0.35)
-) -> tuple[Figure, Any]:
-    """A grid of axes, flattened. One panel has `size` and `margins` (left, right, bottom, top) in inches.
+@dataclass(frozen=True)
+class Ramp:
+    """A stretch of the palette that holds one of Matplotlib's colour maps, all safe for the colour-blind."""
 
-    Fixed margins, since automatic layout would draw every figure twice.
-    """
-    (width, height), (left, right, bottom, top) = size, margins
-    figure = Figure((columns * width, rows * height))
-    FigureCanvasAgg(figure)
-    box = np.array([left, bottom, width - left - right, height - bottom - top])
-    inches = np.tile(figure.get_size_inches(), 2)
-    corners = [
-        (column * width, (rows - 1 - row) * height, 0, 0) for row in range(rows) for column in range(columns)
-    ]
-    return figure, [figure.add_axes(tuple((box + corner) / inches)) for corner in corners]
+    name: str
+    first: int
+    steps: int
+
+    def __call__(self, shares: np.ndarray) -> np.ndarray:
+        """Colours for numbers from 0 to 1. What is missing is grey."""
+        steps = np.clip(np.nan_to_num(shares) * self.steps, 0, self.steps - 1)
+        return np.where(np.isnan(shares), PALE, self.first + steps).astype(np.uint8)
+
+
+SIGNED, PLAIN, DENSITY = Ramp("RdBu_r", 32, 41), Ramp("viridis", 80, 40), Ramp("Blues", 128, 32)
+
+
+def palette() -> np.ndarray:
+    """(256, 3) bytes."""
+    from matplotlib import colormaps
+
+    colours = np.zeros((256, 3), np.uint8)
+    colours[WHITE : INK + 1] = np.linspace(255, 26, INK + 1)[:, None]
+    colours[BLUE : CLEAR + 1] = [list(bytes.fromhex(each)) for each in _NAMED]
+    for ramp in (SIGNED, PLAIN, DENSITY):
+        shares = np.linspace(0, 1, ramp.steps)
+        colours[ramp.first : ramp.first + ramp.steps] = colormaps[ramp.name](shares, bytes=True)[:, :3]
+    return colours
+
+
+@dataclass(frozen=True)
+class Mark:
+    """How one kind of thing is drawn. Shapes differ, so that no figure relies on colour alone."""
+
+    shape: Literal["dot", "ring", "square", "diamond", "star", "cross", "line", "dashes", "band"]
+    colour: int
+    size: float = 5.0  # a symbol's radius, or a line's width
+
+
+DEFAULT, BEST, TRUTH = Mark("square", AMBER, 4.5), Mark("diamond", ORANGE, 7), Mark("star", WHITE, 8.5)
+
+
+def number(value: float, digits: int = 3) -> str:
+    """At least this many significant digits, with no trailing zeros or needless exponent."""
+    if not math.isfinite(value):
+        return str(value)
+    if value and not 1e-3 <= abs(value) < 1e6:
+        mantissa, power = f"{value:.{digits - 1}e}".split("e")
+        return f"{float(mantissa):.{digits}g}e{int(power)}"
+    return f"{value:.0f}" if abs(value) >= 10**digits - 0.5 else f"{value + 0:.{digits}g}"
+
+
+def digits_for(value: float, within: float) -> int:
+    """The significant digits that show a value to about a hundredth of `within`."""
+    if not (value and within > 0 and math.isfinite(value + within)):
+        return 3
+    return min(12, max(3, 3 + math.floor(math.log10(abs(value))) - math.floor(math.log10(within))))
+
+
+def percent(share: float, signed: bool = False) -> str:
+    """Never rounded to none or all of it."""
+    places = 1 if 0 < abs(share) < 0.095 or 0.99 < share < 1 else 0
+    return f"{min(share, 0.999) if share < 1 else share:{'+' * signed}.{places}%}"
 
 
 def short(name: str, width: int = 24) -> str:
-    return name if len(name) <= width else name[: width - 1] + "…"
+    """Cut in the middle, since names often differ only at their ends."""
+    return name if len(name) <= width else f"{name[: width // 2]}…{name[1 - (width + 1) // 2 :]}"
 
 
-def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width)
+def with_units(words: str, units: str) -> str:
+    return words if units in ("", "1") else f"{words} ({units})"
 
 
-def log_scale(axes: Any, which: str = "y", decades_only: bool = False) -> None:
-    """With plain numbers for labels, which need no mathematical text."""
-    axis = getattr(axes, f"{which}axis")
-    if axis.get_data_interval()[1] < 4 * axis.get_data_interval()[0] and axes.get_autoscaley_on():
-        return  # so narrow a range reads better as it is
-    getattr(axes, f"set_{which}scale")("log")
-    low, high = sorted(axis.get_view_interval())
-    axis.set_major_locator(
-        LogLocator(
-            subs=(
-                (1,)
-                if high > (10 if decades_only else 100) * low
-                else (1, 2, 5)
-                if high > 4 * low
-                else range(1, 10)
-            )
-        )
-    )
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_locator(NullLocator())
-
-
-def save(figure: Figure, path: str | Path) -> None:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.canvas.print_png(buffer, pil_kwargs={"compress_level": 3})  # type: ignore[attr-defined]
-    write_bytes(path, buffer.getvalue())
+def quantity(amount: str, units: str) -> str:
+    return amount if units in ("", "1") else f"{amount} {units}"

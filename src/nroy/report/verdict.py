@@ -2,12 +2,15 @@
 
 import math
 import textwrap
-from itertools import compress
+from collections.abc import Mapping
 from typing import Any
 
 from nroy.errors import listing
+from nroy.maths.space import Space
+from nroy.report.style import number, percent, quantity
 from nroy.storage.folders import WaveFolder
 
+Summary = Mapping[str, Any]
 _LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
 
@@ -20,7 +23,35 @@ def share(fraction: float) -> str:
     return f"{100 * fraction:.3g}%"
 
 
-def headline(summary: dict[str, Any]) -> str:
+def interval(low: float, high: float, logarithmic: bool = False) -> str:
+    """Both ends, to about a thousandth of the distance between them."""
+    if high > low and not (logarithmic and high > 10 * low):
+        digits = 2 - math.floor(math.log10(high - low))
+        return f"{number(round(low, digits), 12)} to {number(round(high, digits), 12)}"
+    return f"{number(low)} to {number(high)}"
+
+
+def values_left(space: Space, name: str, low: Any, high: Any) -> str:
+    """The values of a parameter between two ends."""
+    if name in space.categories:
+        first, last = (round(space.number(name, end)) for end in (low, high))
+        return ", ".join(map(str, space.categories[name][first : last + 1]))
+    if name in space.integers:
+        return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+    return interval(low, high, space.log[space.names.index(name)])
+
+
+def acceptable(ends: Mapping[str, Any]) -> str:
+    """A metric's range, either end of which may be open."""
+    low, high = (None if ends[key] is None else number(ends[key], 6) for key in ("min", "max"))
+    return f"at most {high}" if low is None else f"at least {low}" if high is None else f"{low} to {high}"
+
+
+def count(how_many: int, thing: str) -> str:
+    return f"{how_many:,} {thing}{'s' * (how_many != 1)}"
+
+
+def headline(summary: Summary) -> str:
     if summary["status"] == "empty":
         return (
             "Every parameter setting is ruled out."
@@ -30,41 +61,128 @@ def headline(summary: dict[str, Any]) -> str:
     return f"{share(summary['nroy_fraction'])} of the parameter space is not ruled out yet."
 
 
-def findings(summary: dict[str, Any]) -> list[str]:
-    lines = []
-    if summary["status"] == "empty":
-        lines += summary["reason"].splitlines()
-    else:
-        if summary["wave"] > 1 and summary["previous_fraction"]:
-            kept = min(1, summary["nroy_fraction"] / summary["previous_fraction"])
-            lines.append(f"This wave kept {share(kept)} of what wave {summary['wave'] - 1} left.")
-        logarithmic = list(compress(summary["ranges"]["names"], summary["ranges"]["log"]))
-        ranked = sorted(summary["parameters"].items(), key=lambda item: item[1]["share_95"])
-        narrowed = [
-            f"{name} ({interval(each['lower_95'], each['upper_95'], name in logarithmic)})"
-            for name, each in ranked
-            if each["share_95"] < NARROWED
-        ]
-        if narrowed:
-            lines.append(f"Narrowed most, with 95% of what is left: {listing(narrowed, 4)}.")
-        elif summary["nroy_fraction"] < 0.9:
-            lines.append("No parameter is much narrowed on its own; combinations of them are ruled out.")
+def findings(summary: Summary) -> list[str]:
+    lines = summary["reason"].splitlines() if summary["status"] == "empty" else []
+    if summary["status"] == "ok" and summary["wave"] > 1 and summary["previous_fraction"]:
+        kept = min(1, summary["nroy_fraction"] / summary["previous_fraction"])
+        lines.append(f"This wave kept {share(kept)} of what wave {summary['wave'] - 1} left.")
+    lines += [_default(summary), best_sentence(summary), _narrowed(summary), *_predictions(summary)]
     if truth := summary["truth"]:
-        lines.append(
-            "The known true setting is "
-            + ("kept." if truth["nroy"] else f"ruled out, at {truth['score']:.3g} times the bound.")
+        lines.append(f"The known true setting is {'kept' if truth['nroy'] else 'ruled out'}.")
+    return list(filter(None, lines))
+
+
+def _default(summary: Summary) -> str:
+    if not (default := summary.get("default")):
+        return ""
+    if default["nroy"]:
+        return "The default setting is not ruled out."
+    when = f" in wave {default['wave']}" * (summary["wave"] > 1)
+    return (
+        f"The default setting is ruled out{when}, by"
+        f" {listing(default['ruled_out_by']) or 'the fields together'}."
+    )
+
+
+def best_sentence(summary: Summary) -> str:
+    """How the best setting compares with the default, or else with the median run."""
+    if not (best := summary.get("best")):
+        return ""
+    targets = {
+        name: each
+        for name, each in best["fields"].items()
+        if each["weight"] and "range" not in summary["fields"][name] and each["reference"]
+    }
+    if not targets:
+        return ""
+    rival = "the default's" if summary.get("default") else "the median run's"
+    changes = {name: each["rmse"] / each["reference"] - 1 for name, each in targets.items()}
+    weights = {name: each["weight"] for name, each in targets.items()}
+    mean = sum(weights[name] * changes[name] for name in targets) / sum(weights.values())
+    if abs(mean) < 0.0005:
+        return f"The best setting's expected RMSE is no different from {rival}."
+    words = (
+        f"The best setting's expected RMSE is {percent(abs(mean))} {'below' if mean < 0 else 'above'} {rival}"
+    )
+    if len(changes) == 1:
+        return f"{words}."
+    if len(changes) <= 4:
+        return (
+            f"{words} on average: {listing(f'{name} {percent(by, True)}' for name, by in changes.items())}."
         )
-    return lines
+    return (
+        f"{words} on average, and lower in {sum(each < 0 for each in changes.values())} of {len(changes)}"
+        " outputs."
+    )
 
 
-def next_step(summary: dict[str, Any], design: str) -> str:
+def _narrowed(summary: Summary) -> str:
+    if summary["status"] == "empty":
+        return ""
+    space = Space.from_dict(summary["ranges"])
+    narrowed = [
+        f"{name} ({values_left(space, name, each['lower_95'], each['upper_95'])})"
+        for name, each in sorted(summary["parameters"].items(), key=lambda item: item[1]["share_95"])
+        if each["share_95"] < NARROWED
+    ]
+    if narrowed:
+        return f"Narrowed most, with 95% of what is left: {listing(narrowed, 4)}."
+    if summary["nroy_fraction"] < 0.9:
+        return "No parameter is much narrowed on its own; combinations of them are ruled out."
+    return ""
+
+
+def _predictions(summary: Summary) -> list[str]:
+    """The first few; the report's table has them all."""
+    return [
+        f"{name} is predicted to be {quantity(interval(left['lower_95'], left['upper_95']), each['units'])}"
+        " in what is left"
+        f" (95%), against {interval(each['box']['lower_95'], each['box']['upper_95'])} before."
+        for name, each in list((summary.get("predictions") or {}).items())[:2]
+        if (left := each["nroy"])
+    ]
+
+
+def trust(summary: Summary) -> str:
+    """What the verdict rests on."""
+    fields = summary["fields"]
+    skills = {
+        name: max(about["validation"]["cross_validation"]["skill"], 0) for name, about in fields.items()
+    }
+    low, high = (percent(end(skills.values())) for end in (min, max))
+    words = (
+        f"How far to trust it: from {count(summary['runs'], 'run')}, the emulators predict"
+        f" {low if low == high else f'{low} to {high}'} of the variance in runs that they have not seen. If"
+        " the"
+        f" errors are right, the true setting is kept {share(summary['level'])} of the time"
+    )
+    if len(fields) > 1:
+        words += " by all outputs together" if summary.get("level_for") == "wave" else " by each output"
+    if (overall := summary.get("campaign_level", summary["level"])) < summary["level"] - 1e-9:
+        scope = "over the waves so far" if summary["wave"] > 1 else "by all of them"
+        words += f", and at least {share(overall)} {scope}"
+    words += "."
+    if learnt := [name for name, about in fields.items() if about.get("learnt")]:
+        words += (
+            f" The discrepancy of {listing(learnt)} was learnt from the model's bias, which assumes that what"
+            " the parameters cannot change shows how wrong the rest may be."
+        )
+    return words
+
+
+def worth_another_wave(summary: Summary) -> bool:
+    return summary["status"] == "ok" and summary["left_by_perfect_emulators"] < 0.5
+
+
+def next_step(summary: Summary, design: str, best: str) -> str:
+    run_best = f" To try the best setting, run the model at {best}." * bool(summary.get("best"))
     if summary["status"] == "empty":
         return (
-            "Check the observations and the error specification, and allow for model discrepancy where the"
-            " misfit lies."
+            "Check the observations and their units. If they are right, allow for what the model cannot"
+            f" reproduce, as with error: {{discrepancy: learn}}.{run_best}"
         )
     left = summary["left_by_perfect_emulators"]
-    if left < 0.5:
+    if worth_another_wave(summary):
         amount = "over 99%" if left < 0.01 else f"up to {1 - left:.0%}"
         return (
             f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run"
@@ -72,33 +190,22 @@ def next_step(summary: dict[str, Any], design: str) -> str:
         )
     return (
         f"Another wave is unlikely to help much: even perfect emulators would keep about {left:.0%} of what"
-        f" is left. Add fields or basis vectors first; a design is in {design}."
+        f" is left. More outputs, or smaller errors, would rule out more.{run_best}"
     )
 
 
-def terminal_lines(summary: dict[str, Any], folder: WaveFolder, brief: bool) -> list[str]:
+def terminal_lines(summary: Summary, folder: WaveFolder, brief: bool) -> list[str]:
     if brief:
         return [f"Scenario {folder.scenario}, wave {folder.wave}: {headline(summary)}"]
     warnings = [f"Warning: {textwrap.shorten(text, 220, placeholder=' ...')}" for text in summary["warnings"]]
     if len(warnings) > 4:
         warnings[3:] = [f"{len(warnings) - 3} more warnings are in the report."]
-    step = next_step(summary, folder.file("next_design.csv"))
+    by_field = tuple(f"{name}: " for name in summary["fields"])
     return [
         f"Wave {folder.wave}: {headline(summary)}",
-        *(
-            line
-            for line in findings(summary)
-            if not line.startswith(tuple(f"{name}: " for name in summary["fields"]))
-        ),
+        *(line for line in findings(summary) if not line.startswith(by_field)),
+        *([summary["failures"]["text"]] if summary.get("failures") else []),
         *warnings,
-        step,
+        next_step(summary, folder.file("next_design.csv"), folder.file("best.csv")),
         f"Report: {folder.file('report.html')}",
     ]
-
-
-def interval(low: float, high: float, logarithmic: bool = False) -> str:
-    """Both ends, to about a thousandth of the distance between them."""
-    if high > low and not (logarithmic and high > 10 * low):
-        digits = 2 - math.floor(math.log10(high - low))
-        return f"{round(low, digits) + 0:.12g} to {round(high, digits) + 0:.12g}"
-    return f"{low:.3g} to {high:.3g}"

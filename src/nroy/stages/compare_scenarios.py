@@ -5,7 +5,6 @@ from pathlib import Path
 from nroy.maths.space import Space
 from nroy.report import page, verdict
 from nroy.report.space_figures import side_by_side_figure
-from nroy.report.style import save
 from nroy.stages.jobs import ScenariosJob
 from nroy.storage.files import csv_bytes, read_json, write_bytes
 from nroy.storage.netcdf import read_record
@@ -58,7 +57,7 @@ def compare_scenarios(job: ScenariosJob, output: str) -> None:
         Path(output, "comparison.csv"),
         csv_bytes([header + [f"{p}_{end}" for p in space.names for end in ("min", "max")], *rows]),
     )
-    save(side_by_side_figure(space, summaries, errors=False), Path(output, "comparison.png"))
+    side_by_side_figure(space, summaries).save(Path(output, "comparison.png"))
     blocks = [
         page.table(
             "Space left, and how much of each row's NROY space each scenario keeps too.",

@@ -1,0 +1,1 @@
+"""The sections of a wave's report, one to a module."""

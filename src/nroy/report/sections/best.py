@@ -1,0 +1,245 @@
+"""The best setting beside the default, and the trade-offs around it."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from nroy.errors import listing
+from nroy.report import page, verdict
+from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
+from nroy.report.metric_figures import Tradeoff, tradeoffs_figure
+from nroy.report.results import Figures, Output, Wave
+from nroy.report.sections.common import FIELDS_UNFOLDED, for_every_slice, titled, value_text
+from nroy.report.style import DIM, INK, ORANGE, Mark, digits_for, number, percent, with_units
+
+if TYPE_CHECKING:
+    from nroy.diagnostics.best import Best
+
+_OPPOSED = -0.2  # a rank correlation of two RMSEs below which the fields pull against each other
+_MOST_COLUMNS = 8
+
+
+def section(wave: Wave, figures: Figures) -> page.Block:
+    best = wave.summary.get("best")
+    if not best:
+        return page.section(
+            "Best", page.text("No output has any `weight`, so no setting is best."), anchor="best"
+        )
+    fields = [output for output in wave.outputs.values() if not output.is_scalar]
+    blocks = [page.text(_introduction(wave, best)), *(page.text(note, "step") for note in best["notes"])]
+    blocks += [_parameters(wave, best), *_scores(wave, best)]
+    for output in fields:
+        blocks += titled(output.name, _biases(wave, output, figures), len(fields) > FIELDS_UNFOLDED)
+    return page.section("Best", *blocks, *_tradeoffs(wave, best, figures), anchor="best")
+
+
+def _introduction(wave: Wave, best: "Best") -> str:
+    aims = {
+        "is most surely inside the ranges" if "range" in about else "has the lowest expected RMSE"
+        for about in wave.summary["fields"].values()
+    }
+    return (
+        f"Of the settings {'that are left' if best['nroy'] else 'searched'}, this one"
+        f" {' and '.join(sorted(aims))}"
+        f"{', averaged over the outputs' * (len(wave.outputs) > 1)}. It is the first row of best.csv. Its"
+        " figures come from the emulators, so run it to confirm them."
+    )
+
+
+def _parameters(wave: Wave, best: "Best") -> page.Block:
+    space, rows = wave.space, []
+    others = [kind for kind in ("default", "truth") if kind in wave.settings]
+    for j, name in enumerate(space.names):
+        limit = best["at_limit"].get(name)
+        rows.append(
+            [
+                name,
+                value_text(space, name, best["parameters"][name]),
+                *(value_text(space, name, wave.summary[kind]["parameters"][name]) for kind in others),
+                page.Cell(bars=[], marks={kind: point[j] for kind, point in wave.points.items()}),
+                verdict.values_left(
+                    space, name, *(space.value(name, end[j]) for end in (space.lower, space.upper))
+                ),
+                page.Cell(text=f"at its {limit}imum" if limit else "", tone="bad"),
+            ]
+        )
+    key = {"best": "◆ best", "default": "■ default", "truth": "○ truth"}
+    caption = "The setting."
+    if best["at_limit"]:
+        caption += " A parameter at a limit may want a wider range, or may be making up for another error."
+    if space.fixed:
+        caption += f" Fixed: {listing((f'{name} = {value}' for name, value in space.fixed.items()), 20)}."
+    header = [
+        "Parameter",
+        "Best",
+        *map(str.title, others),
+        ", ".join(key[kind] for kind in ("best", *others)),
+        "Range",
+        "",
+    ]
+    return page.table(caption, header, rows)
+
+
+def _change(ratio: float) -> page.Cell:
+    return page.Cell(text=percent(ratio - 1, signed=True), tone="bad" if ratio > 1.0005 else "good")
+
+
+def _scores(wave: Wave, best: "Best") -> list[page.Block]:
+    """RMSEs for what has observations, and values for what has a range."""
+    rival, run = "default" if "default" in wave.settings else "median run", best["best_run"]
+    weighted = len({each["weight"] for each in best["fields"].values()}) > 1
+    rmses: list[list[Any]] = []
+    ranges: list[list[Any]] = []
+    for name, each in best["fields"].items():
+        output, label = wave.outputs[name], with_units(name, each["units"])
+        if output.range:
+            values = [
+                _value(output, wave.points[kind]) for kind in ("best", "default") if kind in wave.points
+            ]
+            ranges.append([label, verdict.acceptable(output.about["range"]), *values])
+            continue
+        rmses.append(
+            [
+                label,
+                f"{number(each['rmse'], 4)} ± {number(each['rmse_sd'], 2)}",
+                number(each["reference"], 4),
+                _change(each["rmse"] / each["reference"]) if each["reference"] else "",
+                *([number(run["rmse"][name], 4)] if run else []),
+                *[each["weight"]] * weighted,
+            ]
+        )
+    header = [
+        "Output",
+        "Best",
+        rival.capitalize(),
+        "Change",
+        *([f"Best real run ({run['run']})"] if run else []),
+    ]
+    return [
+        page.table(
+            "Expected RMSE against the observations, weighted by area, ± one standard deviation.",
+            header + ["Weight"] * weighted,
+            rmses,
+        ),
+        page.table(
+            "Emulated values against their ranges, with 95% intervals.",
+            ["Metric", "Acceptable", "Best", *["Default"] * (rival == "default")],
+            ranges,
+        ),
+    ]
+
+
+def _value(output: Output, point: np.ndarray) -> page.Cell:
+    low, middle, high = output.value(point)
+    assert output.range
+    inside, digits = output.range[0] <= middle <= output.range[1], digits_for(middle, 10 * (high - low))
+    words = f"{number(middle, digits)} ({number(low, digits)} to {number(high, digits)})"
+    return page.Cell(text=words + ", outside" * (not inside), tone="" if inside else "bad")
+
+
+def _biases(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
+    maps, default = output.maps, wave.points.get("default")
+    rival = "Ensemble mean" if default is None else "Default"
+    before = (maps.mean if default is None else output.predict(default)) - maps.observations
+    after = output.predict(wave.points["best"]) - maps.observations
+    if output.view.is_line:
+        lines = [
+            error_band(0 * after, maps.error_sd),
+            Line("", 0 * after, Mark("line", DIM, 0.5)),
+            Line(rival.lower(), before, Mark("dashes", INK, 1.5)),
+            Line("best", after, Mark("line", ORANGE, 2)),
+        ]
+        draw = partial(lines_figure, units=with_units("bias", maps.units), lines=lines)
+        return for_every_slice(output, figures, "best", draw, "Bias: the model less the observations.")
+    both, change = limits_of(before, after, signed=True), limits_of(after - before, signed=True)
+    panels = [
+        Panel(f"{rival}: bias", before, maps.units, True, both),
+        Panel("Best: bias", after, maps.units, True, both),
+        Panel(f"Best less {rival.lower()}", after - before, maps.units, True, change),
+    ]
+    caption = "Bias is the model less the observations. The difference has a scale of its own."
+    if output.view.kind == "map":
+        panels.append(
+            Panel(
+                "Change in the bias's size: blue is better",
+                abs(after) - abs(before),
+                maps.units,
+                True,
+                change,
+            )
+        )
+    return for_every_slice(output, figures, "best", partial(field_figure, panels=panels), caption)
+
+
+def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
+    pairs, candidates = best["tradeoffs"]["pairs"], best["tradeoffs"]["candidates"]
+    if not pairs and len(candidates) < 2:
+        return []
+    opposed = [each for each in pairs if each["correlation"] < _OPPOSED]
+    named = listing((f"{' and '.join(each['fields'])} ({each['correlation']:.2f})" for each in opposed), 6)
+    blocks = [
+        page.heading("Trade-offs"),
+        page.text(
+            f"These pull against each other, by the rank correlation of their RMSEs: {named}."
+            if opposed
+            else "No two outputs pull against each other: lowering one's RMSE seldom raises another's."
+        ),
+    ]
+    drawn = [
+        each["fields"]
+        for each in (opposed or pairs)
+        if not any(wave.outputs[name].range for name in each["fields"])
+    ]
+    if drawn:
+        blocks.append(
+            figures.add(
+                "tradeoffs",
+                tradeoffs_figure([_tradeoff(wave, best, *names) for names in drawn[:3]], wave.marks),
+                "Real RMSEs of the better runs, and expected ones of the candidates. Lower left is better.",
+            )
+        )
+    if len({each["row"] for each in candidates}) > 1:
+        blocks += _candidates(wave, best)
+    return blocks
+
+
+def _tradeoff(wave: Wave, best: "Best", a: str, b: str) -> Tradeoff:
+    first, second = (wave.outputs[name].runs.rmse for name in (a, b))
+    x, y = best["fields"][a], best["fields"][b]
+    settings = {"default": (x["default_rmse"], y["default_rmse"])} if "default_rmse" in x else {}
+    return Tradeoff(
+        (with_units(f"RMSE of {a}", x["units"]), with_units(f"RMSE of {b}", y["units"])),
+        np.array([(first[run], second[run]) for run in first if run in second]).reshape(-1, 2),
+        {each["row"]: (each["rmse"][a], each["rmse"][b]) for each in best["tradeoffs"]["candidates"]},
+        settings | {"best": (x["rmse"], y["rmse"])},
+    )
+
+
+def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
+    candidates = best["tradeoffs"]["candidates"]
+    ratios = {
+        name: np.array([each["rmse"][name] / about["reference"] for each in candidates])
+        for name, about in best["fields"].items()
+        if about["reference"] and not wave.outputs[name].range
+    }
+    varied = sorted(ratios, key=lambda name: -np.ptp(ratios[name]))[:_MOST_COLUMNS]
+    shown = [name for name in ratios if name in varied]
+    rows = [
+        [each["label"], each["row"], f"{each['ratio']:.3f}", *(_change(ratios[name][k]) for name in shown)]
+        for k, each in enumerate(candidates)
+    ]
+    caption = "Candidates, and by how much each changes the expected RMSE from"
+    caption += " the default's." if "default" in wave.settings else " the median run's."
+    if len(shown) < len(ratios):
+        caption += f" The {len(shown)} outputs that vary most are shown."
+    distinct = {each["row"]: each["parameters"] for each in candidates}
+    settings = [
+        [name, *(value_text(wave.space, name, each[name]) for each in distinct.values())]
+        for name in wave.space.names
+    ]
+    table = page.table(caption, ["Candidate", "Row of best.csv", "Mean ratio", *shown], rows)
+    values = page.table("As in best.csv.", ["Parameter", *(f"Row {row}" for row in distinct)], settings)
+    if len(rows) > 12:
+        return [page.fold(f"{len(rows)} candidates and their parameters", table, values)]
+    return [table, page.fold("The candidates' parameters", values)]

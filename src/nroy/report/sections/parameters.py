@@ -1,0 +1,165 @@
+"""Which parameters matter, and what is left of them."""
+
+from typing import Any
+
+import numpy as np
+
+from nroy.errors import listing
+from nroy.report import page, verdict
+from nroy.report.results import Figures, Output, Wave
+from nroy.report.sections.common import value_text
+from nroy.report.space_figures import MOST_PARAMETERS, Samples, failures_figure, pairs_figure, range_left
+from nroy.report.style import INK, Mark, short
+from nroy.storage.netcdf import read_record
+
+LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own noise
+_MATTERS = 0.03  # the least total effect that earns a row in a long table
+_SHORT_TABLE = 20
+
+
+def total_effects(output: Output) -> np.ndarray | None:
+    """By parameter, the share of the field's predictable variance that involves it; None if there is none.
+
+    Vectors are orthogonal, so their indices add up in proportion to the variance that is predicted of each.
+    """
+    skill = np.array(output.about["validation"]["leave_one_out"]["skill"], float)
+    weights = np.where(skill >= LEAST_SKILL, skill, 0) * output.reduced.basis.spread[: len(skill)]
+    total = np.nan_to_num(np.array(output.about["sobol"]["total"], float))
+    return np.clip(weights @ total / weights.sum(), 0, 1) if weights.any() else None
+
+
+def section(wave: Wave, figures: Figures) -> page.Block:
+    effects = {name: total_effects(output) for name, output in wave.outputs.items()}
+    strongest = np.max(
+        [np.zeros(len(wave.space)), *(each for each in effects.values() if each is not None)], 0
+    )
+    blocks = [page.heading("Which matter"), _effects(wave, effects, strongest)]
+    if wave.summary["status"] == "ok":
+        blocks += [page.heading("Before and after"), *_ranges(wave)]
+    blocks += [page.heading("In pairs"), _pairs(wave, strongest, figures), *_failures(wave, figures)]
+    return page.section("Parameters", *blocks, anchor="parameters")
+
+
+def _effects(wave: Wave, effects: dict[str, np.ndarray | None], strongest: np.ndarray) -> page.Block:
+    order = np.argsort(-strongest, kind="stable")
+    shown = order if len(order) <= _SHORT_TABLE else order[: max(5, np.sum(strongest >= _MATTERS))]
+
+    def cell(effect: np.ndarray | None, j: int) -> page.Cell:
+        if effect is None:
+            return page.Cell(text="?", shade=0)
+        return page.Cell(text=f"{100 * effect[j]:.0f}" if effect[j] >= 0.005 else "·", shade=effect[j] ** 0.7)
+
+    caption = (
+        "Total effects: the percentage of each output's variance that involves the parameter, alone or with"
+        " others, over the span of this wave's runs."
+    )
+    if any(each is None for each in effects.values()):
+        caption += " A question mark means that the output is too poorly emulated to tell."
+    if left_out := [wave.space.names[j] for j in order[len(shown) :]]:
+        caption += f" Under {_MATTERS:.0%} in every output: {', '.join(left_out)}."
+    rows = [[wave.space.names[j], *(cell(effect, j) for effect in effects.values())] for j in shown]
+    dense = sum(max(len(name), 5) + 3 for name in effects) > 110
+    header = ["Parameter", *(short(name, 28) for name in effects)]
+    return page.table(caption, header, rows, "effects" + " dense" * dense)
+
+
+def _ranges(wave: Wave) -> list[page.Block]:
+    space, found = wave.space, wave.summary["parameters"]
+    rows: list[list[Any]] = []
+    order = sorted(range(len(space)), key=lambda j: found[space.names[j]]["share_95"])
+    for j in order:
+        name, left = space.names[j], found[space.names[j]]
+        marks = {kind: point[j] for kind, point in wave.points.items()}
+        before = verdict.values_left(
+            space, name, *(space.value(name, end[j]) for end in (space.lower, space.upper))
+        )
+        rows.append(
+            [
+                name,
+                page.Cell(bars=range_left(space, j, left).tolist(), marks=marks),
+                before + ", log" * space.log[j],
+                verdict.values_left(space, name, left["min"], left["max"]),
+                verdict.values_left(space, name, left["lower_95"], left["upper_95"]),
+            ]
+        )
+    key = {"best": "◆ best", "default": "■ default", "truth": "○ truth"}
+    header = [
+        "Parameter",
+        ", ".join(key[kind] for kind in wave.points),
+        "Before",
+        "After (pale)",
+        "95% of it (dark)",
+    ]
+    caption = (
+        "The most narrowed come first. A value that is left can still be ruled out in combination with"
+        " others."
+    )
+    if len(rows) <= _SHORT_TABLE:
+        return [page.table(caption, header, rows)]
+    cut = max(8, sum(each["share_95"] < 0.9 for each in found.values()))
+    rest = [page.fold(f"The other {len(rows) - cut}, hardly narrowed", page.table("", header, rows[cut:]))]
+    return [page.table(caption, header, rows[:cut]), *rest * (cut < len(rows))]
+
+
+def _pairs(wave: Wave, strongest: np.ndarray, figures: Figures) -> page.Block:
+    space, record = wave.space, read_record(wave.folder.samples)
+    samples = Samples(record["nroy_parameters"], record["view"], record["lowest_score"])
+    shown = sorted(_most_constrained(wave, samples.kept, strongest)[:MOST_PARAMETERS].tolist())
+    marks = {kind: (values, wave.marks[kind]) for kind, values in wave.settings.items()}
+    caption = (
+        "Below the diagonal, darker blue holds more of what is left, and on it is each parameter's histogram."
+        " Above it, yellow holds the best matches. In grey, no setting was kept."
+    )
+    if not len(samples.kept):
+        marks["closest to a match"] = (
+            space.row(wave.summary["closest"]["parameters"]),
+            Mark("cross", INK, 5),
+        )
+        caption = "Yellow comes closest to a match, but all of it is ruled out."
+    if len(shown) < len(space):
+        chosen = "constrained" if len(samples.kept) else "influential"
+        caption += f" These are the {len(shown)} most {chosen} parameters."
+    if np.ptp(samples.view, axis=0).min() < 1:
+        caption += " The axes are zoomed in on what is left."
+    return figures.add("pairs", pairs_figure(space, shown, samples, marks), caption)
+
+
+def _most_constrained(wave: Wave, kept: np.ndarray, strongest: np.ndarray) -> np.ndarray:
+    """By the share of its variance that each has lost, given the others: so ridges count as well as ranges."""
+    if len(kept) <= 2 * len(wave.space):
+        return np.argsort(-strongest, kind="stable")
+    rng = np.random.default_rng(0)
+    before = wave.space.snap(rng.random((2000, len(wave.space)))).var(0)
+    covariance = np.atleast_2d(np.cov(wave.space.to_unit(kept).T)) + 1e-12 * np.eye(len(before))
+    return np.argsort(-before * np.diag(np.linalg.inv(covariance)), kind="stable")
+
+
+def _failures(wave: Wave, figures: Figures) -> list[page.Block]:
+    if not (failures := wave.summary.get("failures")):
+        return []
+    space = wave.space
+    failed = np.array([space.row(each["parameters"]) for each in failures["failed"]])
+    worked = space.from_unit(
+        np.concatenate([next(iter(each.outputs.values())).runs.x for each in wave.campaign])
+    )
+    apart = np.abs(space.to_unit(failed).mean(0) - space.to_unit(worked).mean(0))
+    named = [space.names.index(each["name"]) for each in failures["parameters"]]
+    shown = list(dict.fromkeys([*named, *np.argsort(-apart).tolist()]))[:2]
+    values = np.concatenate([worked, failed])
+    figure = failures_figure(space, shown, values, np.arange(len(values)) >= len(worked))
+    rows = [
+        [
+            each["run"],
+            each["wave"],
+            *(value_text(space, space.names[j], each["parameters"][space.names[j]]) for j in shown),
+            listing(each["fields"], 3),
+        ]
+        for each in failures["failed"]
+    ]
+    header = ["Run", "Wave", *(space.names[j] for j in shown), "Lacks"]
+    return [
+        page.heading("Where runs fail"),
+        page.text(failures["text"]),
+        figures.add("failures", figure, "In the parameters that best tell failed runs from the others."),
+        page.fold("The failed runs", page.table("summary.json has all their parameters.", header, rows)),
+    ]
