@@ -13,6 +13,7 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - openpyxl>=3.1
+  - pillow>=10.1
   - pydantic>=2.9
   - pyyaml>=6.0
   - scikit-learn>=1.6

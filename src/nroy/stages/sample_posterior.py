@@ -13,7 +13,6 @@ from nroy.maths.sampling.posterior import draw_posterior
 from nroy.maths.space import Space
 from nroy.report import page
 from nroy.report.space_figures import marginals_figure
-from nroy.report.style import save
 from nroy.report.verdict import interval
 from nroy.stages.jobs import PosteriorJob
 from nroy.storage.basis_file import Reduced, read_reduced
@@ -101,7 +100,7 @@ def _sample(
     marks = {"best": best} | (
         {"truth": space.row(summary["truth"]["parameters"])} if summary["truth"] else {}
     )
-    save(marginals_figure(space, draws, uniform, marks), folder.file("posterior", "marginals.png"))
+    marginals_figure(space, draws, uniform, marks).save(folder.file("posterior", "marginals.png"))
     parameters = {
         name: {key: float(values[j]) for key, values in columns.items()} for j, name in enumerate(space.names)
     }

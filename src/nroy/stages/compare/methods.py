@@ -7,11 +7,12 @@ from nroy.diagnostics.exploration import entering_points
 from nroy.maths.emulators.per_cell import CELLS_OVER
 from nroy.maths.space import Space
 from nroy.report import page
-from nroy.report.field_figures import Canvas, Panel, limits_of
-from nroy.report.style import save
+from nroy.report.emulator_figures import projections_figure
+from nroy.report.field_figures import Panel, field_figure, limits_of
 from nroy.report.verdict import share
+from nroy.report.views import view_of
 from nroy.stages.compare.emulators import Case, Outcome, per_cell, with_basis
-from nroy.stages.compare.projections import compare_projections, projections_figure
+from nroy.stages.compare.projections import compare_projections
 from nroy.stages.jobs import CompareJob
 from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.data_file import read_data
@@ -77,7 +78,7 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
             "times": times,
             "projections": projections,
         }
-        save(projections_figure(projections), folder.file("compare", f"{name}_projections.png"))
+        projections_figure(projections).save(folder.file("compare", f"{name}_projections.png"))
         _draw_fields(folder, name, outcomes)
         sections.append(
             _section(name, outcomes, times, projections, fits.details["seconds"], bool(summary["truth"]))
@@ -123,7 +124,9 @@ def _draw_fields(folder: WaveFolder, name: str, outcomes: dict[str, Outcome]) ->
         Panel(f"{label}: a draw less its mean", wiggle, maps.units, True)
         for (label, _), wiggle in zip(shown, wiggles, strict=True)
     ]
-    save(Canvas(maps.layout, misses[0] ** 2).figure(items, 2), folder.file("compare", f"{name}_draws.png"))
+    view = view_of(maps.layout)
+    worst = view.only(view.ranked(misses[0] ** 2)[:1])
+    field_figure(worst, items).save(folder.file("compare", f"{name}_draws.png"))
 
 
 def _section(

@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.stats import spearmanr
 
 from nroy.config.error_terms import Error, Term
@@ -15,7 +14,6 @@ from nroy.maths.basis.vectors import BasisSettings, candidate_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.solvers import solver_for
 from nroy.reading.errors.covariance import build_covariance
-from nroy.report.style import BLUE, GREEN, ORANGE, log_scale, panels
 from nroy.storage.data_file import TRAINING, Data
 
 _STRETCHES = (0.4, 0.7, 1.0, 1.4)
@@ -83,24 +81,3 @@ def compare_projections(
             }
         )
     return results
-
-
-def projections_figure(results: list[dict[str, Any]]) -> Figure:
-    results = [each for each in results if "refused" not in each]
-    figure, grid = panels(1, len(results), (2.92, 2.9), (0.8, 0.15, 0.5, 0.5))
-    for axes, each in zip(grid, results, strict=True):
-        axes.plot(each["l2"], each["w"], "o", color=BLUE, ms=3)
-        for key, colour, marker, label in (("l2", GREEN, "s", "best in L2"), ("w", ORANGE, "o", "best in W")):
-            best = each[key].argmin()
-            axes.plot(
-                each["l2"][best], each["w"][best], marker, mfc="none", mec=colour, ms=9, mew=1.5, label=label
-            )
-        log_scale(axes, "x", decades_only=True)
-        log_scale(axes, "y")
-        axes.set(
-            title=f"{each['error']}\nrank correlation {each['rank_correlation']:.3f}",
-            xlabel="C, projected in L2",
-            ylabel="C, projected in W",
-        )
-    grid[0].legend(loc="lower right", handletextpad=0.1)
-    return figure
