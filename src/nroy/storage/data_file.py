@@ -1,11 +1,12 @@
 """A field's data.nc: its runs and observations as they were read."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 
 from nroy.grid import Layout
+from nroy.maths.warp import Warp
 from nroy.storage.netcdf import Record, read_record, write_record
 
 TRAINING, VALIDATION, EARLIER = "training", "validation", "earlier"
@@ -20,8 +21,17 @@ class Data:
     roles: np.ndarray  # TRAINING, VALIDATION, or EARLIER for a run of an earlier wave
     x: np.ndarray  # (runs, d) in the unit cube
     runs: np.ndarray  # (runs, cells)
-    observations: np.ndarray
+    observations: np.ndarray  # the runs' mean, for a field that has a range or nothing
     details: dict[str, Any]
+    designed: np.ndarray  # (rows, d): all of this wave's design, with runs that failed or are not used
+
+    @property
+    def warp(self) -> Warp:
+        return Warp(**self.details.get("warp", {}))
+
+    def emulated(self) -> Self:
+        """On the scale of the basis and the emulators."""
+        return replace(self, runs=self.warp(self.runs), observations=self.warp(self.observations))
 
     def rows(self, role: str) -> np.ndarray:
         return np.flatnonzero(self.roles == role)
@@ -35,6 +45,7 @@ def write_data(path: str, data: Data) -> None:
     table.add("x", "run parameter", data.x)
     table.add("runs", "run cell", data.runs)
     table.add("observations", "cell", data.observations)
+    table.add("designed", "row parameter", data.designed)
     record.groups["table"] = table
     write_record(path, record)
 
@@ -44,7 +55,6 @@ def read_data(path: str) -> Data:
     ids, roles, x, runs, observed = (
         record.groups["table"][k] for k in ("run", "role", "x", "runs", "observations")
     )
-    layout = record.layout()
-    return Data(
-        layout, ids, roles, x, runs, observed, {k: v for k, v in record.details.items() if k != "layout"}
-    )
+    details = {k: v for k, v in record.details.items() if k != "layout"}
+    designed = record.groups["table"]["designed"] if "designed" in record.groups["table"].variables else x
+    return Data(record.layout(), ids, roles, x, runs, observed, details, designed)

@@ -52,7 +52,7 @@ def read_metric(name: str, tables: Sequence[str], by_run: dict[str, list[str]]) 
                 absent.append(error)
                 unreadable[run] = str(error)
     if not metric.places:
-        raise absent[0]
+        raise absent[0] if absent else MissingColumn(f"no table holds {name}. Check `ensemble`.")
     metric.failures |= {run: why for run, why in unreadable.items() if run not in metric.places}
     _refuse_markers(name, metric)
     return metric

@@ -1,0 +1,189 @@
+"""Runs that failed: where they lie, and whether the parameters foretell it.
+
+A crash says nothing of how well a setting would match, so it rules nothing out. It only steers designs.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypedDict
+
+import numpy as np
+
+from nroy.errors import listing
+from nroy.maths.space import Space, Value
+from nroy.storage.basis_file import read_reduced
+from nroy.storage.files import read_json
+from nroy.storage.folders import WaveFolder
+
+FEWEST = 3  # of failed runs, and of finished ones, to learn from
+_LEAST_AUC = 0.7
+_CHANCE = 0.002  # that failures at random would be ranked as well
+_RISKS = (0.3, 0.4, 0.5, 0.6, 0.7)  # the first is avoided at which a third of the held-out runs failed
+_CUTS = 5  # independent tests that all the cuts of one parameter amount to, roughly
+
+
+class FailedRun(TypedDict):
+    run: str
+    wave: int
+    parameters: dict[str, Value]
+    fields: list[str]  # that it has no value for
+
+
+class Gathering(TypedDict):
+    name: str  # of a parameter
+    where: str  # such as "above 0.7"
+    failed_share: float  # of the runs there
+    other_share: float  # of the runs elsewhere
+
+
+class FailureSummary(TypedDict):
+    runs: int  # tried, in all waves so far
+    failed: list[FailedRun]
+    auc: float | None  # how well held-out failures are ranked: 0.5 by chance, 1 at best. None if too few
+    predictable: bool  # whether designs keep away from likely failures
+    parameters: list[Gathering]  # where failures gather by more than chance, the clearest first
+    avoided_share: float  # of NROY space
+    text: str
+
+
+@dataclass(frozen=True)
+class Failures:
+    space: Space
+    x: np.ndarray  # (runs, d): every run that was tried
+    failed: np.ndarray  # (runs,)
+    runs: list[FailedRun]
+    seed: int = 0
+
+    def risk(self, points: np.ndarray) -> np.ndarray:
+        """From 0 to 1, with failed and finished runs weighted alike; 0 if failure cannot be predicted."""
+        if self._skill[1] is None or not len(points):
+            return np.zeros(len(points))
+        return self._fitted.predict_proba(self.space.encoding(points))[:, 1]
+
+    def likely(self, points: np.ndarray) -> np.ndarray:
+        """Which points a design should keep away from."""
+        return self.risk(points) >= (self._skill[1] or np.inf)
+
+    def _classifier(self) -> Any:
+        """Trees, since models fail in corners, at both ends of a range, or under one scheme."""
+        from sklearn.ensemble import ExtraTreesClassifier
+
+        return ExtraTreesClassifier(
+            60, min_samples_leaf=2, max_features=0.6, class_weight="balanced", random_state=self.seed % 2**32
+        )
+
+    @cached_property
+    def _fitted(self) -> Any:
+        return self._classifier().fit(self.space.encoding(self.x), self.failed)
+
+    @cached_property
+    def _skill(self) -> tuple[float | None, float | None]:
+        """The cross-validated AUC, and the risk to avoid if that shows skill."""
+        if (rarer := int(min(self.failed.sum(), (~self.failed).sum()))) < FEWEST:
+            return None, None
+        from scipy.stats import mannwhitneyu
+        from sklearn.model_selection import StratifiedKFold, cross_val_predict
+
+        folds = StratifiedKFold(min(5, rarer), shuffle=True, random_state=self.seed % 2**32)
+        inputs = self.space.encoding(self.x)
+        risk = cross_val_predict(self._classifier(), inputs, self.failed, cv=folds, method="predict_proba")[
+            :, 1
+        ]
+        test = mannwhitneyu(risk[self.failed], risk[~self.failed], alternative="greater")
+        auc = float(test.statistic / (self.failed.sum() * (~self.failed).sum()))
+        if auc < _LEAST_AUC or test.pvalue > _CHANCE:
+            return auc, None
+        worthwhile = (
+            cut for cut in _RISKS if 3 * self.failed[risk >= cut].sum() >= max(np.sum(risk >= cut), 1)
+        )
+        return auc, next(worthwhile, None)
+
+    def summary(self, nroy_points: np.ndarray) -> FailureSummary | None:
+        """None if no run failed."""
+        if not self.runs:
+            return None
+        (auc, cut), places = self._skill, self._gatherings()
+        avoided = float(self.likely(nroy_points).mean()) if len(nroy_points) else 0.0
+        text = f"{len(self.runs)} of {len(self.x)} runs failed"
+        shown = (
+            f"{each['name']} is {each['where']} ({each['failed_share']:.0%} of those)" for each in places
+        )
+        text += f", above all where {listing(shown, 3)}." if places else "."
+        if auc is None:
+            text += " That is too few to learn where runs fail, so the next design does not allow for it."
+        elif cut is None:
+            text += (
+                f" The parameters do not predict which well enough (cross-validated AUC {auc:.2f}, where"
+                " 0.5 is chance), so the next design does not allow for it."
+            )
+        else:
+            text += (
+                f" The parameters predict which (cross-validated AUC {auc:.2f}, where 0.5 is chance), so"
+                f" the next design keeps out of the {avoided:.0%} of NROY space where failure is likely. That"
+                " part is not ruled out."
+            )
+        return FailureSummary(
+            runs=len(self.x),
+            failed=self.runs,
+            auc=auc,
+            predictable=cut is not None,
+            parameters=places,
+            avoided_share=avoided,
+            text=text,
+        )
+
+    def _gatherings(self) -> list[Gathering]:
+        """For each parameter, the category or side of a cut whose failures are least likely by chance."""
+        from scipy.stats import hypergeom
+
+        found, failed = [], self.failed
+        for name, column in zip(self.space.names, self.space.from_unit(self.x).T, strict=True):
+            parts = {where: inside for where, inside in self._parts(name, column) if not inside.all()}
+            if not parts:
+                continue
+            masks = np.array(list(parts.values()))
+            chances = hypergeom.sf(masks[:, failed].sum(1) - 1, len(failed), failed.sum(), masks.sum(1))
+            where, inside = list(parts)[chances.argmin()], masks[chances.argmin()]
+            if chances.min() * _CUTS * len(self.space) < 0.05:
+                shares = {"failed_share": failed[inside].mean(), "other_share": failed[~inside].mean()}
+                found.append((chances.min(), Gathering(name=name, where=where, **shares)))
+        return [gathering for _, gathering in sorted(found, key=lambda each: each[0])]
+
+    def _parts(self, name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        for cut in np.unique(np.quantile(column[self.failed], np.linspace(0, 1, 21), method="nearest")):
+            if name in self.space.categories:
+                yield str(self.space.value(name, cut)), column == cut
+            else:
+                yield f"at least {cut:.4g}", column >= cut
+                yield f"at most {cut:.4g}", column <= cut
+
+
+def find_failures(
+    folder: WaveFolder, space: Space, seed: int, names: Sequence[str] | None = None
+) -> Failures:
+    """Over this wave and those before it. `names` are this wave's fields, if it has no summary yet.
+
+    A run has failed if any field lacks it. Runs that the user excluded count neither way.
+    """
+    tried: dict[tuple[int, str], np.ndarray] = {}
+    runs: dict[tuple[int, str], FailedRun] = {}
+    for wave in (*folder.earlier, folder):
+        for name in names if names is not None and wave == folder else _fields(wave):
+            reduced = read_reduced(wave.file(name, "basis.nc"))
+            details, own = reduced.details, len(reduced.x) - reduced.details["earlier_runs"]
+            finished = dict(zip(details["ids"][:own], reduced.x, strict=False))
+            finished |= zip(details.get("validation_ids", ()), reduced.validation_x, strict=False)
+            failed = details.get("failed", {})
+            tried |= {(wave.wave, run): point for run, point in (finished | failed).items()}
+            for run, point in failed.items():
+                setting = space.setting(space.from_unit(np.array(point)))
+                new = FailedRun(run=run, wave=wave.wave, parameters=setting, fields=[])
+                runs.setdefault((wave.wave, run), new)["fields"].append(name)
+    x = np.array(list(tried.values()))
+    return Failures(space, x, np.array([key in runs for key in tried]), list(runs.values()), seed)
+
+
+def _fields(folder: WaveFolder) -> list[str]:
+    summary = read_json(folder.summary)
+    return sorted({*summary["fields"], *summary.get("unmatched", ())})

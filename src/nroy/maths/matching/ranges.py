@@ -1,0 +1,227 @@
+"""Metrics with an acceptable range: a point is kept if the metric is likely enough to lie in it.
+
+Held-out runs give the emulators' errors a Student-t law and a correlation between metrics. Those say where
+in the space the acceptable settings are expected, and the least probability is set to lose few of them.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+from scipy.special import betaln, ndtr, ndtri, stdtr
+
+from nroy.maths.emulators.folds import Fit
+from nroy.maths.warp import Warp
+
+if TYPE_CHECKING:
+    from nroy.maths.matching.matchers import FieldMatcher
+
+_FREEDOMS = (3, 4, 5, 7, 10, 15, 25)
+_SCALES = np.geomspace(0.7, 30, 100)  # a few dozen runs cannot show that emulators are much too modest
+# The least probability's limits, as multiples of the risk times the probability in the middle of the range.
+# The upper protects settings near an end where emulators are sharp; the lower lets a space be empty.
+_LEAST, _MOST = 0.02, 5.0
+_DRAWS = 32  # at each point of the pool
+_TINY = 1e-300
+
+
+@dataclass(frozen=True)
+class Metric:
+    """How a field of one cell follows from its one coefficient c: its warped value is origin + slope c."""
+
+    origin: float
+    slope: float
+    centre: float = 0.0  # of the warp
+    width: float | None = None
+    freedom: float = _FREEDOMS[-1]  # of the emulator's errors
+    inflation: float = 1.0  # their scale, over what the emulator states
+
+    @property
+    def warp(self) -> Warp:
+        return Warp(self.centre, self.width)
+
+    def warped(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and scale of the warped value, from the coefficient's moments, each (points, 1)."""
+        scale = self.inflation * abs(self.slope) * np.sqrt(variance[:, 0])
+        return self.origin + self.slope * mean[:, 0], scale + _TINY
+
+    def calibrated(self, runs: HeldOut) -> Self:
+        """With the likeliest Student-t for these errors. Few runs cannot show that tails are short."""
+        freedoms = np.array([nu for nu in _FREEDOMS if nu <= max(len(runs.rows) / 4, _FREEDOMS[0])])[:, None]
+        squares = (runs.errors / _SCALES[:, None]) ** 2
+        misfit = np.array([(nu + 1) / 2 * np.log1p(squares / nu).mean(1) for nu in freedoms[:, 0]])
+        misfit += np.log(_SCALES) + np.log(freedoms) / 2 + betaln(0.5, freedoms / 2)
+        row, column = np.unravel_index(misfit.argmin(), misfit.shape)
+        return replace(self, freedom=float(freedoms[row, 0]), inflation=float(_SCALES[column]))
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """A metric's training runs, each predicted by a fold that has not seen it. Coefficients are (runs, 1)."""
+
+    rows: np.ndarray
+    actual: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+    @classmethod
+    def of(cls, fit: Fit) -> Self:
+        """A fold's coefficient has its own origin and scale, so it is restated as the whole ensemble's."""
+        y, means, variances = fit.emulators.y, [], []
+        for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
+            own, whole = fold.emulators.y[:, 0], np.delete(y[:, 0], fold.held)
+            slope = (own - own.mean()) @ (whole - whole.mean()) / np.sum((own - own.mean()) ** 2)
+            means.append(whole.mean() + slope * (mean[:, :1] - own.mean()))
+            variances.append(slope**2 * variance[:, 0, :1])
+        rows = np.concatenate([fold.held for fold in fit.folds])
+        return cls(rows, y[rows], np.concatenate(means), np.concatenate(variances))
+
+    @property
+    def errors(self) -> np.ndarray:
+        """In standard deviations."""
+        floor = (1e-9 * np.abs(self.actual).max()) ** 2
+        return ((self.actual - self.mean) / np.sqrt(self.variance + floor))[:, 0]
+
+
+@dataclass(frozen=True)
+class RangeBound(Metric):
+    """Keeps a point where the range's probability is over `value`. The score is the ratio of their logs."""
+
+    lower: float | None = None  # in the field's units; None where the range is open
+    upper: float | None = None
+    sigma: float = 0.0  # a stated error, which blurs the ends
+    value: float = 0.5
+    kind: str = "range"
+
+    @property
+    def ends(self) -> np.ndarray:
+        return np.array(
+            [-math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper]
+        )
+
+    def score(self, field: FieldMatcher, points: np.ndarray, ceiling: float) -> np.ndarray:
+        return -np.log(self.probability(field, points)) / -math.log(self.value)
+
+    def probability(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
+        return self.within(self.limits(*self.warped(*field.predict(points))))
+
+    def limits(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The ends as standardised errors, (2, points)."""
+        if self.sigma:
+            nearest = self.warp.inverse(centre).clip(*self.ends)
+            scale = np.hypot(scale, self.sigma * self.warp.slope(nearest))
+        with np.errstate(over="ignore"):
+            return (self.warp(self.ends[:, None]) - centre) / scale
+
+    def within(self, limits: np.ndarray) -> np.ndarray:
+        lower, upper = np.where(limits[0] > 0, -limits[::-1], limits)  # far tails keep their digits
+        return np.maximum(stdtr(self.freedom, upper) - stdtr(self.freedom, lower), _TINY)
+
+    def holds(self, coefficients: np.ndarray) -> np.ndarray:
+        """Which runs lie in the range. One that is on an end does, whatever rounding has done to it."""
+        values, (lower, upper) = self.origin + self.slope * coefficients[:, 0], self.warp(self.ends)
+        slack = 1e-9 * np.ptp(values)
+        return (values >= lower - slack) & (values <= upper + slack)
+
+    def miss(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
+        """The expected RMS distance outside the range, in the field's units."""
+        centre, scale = self.warped(*field.predict(points))
+        nodes, (lower, upper) = np.linspace(-6, 6, 121), self.ends
+        squares = np.zeros(len(points))
+        for node, weight in zip(nodes, np.exp(-(nodes**2) / 2), strict=True):
+            values = self.warp.inverse(centre + scale * node)
+            squares += weight * (values - values.clip(lower, upper)) ** 2
+        return np.sqrt(squares / np.exp(-(nodes**2) / 2).sum())
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A range whose least probability is still to be set."""
+
+    bound: RangeBound
+    field: FieldMatcher
+    runs: HeldOut
+    ids: Sequence[str]  # of the held-out runs; metrics may have lost different ones
+
+    @property
+    def held_out_probability(self) -> np.ndarray:
+        return self.bound.within(self.bound.limits(*self.bound.warped(self.runs.mean, self.runs.variance)))
+
+
+def calibrated_ranges(
+    ranges: Sequence[Candidate], risk: float, pool: np.ndarray, seed: int
+) -> list[RangeBound]:
+    """Bounds that together lose a share `risk` of the settings that meet every range.
+
+    `pool` holds uniform points of the space. The least probability is never above what the same share of
+    the acceptable held-out runs had.
+    """
+    moments = [each.bound.warped(*each.field.predict(pool)) for each in ranges]
+    limits = [each.bound.limits(*moment) for each, moment in zip(ranges, moments, strict=True)]
+    lowest = np.min([each.bound.within(own) for each, own in zip(ranges, limits, strict=True)], axis=0)
+    scores = np.array([_normal_scores(each.bound, own) for each, own in zip(ranges, limits, strict=True)])
+    logs = log_box_probability(scores, _correlation(ranges), np.random.default_rng([seed, 13]))
+    weights = np.exp(logs - logs.max())
+    common = np.quantile(lowest, risk, weights=weights, method="inverted_cdf")
+    bounds = []
+    for each, (_, scale), rows in zip(ranges, moments, acceptable_rows(ranges), strict=True):
+        usual = risk * _middle_probability(each.bound, float(np.median(scale)))
+        shown = np.quantile(each.held_out_probability[rows], risk, method="lower") if len(rows) else 1.0
+        least = np.clip(min(common, 0.99 * shown), _LEAST * usual, _MOST * usual)
+        bounds.append(replace(each.bound, value=min(float(least), 0.5)))
+    return bounds
+
+
+def acceptable_rows(ranges: Sequence[Candidate]) -> list[np.ndarray]:
+    """Where each metric has the held-out runs that meet every range."""
+    inside = (set(np.array(each.ids)[each.bound.holds(each.runs.actual)]) for each in ranges)
+    return _rows_of(ranges, set.intersection(*inside))
+
+
+def _rows_of(ranges: Sequence[Candidate], ids: set[str]) -> list[np.ndarray]:
+    places = ({run: k for k, run in enumerate(each.ids)} for each in ranges)
+    return [np.array([place[run] for run in sorted(ids)], dtype=int) for place in places]
+
+
+def _middle_probability(bound: RangeBound, scale: float) -> float:
+    """Well below 1 for a range that is narrow beside the emulator's error."""
+    if not np.isfinite(bound.ends).all():
+        return 1.0
+    return float(bound.within(bound.limits(bound.warp(bound.ends).mean(keepdims=True), np.array([scale])))[0])
+
+
+def _normal_scores(bound: RangeBound, errors: np.ndarray) -> np.ndarray:
+    return -np.sign(errors) * ndtri(np.maximum(stdtr(bound.freedom, -np.abs(errors)), _TINY))
+
+
+def _correlation(ranges: Sequence[Candidate]) -> np.ndarray:
+    """Of the metrics' held-out errors, shrunk as if one more run a metric had shown none."""
+    rows = _rows_of(ranges, set.intersection(*(set(each.ids) for each in ranges)))
+    errors = np.array(
+        [
+            np.sign(each.bound.slope)
+            * _normal_scores(each.bound, each.runs.errors[own] / each.bound.inflation)
+            for each, own in zip(ranges, rows, strict=True)
+        ]
+    )
+    products = errors @ errors.T + len(ranges) * np.eye(len(ranges))
+    return products / np.sqrt(np.outer(np.diag(products), np.diag(products)))
+
+
+def log_box_probability(limits: np.ndarray, correlation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """That correlated standard normals lie within limits, (variables, 2, boxes), by Genz's conditioning."""
+    factor = np.linalg.cholesky(correlation)
+    normals = np.zeros((len(limits), _DRAWS, limits.shape[2]))
+    logs = np.zeros(normals.shape[1:])
+    for k, ends in enumerate(limits):
+        given = (ends[:, None] - np.tensordot(factor[k, :k], normals[:k], 1)) / factor[k, k]
+        flip = given[0] > 0
+        lower, upper = ndtr(np.where(flip, -given[::-1], given))
+        logs += np.log(np.maximum(upper - lower, _TINY))
+        drawn = ndtri(np.clip(lower + rng.random(logs.shape) * (upper - lower), _TINY, 1 - 1e-16))
+        normals[k] = np.where(flip, -drawn, drawn)
+    return logs.max(0) + np.log(np.exp(logs - logs.max(0)).mean(0))

@@ -1,0 +1,51 @@
+"""A scale on which a skewed or long-tailed metric is nearer to Gaussian: Johnson's arcsinh."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+_LEAST_GAIN = 7.0  # in log-likelihood; Gaussian runs gain that much less than once in a thousand
+_WIDTHS = np.geomspace(0.1, 3, 8)  # of the quartiles' distance. Narrower would spread out a heap at zero
+
+
+@dataclass(frozen=True)
+class Warp:
+    """Linear within `width` of `centre`, and logarithmic far from it. No width means no warp."""
+
+    centre: float = 0.0
+    width: float | None = None
+
+    def __bool__(self) -> bool:
+        return self.width is not None
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values if self.width is None else np.arcsinh((values - self.centre) / self.width)
+
+    def inverse(self, warped: np.ndarray) -> np.ndarray:
+        return warped if self.width is None else self.centre + self.width * np.sinh(warped.clip(-50, 50))
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        return np.ones_like(values) if self.width is None else 1 / np.hypot(self.width, values - self.centre)
+
+    def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and sd of the values, if their warped ones are Gaussian with these."""
+        if self.width is None:
+            return mean, sd
+        mean, grown = mean.clip(-50, 50), np.expm1(np.minimum(sd**2, 100))
+        variance = grown * ((grown + 1) * np.cosh(2 * mean) + 1) / 2
+        return self.centre + self.width * np.sqrt(grown + 1) * np.sinh(mean), self.width * np.sqrt(variance)
+
+
+def fit_warp(values: np.ndarray) -> Warp:
+    """The one under which these values are likeliest to be Gaussian, if it beats none clearly."""
+    distinct = np.unique(values)
+    if len(distinct) < 4:
+        return Warp()
+    lower, upper = np.quantile(distinct, [0.25, 0.75])
+    centres = np.quantile(distinct, [0, 0.05, 0.25, 0.5, 0.75, 0.95, 1])
+
+    def likelihood(warp: Warp) -> float:
+        return float(np.log(warp.slope(values)).sum() - len(values) * np.log(warp(values).std()))
+
+    best = max((Warp(float(c), float(w)) for c in centres for w in _WIDTHS * (upper - lower)), key=likelihood)
+    return best if likelihood(best) - likelihood(Warp()) > _LEAST_GAIN else Warp()

@@ -1,0 +1,51 @@
+"""Observations that the configuration states, as a number or a range, brought to the units of the runs."""
+
+import numpy as np
+
+from nroy.config.fields import Observations
+from nroy.errors import NroyError, listing
+from nroy.grid import Layout
+from nroy.reading.grids.transform import transform_rows
+from nroy.reading.grids.units import conversion
+
+_DOMAINS = {"log10": (0, np.inf), "log": (0, np.inf), "sqrt": (0, np.inf), "logit": (0, 1)}
+
+
+def observed_value(observations: Observations, layout: Layout, transform: str | None) -> np.ndarray:
+    """As a field of one cell."""
+    value = _converted([observations.value], observations, layout)
+    if transform:
+        transform_rows(value[None], transform, ["the observations"], layout.grid, layout.mask)
+    return value
+
+
+def acceptable_range(
+    observations: Observations, layout: Layout, transform: str | None
+) -> tuple[float, float]:
+    """An open side is infinite, and so is one that every value of the transform's domain meets."""
+    given = [-np.inf if observations.min is None else observations.min]
+    ends = np.sort(
+        _converted([*given, np.inf if observations.max is None else observations.max], observations, layout)
+    )
+    if transform:
+        least, most = _DOMAINS[transform]
+        met = np.array([ends[0] <= least, ends[1] >= most])
+        for side in np.flatnonzero(~met):
+            transform_rows(ends[None, side : side + 1], transform, ["the range"], layout.grid, layout.mask)
+        ends = np.where(met, [-np.inf, np.inf], ends)
+    return float(ends[0]), float(ends[1])
+
+
+def _converted(values: list[float | None], observations: Observations, layout: Layout) -> np.ndarray:
+    if (cells := int(layout.mask.sum())) > 1:
+        raise NroyError(
+            f"observations: a number or a range needs one value a run, and the runs have {cells:,}, along"
+            f" {listing(layout.grid.dims)}. Use `average` or `select`, or give the observations as a file."
+        )
+    if observations.units and not layout.units:
+        raise NroyError(
+            f"observations: they are in {observations.units}, and the runs state no units. Give the field"
+            " `units`."
+        )
+    scale, offset = conversion(observations.units, layout.units) if observations.units else (1.0, 0.0)
+    return np.array(values, dtype=float) * scale + offset
