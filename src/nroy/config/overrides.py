@@ -35,7 +35,10 @@ def override(base: Any, new: Any, key: str = "") -> Any:
     }
     merged = {name: value for name, value in base.items() if name not in dropped}
     for name, value in new.items():
-        merged[name] = value if key == "select" else override(merged.get(name), value, name)
+        if key == "observations" and name == "select" and isinstance(value, dict):
+            merged[name] = (merged.get(name) or {}) | value  # here null means "without the field's selector"
+        else:
+            merged[name] = value if key == "select" else override(merged.get(name), value, name)
     return {name: value for name, value in merged.items() if value is not None}
 
 

@@ -92,6 +92,7 @@ def assemble(
         "left_out": left_out,
         "failed": {run: space.to_unit(values[run]) for run in left_out},
         "validation_ids": [run for run in fields.ids if roles[run] == VALIDATION],
+        "used": fields.used,
         "warp": asdict(warp),
         "design_size": len(own.design.ids),
         "truth": truth,

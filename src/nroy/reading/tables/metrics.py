@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from nroy.errors import NroyError
-from nroy.reading.tables.designs import run_key, with_run_ids
+from nroy.reading.tables.designs import RUN_NAMES, run_key, with_run_ids
 from nroy.reading.tables.table import MissingColumn, Table, read_table
 
 _MARKERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0)
@@ -56,6 +56,14 @@ def read_metric(name: str, tables: Sequence[str], by_run: dict[str, list[str]]) 
     metric.failures |= {run: why for run, why in unreadable.items() if run not in metric.places}
     _refuse_markers(name, metric)
     return metric
+
+
+def listed_runs(path: str) -> list[str] | None:
+    """The keys of the runs that have a row. None if the table cannot be read, which `read_metric` explains."""
+    try:
+        return list(map(run_key, with_run_ids(read_table(path, [RUN_NAMES]), [])[1]))
+    except NroyError:
+        return None
 
 
 def read_single(name: str, path: str, gaps: bool = False) -> tuple[float, Table]:
