@@ -146,8 +146,9 @@ class Failures:
             chances = hypergeom.sf(masks[:, failed].sum(1) - 1, len(failed), failed.sum(), masks.sum(1))
             where, inside = list(parts)[chances.argmin()], masks[chances.argmin()]
             if chances.min() * _CUTS * len(self.space) < 0.05:
-                shares = {"failed_share": failed[inside].mean(), "other_share": failed[~inside].mean()}
-                found.append((chances.min(), Gathering(name=name, where=where, **shares)))
+                there, elsewhere = float(failed[inside].mean()), float(failed[~inside].mean())
+                gathering = Gathering(name=name, where=where, failed_share=there, other_share=elsewhere)
+                found.append((chances.min(), gathering))
         return [gathering for _, gathering in sorted(found, key=lambda each: each[0])]
 
     def _parts(self, name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

@@ -59,7 +59,7 @@ def read_metric(name: str, tables: Sequence[str], by_run: dict[str, list[str]]) 
 
 
 def listed_runs(path: str) -> list[str] | None:
-    """The keys of the runs that have a row. None if the table cannot be read, which `read_metric` explains."""
+    """The keys of the runs that have a row. None if the table cannot be read; ingest says why."""
     try:
         return list(map(run_key, with_run_ids(read_table(path, [RUN_NAMES]), [])[1]))
     except NroyError:
