@@ -14,7 +14,7 @@ from nroy.maths.emulators.gp_fit import fit_emulators
 from nroy.maths.space import Space
 from nroy.maths.tuning import front
 from nroy.maths.tuning.held_out import check_rmse, rank_correlations
-from nroy.maths.tuning.rmse import SquaredError, SquaredExcess, rmse_with_sd
+from nroy.maths.tuning.rmse import SquaredError, rmse_with_sd
 from nroy.maths.tuning.search import Aim, Search
 
 ONE = Aim(np.ones(1))
@@ -41,17 +41,6 @@ def test_the_squared_errors_moments_are_those_of_drawn_fields():
     square, moments = SquaredError.of(vectors, target, 5.0), (mean[None], (root.T @ root)[None])
     assert square.mean(*moments) == pytest.approx(draws.mean() + 5, rel=0.01)
     assert square.variance(*moments) == pytest.approx(draws.var(), rel=0.03)
-
-
-@pytest.mark.parametrize("lower, upper", [(-1, 0.5), (0, np.inf), (-np.inf, -3)])
-def test_the_excess_over_a_range_is_that_of_drawn_values(lower, upper):
-    values = -2 * np.random.default_rng(0).normal(0.3, 0.6, 400_000)
-    draws = (values - np.clip(values, lower, upper)) ** 2
-    square, moments = SquaredExcess(lower, upper, -2.0), (np.array([[0.3]]), np.array([[[0.36]]]))
-    assert square.mean(*moments) == pytest.approx(draws.mean(), rel=0.04)
-    assert square.variance(*moments) == pytest.approx(draws.var(), rel=0.1)
-    sure = square.mean(np.array([[0.3]]), np.zeros((1, 1, 1)))
-    assert sure == pytest.approx((-0.6 - np.clip(-0.6, lower, upper)) ** 2)
 
 
 def test_rank_correlations_share_ties_and_skip_constants():

@@ -1,6 +1,6 @@
 """The best setting, the trade-offs around it, and the verdict on the default."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Literal, NotRequired, TypedDict
 
@@ -13,8 +13,8 @@ from nroy.maths.sampling.design import repeats
 from nroy.maths.sampling.rejection import box_points
 from nroy.maths.space import Space, Value
 from nroy.maths.tuning import front
-from nroy.maths.tuning.rmse import SquaredError
-from nroy.maths.tuning.search import Aim, Search
+from nroy.maths.tuning.rmse import ExpectedRmse
+from nroy.maths.tuning.search import Aim, Function, Search
 
 _POOL = 2000  # points that a search starts from
 _AT_LIMIT = 0.002  # of a parameter's range
@@ -31,10 +31,10 @@ _LABELS = {
 
 class BestField(TypedDict):
     rmse: float  # expected at the best setting
-    rmse_sd: float
+    rmse_sd: NotRequired[float]  # not for a range
     default_rmse: NotRequired[float]  # expected at the default setting, if there is one
     median_run_rmse: float
-    reference: float  # the default's RMSE, or the median run's; for a range, its width or the runs' sd
+    reference: float  # the default's RMSE, or the median run's; for a range, its width or the runs' spread
     weight: float
     units: str  # after any transform
 
@@ -95,21 +95,27 @@ class Tuning:
 
 
 def tune(
-    fields: Mapping[str, FieldRmse], campaign: Campaign, space: Space, kept: np.ndarray, entering: np.ndarray
+    fields: Mapping[str, FieldRmse],
+    campaign: Campaign,
+    space: Space,
+    kept: np.ndarray,
+    entering: np.ndarray,
+    crashes: Function | None = None,
 ) -> Tuning:
     """`kept` and `entering` are uniform points of NROY space, after this wave and before it.
 
     If nothing is kept, the search is of what the earlier waves left, or failing that of the whole box.
+    `crashes` masks the points where a run is likely to fail.
     """
-    default, ratios = _default(campaign, space), _Ratios(fields)
+    default, ratios = _default(campaign, space), _Ratios(fields, crashes)
     if not ratios.weights.any():
         return Tuning(None, default, np.empty((0, len(space))))
     earlier = Campaign(campaign.waves[:-1] if len(entering) else ())
     before = entering if len(entering) else box_points(0, 0, _POOL, len(space))
     region, uniform = (campaign, kept[:_POOL]) if len(kept) else (earlier, before[:_POOL])
     search = ratios.search(region, space, uniform)
-    pairs = front.pairs_of(search.terms[: len(uniform)])
-    targets = np.array([isinstance(field.expected.square, SquaredError) for field in fields.values()])
+    pairs = front.pairs_of(search.terms)
+    targets = np.array([field.record is not None for field in fields.values()])
     found = front.candidates(search, ratios.weights, pairs, targets)
     point = found[0].point
     if len(kept) and targets.any():
@@ -142,21 +148,24 @@ def tune(
 class _Ratios:
     """The fields' RMSEs over their references."""
 
-    def __init__(self, fields: Mapping[str, FieldRmse]) -> None:
-        self.fields = fields
+    def __init__(self, fields: Mapping[str, FieldRmse], crashes: Function | None) -> None:
+        self.fields, self.crashes = fields, crashes
         self.weights = np.array([field.weight for field in fields.values()], dtype=float)
         self.mean = Aim(self.weights)
 
     def search(self, region: Campaign, space: Space, uniform: np.ndarray) -> Search:
-        """From these points, and from the default and the runs if they are in the region."""
+        """From these points, and from the default if it is in the region."""
 
-        def ratio(field: FieldRmse) -> Callable[[np.ndarray], np.ndarray]:
+        def ratio(field: FieldRmse) -> Function:
             return lambda points: field.expected(points) / field.reference
 
-        known = [next(iter(self.fields.values())).expected.field.emulators.x, space.default_point()]
-        extra = np.vstack([points for points in known if points is not None]).clip(0, 1)
-        pool = np.vstack([uniform, extra[region.keeps(extra)]])
-        return Search([ratio(field) for field in self.fields.values()], region.score, space, pool)
+        pool, default = uniform, space.default_point()
+        if default is not None and region.keeps(default[None])[0]:
+            pool = np.vstack([pool, default])
+        if self.crashes and not (likely := self.crashes(pool)).all():
+            pool = pool[~likely]
+        terms = [ratio(field) for field in self.fields.values()]
+        return Search(terms, region.score, space, pool, self.crashes)
 
     def rmse(self, point: np.ndarray) -> dict[str, float]:
         return {name: float(field.expected(point[None])[0]) for name, field in self.fields.items()}
@@ -203,15 +212,15 @@ def _listed(
 
 
 def _field(field: FieldRmse, point: np.ndarray, default: np.ndarray | None) -> BestField:
-    rmse, sd = field.expected.with_sd(point[None])[:, 0]
     record = BestField(
-        rmse=rmse,
-        rmse_sd=sd,
-        median_run_rmse=field.record["median_run"],
+        rmse=field.expected(point[None])[0],
+        median_run_rmse=field.median_run,
         reference=field.reference,
         weight=field.weight,
         units=field.units,
     )
+    if isinstance(field.expected, ExpectedRmse):
+        record["rmse_sd"] = field.expected.with_sd(point[None])[1, 0]
     if default is not None:
         record["default_rmse"] = field.expected(default[None])[0]
     return record
@@ -262,6 +271,7 @@ def _notes(best: Best, default: Default | None, fields: Mapping[str, FieldRmse],
         f"{name} ({ranking:.2f})"
         for name, field in fields.items()
         if field.weight
+        and field.record
         and (ranking := field.record["rank_correlation"]) is not None
         and ranking < _POOR_RANKING
     ]:

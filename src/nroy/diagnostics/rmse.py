@@ -1,33 +1,37 @@
 """A field's expected RMSE, checked against its runs, and the limit that `rmse_at_most` puts on it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
-from scipy.special import ndtri
 
 from nroy.config.fields import Field
 from nroy.maths.emulators.folds import Fit
-from nroy.maths.matching.matchers import FieldMatcher
+from nroy.maths.matching.matchers import FieldMatcher, Limit
+from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.space import Space
-from nroy.maths.tuning.held_out import RmseCheck, check_rmse
-from nroy.maths.tuning.rmse import ExpectedRmse, SquaredExcess
+from nroy.maths.tuning.held_out import check_rmse
+from nroy.maths.tuning.rmse import ExpectedRmse
 from nroy.storage.basis_file import Maps
 from nroy.storage.data_file import Data
-from nroy.storage.rmse import RmseRecord, squared_error
+from nroy.storage.rmse import RmseRecord, rmse_limit, squared_error
 
 
 @dataclass(frozen=True)
 class FieldRmse:
-    """All that the search for the best setting needs of one matched field."""
+    """All that the search for the best setting needs of one matched field.
 
-    expected: ExpectedRmse
-    record: RmseRecord
+    The RMSE of a metric with a range is its distance outside that range.
+    """
+
+    expected: Callable[[np.ndarray], np.ndarray]  # at points of the unit cube
+    record: RmseRecord | None  # None for a range
     weight: float
     units: str
     reference: float  # what its RMSE is divided by, so that fields can be averaged
     runs: dict[str, float]  # the real RMSE of every run, by id
+    median_run: float
 
 
 def measure_rmse(
@@ -39,37 +43,53 @@ def measure_rmse(
     rows: np.ndarray,
     space: Space,
     level: float,
-    about: Mapping[str, Any],
 ) -> FieldRmse:
-    """`rows` are the training runs' in `data`. Of the field's summary, `about`, only a `range` is needed."""
-    square, area = squared_error(maps, about), maps.layout.area
-    if isinstance(square, SquaredExcess):
-        values = data.runs[:, 0] - maps.mean[0]
-        real = np.abs(values - np.clip(values, square.lower, square.upper))
-        check = RmseCheck(0.0, float(ndtri(level)), None)
+    """`rows` are the training runs' in `data`."""
+    expected: Callable[[np.ndarray], np.ndarray]
+    if isinstance(bound := matcher.bound, RangeBound):
+        values, (lower, upper) = data.runs[:, 0], bound.ends
+        real = np.abs(values - values.clip(lower, upper))
+        expected, record = partial(bound.miss, matcher), None
+        reference = min(_spread(values[rows]), upper - lower)  # a default inside the range is no yardstick
     else:
+        square, area = squared_error(maps), maps.layout.area
         real = np.sqrt([area @ (run - maps.observations) ** 2 for run in data.runs])
-        fields = np.empty((len(rows) + 1, len(area)))
-        np.take(data.runs, rows, axis=0, out=fields[:-1], mode="clip")
-        fields[-1] = maps.observations
-        fields -= maps.mean
-        fields *= np.sqrt(area)
-        check = check_rmse(fields, square, fit, level)
-    expected = ExpectedRmse(matcher, square, check.scatter)
-    median = float(np.median(real[rows]))
-    default = space.default_point()
-    at_default, default_sd = (median, 0.0) if default is None else expected.with_sd(default[None])[:, 0]
-    record = RmseRecord(
-        median_run=median,
-        scatter=check.scatter,
-        rank_correlation=check.rank_correlation,
-        margin=check.margin,
-        at_most=float(at_default) if field.rmse_at_most == "default" else field.rmse_at_most,
-        at_most_sd=float(default_sd) if field.rmse_at_most == "default" else 0.0,
-    )
-    if isinstance(square, SquaredExcess):  # inside a range the RMSE is nil, and so no yardstick
-        reference = min(float(values[rows].std()), square.upper - square.lower)
-    else:
-        reference = max(float(at_default), 1e-6 * real[rows].max())
+        check = check_rmse(_weighted_fields(maps, data, rows), square, fit, level)
+        expected, default = ExpectedRmse(matcher, square, check.scatter), space.default_point()
+        reference, sd = (
+            (np.median(real[rows]), 0.0) if default is None else expected.with_sd(default[None])[:, 0]
+        )
+        record = RmseRecord(
+            scatter=check.scatter,
+            rank_correlation=check.rank_correlation,
+            margin=check.margin,
+            at_most=float(reference) if field.rmse_at_most == "default" else field.rmse_at_most,
+            at_most_sd=float(sd) if field.rmse_at_most == "default" else 0.0,
+        )
+        reference = max(reference, 1e-6 * real[rows].max())
     runs = dict(zip(map(str, data.ids), real.tolist(), strict=True))
-    return FieldRmse(expected, record, field.weight, maps.units, reference, runs)
+    return FieldRmse(
+        expected, record, field.weight, maps.units, float(reference), runs, float(np.median(real[rows]))
+    )
+
+
+def rmse_limits(fields: Mapping[str, FieldRmse]) -> dict[str, Limit]:
+    limits: dict[str, Limit] = {}
+    for name, field in fields.items():
+        if field.record and isinstance(field.expected, ExpectedRmse):
+            limits.update(rmse_limit(name, field.expected, field.record))
+    return limits
+
+
+def _spread(values: np.ndarray) -> float:
+    """A standard deviation that a few runs which blew up do not inflate."""
+    return float(np.ptp(np.quantile(values, [0.16, 0.84])) / 2 or values.std())
+
+
+def _weighted_fields(maps: Maps, data: Data, rows: np.ndarray) -> np.ndarray:
+    fields = np.empty((len(rows) + 1, len(maps.mean)))
+    np.take(data.runs, rows, axis=0, out=fields[:-1], mode="clip")
+    fields[-1] = maps.observations
+    fields -= maps.mean
+    fields *= np.sqrt(maps.layout.area)
+    return fields

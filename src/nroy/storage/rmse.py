@@ -1,20 +1,19 @@
 """A field's expected RMSE, and any limit on it, from its maps and its entry in the summary."""
 
-import math
-from collections.abc import Mapping
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
-from nroy.maths.matching.matchers import FieldMatcher
-from nroy.maths.tuning.rmse import ExpectedRmse, RmseLimit, Square, SquaredError, SquaredExcess
+from nroy.maths.tuning.rmse import ExpectedRmse, RmseLimit, SquaredError
 from nroy.storage.basis_file import Maps
+
+if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
+    from nroy.maths.matching.matchers import FieldMatcher
 
 
 class RmseRecord(TypedDict):
-    """`fields.<name>.rmse` of a summary. RMSEs are in the field's units, after any transform."""
+    """`fields.<name>.rmse` of a summary, for a field with observed values. Units follow any transform."""
 
-    median_run: float  # the real RMSE of the median training run
     scatter: float  # the standard deviation that the discarded vectors give a run's RMSE
     rank_correlation: float | None  # of expected with real RMSE, among held-out runs
     margin: float  # by how many standard deviations expected RMSE must exceed `at_most` to be ruled out
@@ -22,12 +21,7 @@ class RmseRecord(TypedDict):
     at_most_sd: float  # its own uncertainty, if it is the default's RMSE
 
 
-def squared_error(maps: Maps, about: Mapping[str, Any]) -> Square:
-    """`about` is the field's entry in the summary."""
-    if ends := about.get("range"):
-        lower = -math.inf if ends["min"] is None else ends["min"] - maps.mean[0]
-        upper = math.inf if ends["max"] is None else ends["max"] - maps.mean[0]
-        return SquaredExcess(lower, upper, maps.vectors[0, 0])
+def squared_error(maps: Maps) -> SquaredError:
     area = maps.layout.area
     root = np.sqrt(area)
     return SquaredError.of(
@@ -35,12 +29,10 @@ def squared_error(maps: Maps, about: Mapping[str, Any]) -> Square:
     )
 
 
-def expected_rmse(field: FieldMatcher, maps: Maps, about: Mapping[str, Any]) -> ExpectedRmse:
-    """Format 1 has no scatter. The discarded vectors' whole size is a bound on it, and stands in."""
-    scatter = (
-        about["rmse"]["scatter"] if "rmse" in about else np.sqrt(maps.layout.area @ maps.discarded_sd**2)
-    )
-    return ExpectedRmse(field, squared_error(maps, about), float(scatter))
+def expected_rmse(field: "FieldMatcher", maps: Maps, record: RmseRecord | None) -> ExpectedRmse:
+    """Format 1 has no record. The discarded vectors' whole size is a bound on the scatter, and stands in."""
+    scatter = record["scatter"] if record else float(np.sqrt(maps.layout.area @ maps.discarded_sd**2))
+    return ExpectedRmse(field, squared_error(maps), scatter)
 
 
 def rmse_limit(name: str, rmse: ExpectedRmse, record: RmseRecord) -> dict[str, RmseLimit]:

@@ -3,14 +3,13 @@
 Expected RMSE is the root of the expected mean squared error, so emulator variance raises it.
 """
 
-import math
 from dataclasses import dataclass
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from scipy.special import ndtr
 
-from nroy.maths.matching.matchers import FieldMatcher
+if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
+    from nroy.maths.matching.matchers import FieldMatcher
 
 _BATCH_VALUES = 500_000  # entries of Var[c] held at once
 
@@ -43,38 +42,9 @@ class SquaredError:
         return 4 * linear + 2 * np.einsum("pij,pji->p", product, product)
 
 
-@dataclass(frozen=True)
-class SquaredExcess:
-    """The square of how far a metric, slope times c, lies outside its range. An open end is infinite."""
-
-    lower: float
-    upper: float
-    slope: float
-
-    def mean(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        return self._moments(mean, covariance)[0]
-
-    def variance(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        second, fourth = self._moments(mean, covariance)
-        return fourth - second**2
-
-    def _moments(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """The excess's second and fourth moments: those of a normal beyond each end."""
-        value, v = self.slope * mean[:, 0], self.slope**2 * covariance[:, 0, 0]
-        sd, moments = np.sqrt(v), np.zeros((2, len(value)))
-        for end, t in ((self.lower, self.lower - value), (self.upper, value - self.upper)):
-            if math.isfinite(end):
-                z = t / np.maximum(sd, 1e-30 * np.abs(t) + 1e-300)
-                beyond, edge = ndtr(z), t * sd * np.exp(-z * z / 2) / math.sqrt(2 * math.pi)
-                moments[0] += (t**2 + v) * beyond + edge
-                moments[1] += (t**4 + 6 * t**2 * v + 3 * v**2) * beyond + (t**2 + 5 * v) * edge
-        return moments
-
-
-Square = SquaredError | SquaredExcess
-
-
-def rmse_with_sd(square: Square, mean: np.ndarray, covariance: np.ndarray, scatter: float) -> np.ndarray:
+def rmse_with_sd(
+    square: SquaredError, mean: np.ndarray, covariance: np.ndarray, scatter: float
+) -> np.ndarray:
     """Expected RMSE, and its standard deviation by the delta method: (2, points)."""
     expected = np.maximum(square.mean(mean, covariance), 1e-300)
     variance = np.maximum(square.variance(mean, covariance), 0) / (4 * expected)
@@ -85,8 +55,8 @@ def rmse_with_sd(square: Square, mean: np.ndarray, covariance: np.ndarray, scatt
 class ExpectedRmse:
     """A function of points in the unit cube."""
 
-    field: FieldMatcher
-    square: Square
+    field: "FieldMatcher"
+    square: SquaredError
     scatter: float = 0.0  # the standard deviation that the discarded vectors give a run's RMSE
 
     def __call__(self, points: np.ndarray) -> np.ndarray:

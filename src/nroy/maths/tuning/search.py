@@ -32,10 +32,20 @@ class Aim:
 
 
 class Search:
-    """Starts from `pool`, points of the region. What one search finds, the next may start from."""
+    """Starts from `pool`, points of the region. What one search finds, the next may start from.
 
-    def __init__(self, terms: Sequence[Function], score: Function, space: Space, pool: np.ndarray) -> None:
-        self._functions, self._score, self._space = terms, score, space
+    `avoided` masks points that are not to be chosen. It is called seldom, and need not be smooth.
+    """
+
+    def __init__(
+        self,
+        terms: Sequence[Function],
+        score: Function,
+        space: Space,
+        pool: np.ndarray,
+        avoided: Function | None = None,
+    ) -> None:
+        self._functions, self._score, self._space, self._avoided = terms, score, space, avoided
         self.pool = space.snap(pool)
         self.terms = self.terms_at(self.pool)
         self._extent = np.maximum(np.ptp(pool, axis=0), 1e-9) if len(pool) > 1 else np.ones(len(space))
@@ -75,7 +85,10 @@ class Search:
     def _best_of(self, aim: Aim, point: np.ndarray, rivals: np.ndarray) -> np.ndarray:
         values = aim(self.terms_at(np.vstack([point, rivals])))
         better = np.flatnonzero(values[1:] < values[0])
-        better = better[self._score(rivals[better]) < (1 + self._edge) / 2] if len(better) else better
+        if len(better):
+            better = better[self._score(rivals[better]) < (1 + self._edge) / 2]
+        if len(better) and self._avoided:
+            better = better[~self._avoided(rivals[better])]
         return rivals[better[values[1:][better].argmin()]] if len(better) else point
 
     def _neighbours(self, point: np.ndarray) -> np.ndarray:
