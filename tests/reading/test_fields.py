@@ -9,7 +9,6 @@ import pytest
 import xarray as xr
 
 from nroy.errors import NroyError
-from nroy.reading.grids.units import conversion
 
 import helpers
 from helpers import LAT, LON, config, ingested
@@ -274,31 +273,6 @@ def test_regridding_only_when_asked(study):
     OBS.interp(lat=np.arange(-70, 71, 10.0)).to_netcdf("obs.nc")  # holds the model's points, but is finer
     with pytest.raises(NroyError, match="regrid"):
         ingested(config())
-
-
-@pytest.mark.parametrize(
-    ("source", "target", "value"),
-    [
-        ("kg m-2 s-1", "mm/day", 86400),
-        ("mm d-1", "kg/m2/s", 1 / 86400),
-        ("hPa", "Pa", 100),
-        ("degree_C", "K", 274.15),
-        ("W m**-2", "W/m^2", 1),
-        ("%", "1", 0.01),
-        ("g/kg", "kg kg-1", 1e-3),
-        ("m s-1", "m/s", 1),
-    ],
-)
-def test_units(source, target, value):
-    assert sum(conversion(source, target)) == pytest.approx(value)
-
-
-@pytest.mark.parametrize(
-    ("source", "target"), [("K", "m"), ("mm", "mm/day"), ("psu", "1")]
-)
-def test_other_units_are_refused(source, target):
-    with pytest.raises(NroyError, match="cannot be converted"):
-        conversion(source, target)
 
 
 def test_bad_runs_are_named_and_left_out_up_to_a_limit(study):

@@ -13,6 +13,7 @@ from nroy.maths.covariance.solvers import solver_for
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Size, basis_needs
 from nroy.reading.errors.covariance import build_covariance
+from nroy.reading.grids.agreement import Used
 from nroy.reading.grids.selection import extent
 from nroy.reading.locate import matching_files
 from nroy.stages.find_basis import require_runs
@@ -20,19 +21,25 @@ from nroy.stages.ingest_field import ingest
 from nroy.stages.running import subject
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data
 
+_USED = tuple(Used.__annotations__)
+
 
 def check(study: StudyConfig) -> Iterator[str]:
     """Yields lines to print, then raises one error with every problem."""
     problems, space = Problems(), study.space
     plan = Plan(study)
-    yield f"{len(space)} parameters"
-    for name, low, high, log in zip(space.names, space.lower, space.upper, space.log, strict=True):
-        yield f"  {name}: {low:g} to {high:g}{', on a log scale' * log}"
+    yield f"{len(space)} parameters" + f", and {len(space.fixed)} fixed" * bool(space.fixed)
+    logs = {name for name, log in zip(space.names, space.log, strict=True) if log}
+    for name in space.columns:
+        default = f", default {space.default_setting[name]}" if name in space.default_setting else ""
+        yield f"  {name}: {space.describe(name)}{', on a log scale' * (name in logs)}{default}"
     for wave in range(1, plan.last_wave(problems) + 1):
         yield from _check_wave(plan, wave, problems)
     problems.stop_if_any("The study")
     if plan.waiting:
         yield plan.waiting.waiting_message()
+    if plan.config.edition == 1:
+        yield "This study has edition 1's defaults. `edition: 2` has newer ones; see docs/configuration.md."
     yield "No problems found."
 
 
@@ -55,7 +62,7 @@ def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
             problems.add(f"{label}: {error}")
             continue
         yield label
-        yield from (f"  {line}" for line in _describe(data))
+        yield from (f"  {line}" for line in _describe(data, plan.study.settings[scenario, wave].fields[name]))
         seen: list[Field] = []
         for scenario, _ in users:
             field = plan.study.settings[scenario, wave].fields[name]
@@ -63,12 +70,14 @@ def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
             try:
                 if field not in seen:
                     seen.append(field)
-                    yield f"  W{within}: {_describe_error(data, field)}"
+                    _require_information(data, field)
+                    if field.error_stated:
+                        yield f"  W{within}: {_describe_error(data, field)}"
             except NroyError as error:
                 problems.add(f"{label}{within}: {error}")
 
 
-def _describe(data: Data) -> Iterator[str]:
+def _describe(data: Data, field: Field) -> Iterator[str]:
     grid, details, cells = data.layout.grid, data.details, len(data.observations)
     counts = {role: len(data.rows(role)) for role in (TRAINING, VALIDATION, EARLIER)}
     earlier = f", {counts[EARLIER]} earlier ones to train on if still in NROY space" * bool(counts[EARLIER])
@@ -84,20 +93,47 @@ def _describe(data: Data) -> Iterator[str]:
         f"cells: {cells:,} kept, {grid.size - cells:,} dropped as missing, {details['constant_cells']:,} the"
         " same in every run"
     )
-    yield f"units: {data.layout.units or 'none stated'}"
-    yield (
-        f"values: runs {data.runs.min():.6g} to {data.runs.max():.6g}, mean {data.runs.mean():.6g};"
-        f" observations {data.observations.min():.6g} to {data.observations.max():.6g}, mean"
-        f" {data.observations.mean():.6g}"
-    )
+    yield from _side_by_side(data, field)
     yield from (f"note: {note}" for note in details["notes"])
     yield from (f"warning: {warning}" for warning in details["warnings"])
+
+
+def _side_by_side(data: Data, field: Field) -> Iterator[str]:
+    """What was taken from the runs' files and from the observations'. The values are as they are compared."""
+    used, source = data.details.get("used", {}), field.observations
+    columns = {
+        whose: [whose, *(used.get(whose, {}).get(key) or "-" for key in _USED), _values(values)]
+        for whose, values in (("runs", data.runs), ("observations", data.observations))
+    }
+    if source.path is None and source.run is None:
+        columns["observations"][-2:] = source.units or "-", source.describe()
+    width = max(map(len, columns["runs"])) + 3
+    for row, runs, observed in zip(("", *_USED, "values"), *columns.values(), strict=True):
+        if not runs == observed == "-" or row == "units" or data.layout.grid.dims:
+            yield f"{row:8}{runs:{width}}{observed}"
+
+
+def _values(values: np.ndarray) -> str:
+    if values.size == 1:
+        return f"{values.item():.6g}"
+    return f"{values.min():.6g} to {values.max():.6g}, mean {values.mean():.6g}"
+
+
+def _require_information(data: Data, field: Field) -> None:
+    """What the basis and the emulators will refuse."""
+    training = data.roles != VALIDATION
+    require_runs(data.x[training], field.emulator.mean == "linear")
+    rows = np.flatnonzero(training)
+    if all(np.array_equal(data.runs[row], data.runs[rows[0]]) for row in rows):
+        raise NroyError(
+            "it is the same in every training run, so it says nothing of the parameters. Check that"
+            " `ensemble` and `select` reach what varies, or remove the field."
+        )
 
 
 def _describe_error(data: Data, field: Field) -> str:
     covariance = build_covariance(field.error, data.layout, field.extraction)
     solver, sd = solver_for(covariance), np.sqrt(covariance.variance())
-    require_runs(data.x[data.roles != VALIDATION], field.emulator.mean == "linear")
     needs = basis_needs(Size(len(data.ids), len(data.observations), data.details["rectilinear"]), field.error)
     return (
         f"{solver.structure}; sigma {sd.min():.3g} to {sd.max():.3g}; condition number about"

@@ -236,7 +236,8 @@ class Cut:
             raise NroyError(
                 "average: this grid has no rows of latitude or longitude. Average over both, or neither."
             )
-        if over and lat and len(lat.dims) > 2 and self.source.time_dim in over & set(lat.dims):
+        places = [c.dims for c in grid.coords.values() if c.role in ("lat", "lon") and len(c.dims) > 2]
+        if any(self.source.time_dim in over & set(dims) for dims in places):
             raise NroyError("average: the grid moves with time. Put it on a fixed grid first.")
         if self._run_dim in over:
             raise NroyError(f"average: {self._run_dim} counts the runs, which must stay apart. Remove it.")

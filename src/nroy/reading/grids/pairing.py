@@ -49,10 +49,11 @@ def pair_dims(grid: Grid, target: Grid) -> dict[str, str]:
     for dim, other in product(ours, theirs):  # names differ, but equal labels settle it
         a, b = target.coords.get(target.label(dim) or ""), grid.coords.get(grid.label(other) or "")
         alone = len(ours) == len(theirs) == 1 and a and b and not (a.role and b.role)
-        if by_label(target, dim, grid, other) is not None or (
-            alone and a and b and positions(a, b) is not None
-        ):
-            pairs |= {} if dim in pairs or other in pairs.values() else {dim: other}
+        named = alone and labels_along(target, dim) and labels_along(grid, other)
+        same_values = alone and a and b and positions(a, b) is not None
+        free = dim not in pairs and other not in pairs.values()
+        if free and (named or same_values or by_label(target, dim, grid, other) is not None):
+            pairs[dim] = other
     return pairs
 
 
