@@ -64,6 +64,6 @@ def mesh_areas(lat: np.ndarray, lon: np.ndarray) -> np.ndarray:
         steps.append(
             np.where(np.isnan(before), after, np.where(np.isnan(after), before, (before + after) / 2))
         )
-    areas = np.linalg.norm(np.cross(*steps), axis=-1)
+    areas = np.linalg.norm(np.cross(steps[0], steps[1]), axis=-1)
     lone = np.isnan(areas) & np.isfinite(lat + lon)
     return np.where(lone, np.nanmedian(areas), areas) if np.isfinite(areas).any() else np.ones(lat.shape)

@@ -66,7 +66,21 @@ def test_what_studies_use_is_read():
 
 TAGS = ("int", "float", "bool", "null", "map", "seq", "merge", "set", "omap", "binary", "timestamp")
 PIECES = [*"[]{},:-?|>'\"#%\\\n\t a1_~é", *(f"!!{tag} " for tag in TAGS)]
-PIECES += [": ", "- ", "\n  ", "a: ", "<<: ", "&x ", "*x ", "0x", "1e999", "1:1", "\\u", "\n%YAML 1.1\n", "! "]
+PIECES += [
+    ": ",
+    "- ",
+    "\n  ",
+    "a: ",
+    "<<: ",
+    "&x ",
+    "*x ",
+    "0x",
+    "1e999",
+    "1:1",
+    "\\u",
+    "\n%YAML 1.1\n",
+    "! ",
+]
 
 
 @settings(

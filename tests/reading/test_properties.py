@@ -8,7 +8,12 @@ from hypothesis import strategies as st
 from small_files import read
 
 SEEDED = settings(
-    derandomize=True, database=None, deadline=None, phases=[Phase.generate], max_examples=40, suppress_health_check=list(HealthCheck)
+    derandomize=True,
+    database=None,
+    deadline=None,
+    phases=[Phase.generate],
+    max_examples=40,
+    suppress_health_check=list(HealthCheck),
 )
 LAT, LON, PLEV = np.array([-67.5, -22.5, 22.5, 67.5]), np.arange(6) * 60.0 + 15, np.array([85000.0, 50000])
 BASINS = np.array(["atlantic", "pacific", "indian"])

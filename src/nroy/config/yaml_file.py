@@ -54,7 +54,7 @@ class _Loader(yaml.SafeLoader):
 
     def compose_node(self, parent: Any, index: Any) -> Any:
         """Counts while it reads, so that nothing too large is ever built."""
-        event = self.peek_event()  # type: ignore[no-untyped-call]
+        event = self.peek_event()
         mark, values, characters = event.start_mark, self._values, self._characters
         self._depth += 1
         _limit(self._depth, MAX_DEPTH, "levels of nesting", mark)

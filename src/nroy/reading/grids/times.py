@@ -67,7 +67,10 @@ def from_texts(texts: np.ndarray, calendar: str) -> Coordinate | None:
     for each in [calendar] if calendar else ["proleptic_gregorian", "360_day"]:
         with suppress(ValueError):
             if len(parts) == len(found) > 0:
-                moments = [cftime.datetime(*date, calendar=each, has_year_zero=True) for date in parts]
+                moments = [
+                    cftime.datetime(y, m, d, h, n, s, calendar=each, has_year_zero=True)
+                    for y, m, d, h, n, s in parts
+                ]
                 values = np.asarray(cftime.date2num(moments, units, each), float).reshape(texts.shape)
                 return Coordinate((), values, units, "time", each)
     return None

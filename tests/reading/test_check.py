@@ -1,0 +1,51 @@
+import re
+
+import pytest
+from small_files import monthly
+
+from nroy.commands.check import check
+from nroy.errors import NroyError
+
+import helpers
+
+
+def checked(content):
+    return "\n".join(check(helpers.make_config(content)))
+
+
+def test_check_shows_what_it_used_of_both_sides(study):
+    def flux(dataset, level, units, **attrs):
+        dataset = dataset.assign_coords(level=((), level, {"units": units}))
+        return dataset.assign(tas=dataset.v.assign_attrs(attrs))
+
+    runs = flux(monthly(2, 1), 85000, "Pa", positive="up")
+    runs["tas"] = (runs.tas + helpers.design().set_index("run").a.to_xarray()).assign_attrs(
+        units="W m-2", positive="up"
+    )
+    runs.to_netcdf("ensemble.nc")
+    flux(monthly(3), 850, "hPa", positive="down").assign(
+        tas=lambda d: d.tas.assign_attrs(units="mW/m2")
+    ).to_netcdf("obs.nc")
+    observations = {"path": "obs.nc", "select": {"year": 1993, "season": None}}
+    select = {"season": "JJA", "year": 1992, "lat": {"min": 0}, "lon": {"min": 200, "max": 10}}
+    text = checked(helpers.config(observations=observations, select=select, average=["time"]))
+    rows = [re.split(r"\s{2,}", line.strip()) for line in text.splitlines()]
+    start = rows.index(["runs", "observations"])
+    assert rows[start + 1 : start + 6] == [
+        ["dates", "1992-06-01 to 1992-08-31, Jun, Jul, Aug, 3 steps", "1993-01-01 to 1993-12-31, 12 steps"],
+        ["level", "level 85000 Pa", "level 850 hPa"],
+        ["region", "lat 20 to 60, lon 240 to 0", "lat 20 to 60, lon 240 to 0"],
+        ["sign", "positive up", "positive down"],
+        ["units", "W m-2", "mW/m2"],
+    ]
+
+
+def test_check_mentions_edition_2_only_to_edition_1(study):
+    assert checked(helpers.config()).count("edition: 2") == 1
+    assert "edition" not in checked(helpers.config() | {"edition": 2})
+
+
+def test_check_refuses_a_field_that_never_varies(study):
+    (helpers.ensemble(helpers.design()) * 0 + 280).to_netcdf("ensemble.nc")
+    with pytest.raises(NroyError, match="the same in every training run"):
+        checked(helpers.config())
