@@ -1,14 +1,15 @@
 """Emulate: a Gaussian process for each coefficient, in the whole ensemble and in each fold."""
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from nroy.config.method import Emulator
 from nroy.execution.parallel import process_map
-from nroy.maths.emulators import gp_fit, kernel
-from nroy.maths.emulators.folds import Fit, fit_field
+from nroy.maths.emulators import kernel
+from nroy.maths.emulators.folds import Fit
+from nroy.maths.emulators.gp_fit import load_compiled
+from nroy.maths.emulators.selection import EmulatorSettings, fit_chosen
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.validation import calibration_of, standardised
 from nroy.maths.space import Encoding
@@ -20,12 +21,13 @@ from nroy.storage.emulator_file import write_fit
 
 
 def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, encoding: Encoding, threads: int = 1) -> Fit:
-    linear, joint = emulator.mean == "linear", emulator.covariance != "independent"
-    require_runs(reduced.x, linear)
-    gp_fit.load_compiled()
+    require_runs(encoding(reduced.x), emulator.mean == "linear")
+    load_compiled()
+    wanted = EmulatorSettings(**emulator.model_dump())
     with process_map(threads, "Fitting emulators") as mapper:
-        fitter = partial(gp_fit.fit_emulators, linear=linear, joint=joint, encoding=encoding)
-        return fit_field(reduced.x, reduced.whitened, reduced.basis, reduced.settings, fitter, seed, mapper)
+        return fit_chosen(
+            reduced.x, reduced.whitened, reduced.basis, reduced.settings, wanted, encoding, seed, mapper
+        )
 
 
 def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads: int = 1) -> None:

@@ -1,7 +1,7 @@
 """Bases for the runs, and projection on them in W. Every vector is a weighted sum of centred runs."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -24,15 +24,16 @@ class BasisSettings:
 
     method: str = "auto"
     variance: float = 0.9
-    vectors: int | None = None
+    vectors: int | Literal["auto"] | None = None
     weighted: bool = True
     uncertainty: bool = True
     rotated_vectors: int = 3
     rotated_variance: float = 0.1
 
-    def __post_init__(self) -> None:
-        if str(self.vectors) == "auto":
-            object.__setattr__(self, "vectors", 12)
+    @property
+    def count(self) -> int | None:
+        """The number of vectors, where it was given or has been chosen."""
+        return self.vectors if isinstance(self.vectors, int) else None
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Basis:
 
     def truncated(self, settings: BasisSettings) -> Self:
         enough = int(np.searchsorted(self.explained, settings.variance - 1e-12)) + 1
-        return replace(self, q=min(settings.vectors or max(enough, self.rotated), len(self.spread)))
+        return replace(self, q=min(settings.count or max(enough, self.rotated), len(self.spread)))
 
 
 def svd_basis(whitened: Whitened, weighted: bool = True) -> Basis:
@@ -93,7 +94,7 @@ def svd_basis(whitened: Whitened, weighted: bool = True) -> Basis:
 
 def rotated_basis(svd: Basis, target: np.ndarray, settings: BasisSettings) -> Basis:
     """Rotate a weighted SVD basis towards observations whose coefficients on it are `target`."""
-    most = min(settings.rotated_vectors, settings.vectors or settings.rotated_vectors)
+    most = min(settings.rotated_vectors, settings.count or settings.rotated_vectors)
     turn, count = rotate(svd.spread / svd.spread.sum(), target, settings.rotated_variance, most)
     return Basis(svd.weights @ turn, svd.spread @ turn**2, svd.q, count).truncated(settings)
 

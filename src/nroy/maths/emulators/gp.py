@@ -95,10 +95,15 @@ class Process:
         variance = 1 + self.nugget - squares[:, :n].sum(1) + squares[:, n:].sum(1)
         return features, np.maximum(variance, self.nugget)  # only rounding can take it lower
 
+    @property
+    def precisions(self) -> np.ndarray:
+        """Of each run given the others, in units of the process's."""
+        return np.maximum((self._detrend**2).sum(0), np.finfo(float).tiny)
+
     def leave_one_out(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Mean and variance of each run from the others, at these hyperparameters (Dubrule's formula)."""
         residuals = self.residuals(y)
-        precision = np.maximum((self._detrend**2).sum(0), np.finfo(float).tiny)
+        precision = self.precisions
         miss = self._detrend.T @ residuals / precision
         remaining = np.maximum(residuals @ residuals - miss**2 * precision, 0)
         return y - miss, remaining / (self.freedom - 3) / precision

@@ -1,6 +1,8 @@
 """Hyperparameters by RobustGaSP's rule: the mode of the marginal posterior under the jointly robust prior."""
 
 import math
+from bisect import bisect_left
+from dataclasses import replace
 
 import numpy as np
 from numba import njit
@@ -14,6 +16,10 @@ from nroy.maths.space import Encoding
 BETA_RANGE = (1e-6, 1e3)
 NUGGET_RANGE = (1e-10, 1e4)  # from the lower end up, K has a Cholesky factor even with duplicate rows
 STARTS = ((0.5, 1e-3), (0.1, 1e-1))  # beta as a share of its prior mean, and the nugget
+MANY_RUNS = 150  # beyond it a screened search has one start, drops idle inputs, and updates its folds
+_ONE_START = ((0.25, 1e-1),)
+_UPDATE_STEPS = 8
+_CLOSELY, _ROUGHLY = {"ftol": 1e-8, "gtol": 1e-4}, {"ftol": 1e-5, "gtol": 1e-2}
 _BLOCK = 512  # pairs of runs whose running products stay in cache
 
 
@@ -46,45 +52,77 @@ def _slopes(gaps: np.ndarray, beta: np.ndarray, weights: np.ndarray) -> np.ndarr
 class Fitter:
     """Fits any outputs on one design x, (n, d)."""
 
-    def __init__(self, x: np.ndarray, linear: bool) -> None:
-        n, d = x.shape
-        terms = trend(x, linear)
-        self.terms = terms[:, estimable(terms)]
+    def __init__(
+        self, x: np.ndarray, linear: bool, screened: bool = False, used: np.ndarray | None = None
+    ) -> None:
+        """Only the inputs `used`, by default all, enter the correlation."""
+        n, self.used = len(x), np.ones(x.shape[1], bool) if used is None else used
+        terms, d = trend(x, linear), int(self.used.sum())
+        self.terms, self.screened = terms[:, estimable(terms)], screened
         self.freedom = n - self.terms.shape[1]
         if self.freedom < 3:
             raise NroyError(f"{n} runs are too few for this emulator. Add runs, or use mean: constant.")
         rows, columns = np.triu_indices(n, 1)
         self.places = rows * n + columns
-        gaps = np.zeros((-(-len(rows) // _BLOCK) * _BLOCK, d))
-        gaps[: len(rows)] = math.sqrt(5) * np.abs(x[rows] - x[columns])
-        self.gaps = np.ascontiguousarray(gaps.reshape(-1, _BLOCK, d).transpose(0, 2, 1))
+        self.gaps = np.empty((-(-len(rows) // _BLOCK), d, _BLOCK))
+        for j, values in enumerate(x.T[self.used]):
+            gaps = math.sqrt(5) * np.abs(values[rows] - values[columns])
+            self.gaps[:, j] = np.pad(gaps, (0, -len(gaps) % _BLOCK)).reshape(-1, _BLOCK)
         self.prior = Prior(x)
+        self.prior_mean = (
+            (PRIOR_POWER + len(self.used)) / (len(self.used) * self.prior.rate * self.prior.costs[:-1])
+        )[self.used]
+        if screened:  # with dozens of inputs, RobustGaSP's prior overrules even hundreds of runs
+            self.prior.rate *= min(1.0, max(0.9, (245 / n) ** 2) * float(np.median(self.prior_mean)))
+        self.prior.costs = self.prior.costs[np.append(self.used, True)]
 
-    def fit(self, y: np.ndarray, joint: bool = False) -> tuple[np.ndarray, float]:
-        """One beta and nugget for all columns of y, which are independent unless `joint`."""
-        y = y.reshape(len(y), -1)
-        d = self.gaps.shape[1]
-        prior_mean = (PRIOR_POWER + d) / (d * self.prior.rate * self.prior.costs[:d])
+    def fit(
+        self, y: np.ndarray, joint: bool = False, start: np.ndarray | None = None, steps: int = 300
+    ) -> tuple[np.ndarray, float]:
+        """One beta and nugget for all columns of y, which are independent unless `joint`.
+
+        `start` is a beta, followed by a nugget, to set out from.
+        """
+        y, many = y.reshape(len(y), -1), self.screened and len(y) > MANY_RUNS
         departures = y - self.terms @ np.linalg.lstsq(self.terms, y)[0]
         sizes = np.linalg.norm(departures, axis=0)
         varying = sizes > 1e-13 * np.linalg.norm(y, axis=0)
-        if not varying.any():  # the trend is exact, so the data say nothing of the correlation
-            return STARTS[0][0] * prior_mean, STARTS[0][1]
-        outputs = departures[:, varying] / sizes[varying]
-        results = [
-            minimize(
-                self.objective,
-                np.log(np.append(share * prior_mean, nugget)),
-                args=(outputs, joint),
-                jac=True,
-                method="L-BFGS-B",
-                bounds=np.log([BETA_RANGE] * d + [NUGGET_RANGE]),
-                options={"maxcor": 30, "ftol": 1e-8, "gtol": 1e-4, "maxiter": 300},
-            )
-            for share, nugget in STARTS
+        starts = [
+            np.append(share * self.prior_mean, nugget) for share, nugget in (_ONE_START if many else STARTS)
         ]
-        best = np.exp(min(results, key=lambda result: result.fun).x)
-        return best[:d], float(best[d])
+        values = starts[0]
+        if varying.any():  # else the trend is exact, and the data say nothing of the correlation
+            arguments = (departures[:, varying] / sizes[varying], joint)
+            results = [
+                minimize(
+                    self.objective,
+                    np.log(each),
+                    args=arguments,
+                    jac=True,
+                    method="L-BFGS-B",
+                    bounds=np.log([BETA_RANGE] * len(self.prior_mean) + [NUGGET_RANGE]),
+                    options={"maxcor": 30, "maxiter": steps} | (_ROUGHLY if many else _CLOSELY),
+                )
+                for each in (starts if start is None else [start[np.append(self.used, True)]])
+            ]
+            best = min(results, key=lambda result: result.fun)
+            values = np.exp(best.x)
+            if many and start is None:
+                values[self._idle(best.x, best.fun, arguments)] = 0
+        beta = np.zeros(len(self.used))
+        beta[self.used] = values[:-1]
+        return beta, float(values[-1])
+
+    def _idle(self, logs: np.ndarray, least: float, arguments: tuple[np.ndarray, bool]) -> np.ndarray:
+        """The inputs with the longest ranges, as many as can go at a loss of 1 in the log posterior."""
+        order = np.argsort(logs[:-1])
+
+        def missed(count: int) -> bool:
+            fewer = logs.copy()
+            fewer[order[:count]] = -np.inf
+            return self.objective(fewer, *arguments)[0] > least + 1
+
+        return order[: bisect_left(range(1, len(order)), True, key=missed)]
 
     def objective(self, logs: np.ndarray, y: np.ndarray, joint: bool) -> tuple[float, np.ndarray]:
         """Minus the log posterior at log (beta, nugget), and its gradient."""
@@ -127,20 +165,48 @@ def _orthonormal(columns: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def fit_emulators(
-    x: np.ndarray, y: np.ndarray, linear: bool = False, joint: bool = False, encoding: Encoding | None = None
+    x: np.ndarray,
+    y: np.ndarray,
+    linear: bool = False,
+    joint: bool = False,
+    encoding: Encoding | None = None,
+    screened: bool = False,
 ) -> Emulators:
     """Fit each column of y, (n, q), or all of them under one correlation."""
     encoding = encoding or Encoding()
-    fitter, q = Fitter(encoding(x), linear), y.shape[1]
-    if joint and fitter.freedom < q + 2:
-        raise NroyError(
-            f"{len(x)} runs are too few for a full covariance between {q} coefficients. "
-            "Keep fewer vectors, or use covariance: independent."
-        )
+    fitter, q = Fitter(encoding(x), linear, screened), y.shape[1]
+    _require_freedom(fitter, y, joint)
     fits = [fitter.fit(y, joint=True)] * q if joint else [fitter.fit(column) for column in y.T]
     return Emulators(
         x, y, np.array([f[0] for f in fits]), np.array([f[1] for f in fits]), linear, joint, encoding
     )
+
+
+def updated(like: Emulators, x: np.ndarray, y: np.ndarray, widen: bool = False) -> Emulators:
+    """Emulators for other runs or outputs, a few steps on from the hyperparameters of `like`.
+
+    They keep to its inputs, unless told to `widen`.
+    """
+    q, beta = y.shape[1], like.beta
+    if widen:  # an input whose range has run off to infinity has no slope to bring it back
+        beta = np.maximum(beta, 0.05 * beta.max(1, keepdims=True))
+    fitter = Fitter(like.encoding(x), like.linear, True, beta.any(0))
+    _require_freedom(fitter, y, like.joint)
+    starts = np.column_stack([np.maximum(beta, BETA_RANGE[0]), np.maximum(like.nugget, 1e-4 * widen)])
+    steps = _UPDATE_STEPS * (1 if len(like.x) > MANY_RUNS and not widen else 3)
+    if like.joint:
+        fits = [fitter.fit(y, True, starts[0], steps)] * q
+    else:
+        fits = [fitter.fit(y[:, k], False, starts[min(k, len(starts) - 1)], steps) for k in range(q)]
+    return replace(like, x=x, y=y, beta=np.array([f[0] for f in fits]), nugget=np.array([f[1] for f in fits]))
+
+
+def _require_freedom(fitter: Fitter, y: np.ndarray, joint: bool) -> None:
+    if joint and fitter.freedom < y.shape[1] + 2:
+        raise NroyError(
+            f"{len(y)} runs are too few for a full covariance between {y.shape[1]} coefficients. "
+            "Keep fewer vectors, or use covariance: independent."
+        )
 
 
 def load_compiled() -> None:

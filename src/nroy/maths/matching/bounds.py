@@ -51,6 +51,7 @@ class LikelihoodBound:
     log_mean: float
     unit: float  # a rise in S that adds 1 to the score
     mixture: "Mixture"
+    smoothed: bool = False  # whether a Gaussian estimate of the mean is added to the pool's
     wrongly_ruled_out: float | None = None  # how often it loses a held-out run, where that was tried
     kind: str = "likelihood"
 

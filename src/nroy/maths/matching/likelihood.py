@@ -11,20 +11,13 @@ from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.calibration import calibrated_bound, predictive_quantile
 from nroy.maths.matching.density import Density, Mixture
-from nroy.maths.matching.matchers import FieldMatcher
+from nroy.maths.matching.matchers import FieldMatcher, Uncorrelated
 
 POOL = 1024  # points over which the density is averaged
-DRAWS = 1500  # noisy observations in all, over the held-out runs
+DRAWS = 2500  # noisy observations in all, over the held-out runs
 GATE_SHARE = 0.1  # of the chance of a mistake
 # The noise is as stated, but an emulator can be far more wrong than it says; and rarely, so can the noise.
-LONG_TAILED: Mixture = (
-    (0.4, 1, 0.25),
-    (1, 1, 0.4),
-    (2.5, 1, 0.25),
-    (8, 1, 0.08),
-    (50, 1, 0.015),
-    (1000, 30, 0.005),
-)
+LONG_TAILED: Mixture = ((0.6, 1, 0.5), (1.5, 1, 0.4), (4, 1, 0.09), (30, 1, 0.009), (1000, 30, 0.001))
 
 
 @dataclass(frozen=True)
@@ -45,19 +38,46 @@ class HeldOutScores:
 
 def _log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     top = logs.max(axis, keepdims=True)
-    return np.log(np.exp(logs - top).mean(axis)) + top.squeeze(axis)
+    shares = np.exp(np.maximum(logs - top, -40), dtype=np.float32)  # these exponentials are most of the work
+    return np.log(shares.mean(axis, dtype=float)) + top.squeeze(axis)
 
 
 def relative_to(field: FieldMatcher, pool: np.ndarray, bound: LikelihoodBound) -> LikelihoodBound:
     """The bound for this field's observations. Nothing else in it depends on them."""
-    return replace(bound, log_mean=float(_log_mean(-field.misfits(pool[:POOL], bound.mixture)[1])))
+    log_mean = _log_mean(-field.misfits(pool[:POOL], bound.mixture)[1])
+    if bound.smoothed:
+        axes = field.uncorrelated
+        log_mean = np.logaddexp(
+            log_mean, _smooth_mean(field.target[None] @ axes.turn, *axes.moments(pool[:POOL]), axes.noise)[0]
+        )
+    return replace(bound, log_mean=float(log_mean))
+
+
+def _smooth_mean(
+    observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """The log of the mean density if the pool's predictions were spread as a Gaussian, with a wider fringe.
+
+    With many parameters no point of the pool comes near the observations, and its own mean is mostly luck.
+    """
+    centred, q = mean - mean.mean(1, keepdims=True), len(mean)
+    covariance = centred @ centred.T / mean.shape[1] + np.diag(variance.mean(1)) + noise
+    miss = observed - mean.mean(1)
+    squares = np.sum(miss * np.linalg.solve(covariance, miss.T).T, axis=1)
+    size = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(noise)[1]
+    return np.logaddexp(math.log(0.9) - squares / 2, math.log(0.1) - squares / 8 - q * math.log(2)) - size / 2
 
 
 def likelihood_bound(
-    field: FieldMatcher, pool: np.ndarray, threshold: float, gate: float, mixture: Mixture = LONG_TAILED
+    field: FieldMatcher,
+    pool: np.ndarray,
+    threshold: float,
+    gate: float,
+    mixture: Mixture = LONG_TAILED,
+    smoothed: bool = False,
 ) -> LikelihoodBound:
     unit = chi2_bound(len(field.target), 0.995) / 2  # so that scores run much as C over its bound does
-    return relative_to(field, pool, LikelihoodBound(gate, threshold, 0.0, unit, mixture))
+    return relative_to(field, pool, LikelihoodBound(gate, threshold, 0.0, unit, mixture, smoothed))
 
 
 def calibrated_likelihood(
@@ -76,7 +96,8 @@ def calibrated_likelihood(
         unturned = replace(fit, basis=replace(fit.basis, rotated=0))
         threshold += (gate - calibrated_bound(whitened, unturned, settings, gate_level, seed)) / 2
     return replace(
-        likelihood_bound(field, pool, threshold, gate), wrongly_ruled_out=trials.wrongly_ruled_out(level)
+        likelihood_bound(field, pool, threshold, gate, smoothed=True),
+        wrongly_ruled_out=trials.wrongly_ruled_out(level),
     )
 
 
@@ -94,19 +115,25 @@ def held_out_scores(
         axes *= np.where(upper.diagonal() < 0, -1, 1)
         noise = rng.standard_normal((draws, len(fold.held), axes.shape[1])) @ axes.T
         observed = projection.coefficients(part.validation + noise)
-        points = np.concatenate([fit.emulators.x[fold.held], pool[:POOL]])
-        logs = _log_densities(field, observed.reshape(-1, fold.basis.q), points).reshape(
-            draws, len(fold.held), -1
-        )
-        scores.append(_log_mean(logs[..., len(fold.held) :], -1) - logs.diagonal(axis1=1, axis2=2))
+        scores.append(_scores(field.uncorrelated, observed, fit.emulators.x[fold.held], pool[:POOL]))
     folds = np.repeat(np.arange(len(scores)), [len(fold.held) for fold in fit.folds])
     return HeldOutScores(np.concatenate(scores, axis=1), folds)
 
 
-def _log_densities(field: FieldMatcher, observed: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """-D for many observations' coefficients at many points, (observations, points)."""
-    axes = field.uncorrelated
-    (mean, variance), observed = axes.moments(points), observed @ axes.turn
+def _scores(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:
+    """S, (draws, runs), for observations (draws, runs, q) of the runs at x."""
+    flat, over_pool = (observed @ axes.turn).reshape(-1, len(axes.turn)), axes.moments(pool)
+    log_mean = np.logaddexp(
+        _log_mean(_log_densities(flat, *over_pool, axes), 1), _smooth_mean(flat, *over_pool, axes.noise)
+    )
+    own = _log_densities(flat, *axes.moments(x), axes).reshape(len(observed), len(x), len(x))
+    return log_mean.reshape(own.shape[:2]) - own.diagonal(axis1=1, axis2=2)
+
+
+def _log_densities(
+    observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, axes: Uncorrelated
+) -> np.ndarray:
+    """-D for many observations at many points, (observations, points)."""
     if not axes.diagonal:
         return -np.array(
             [Density(each, axes.noise, LONG_TAILED).misfits(mean, variance)[1] for each in observed]

@@ -1,0 +1,157 @@
+"""Choosing the number of vectors, the mean and the covariance by how well held-out runs are predicted.
+
+No choice depends on the size of the errors, so scaling them changes a verdict smoothly.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from nroy.maths.basis.vectors import Basis, BasisSettings, svd_basis
+from nroy.maths.basis.whitened import Whitened
+from nroy.maths.emulators.folds import FOLDS, Fit, fewest_runs, fit_field
+from nroy.maths.emulators.gp import Emulators
+from nroy.maths.emulators.gp_fit import MANY_RUNS, fit_emulators, updated
+from nroy.maths.space import Encoding
+
+COUNTS = (1, 2, 3, 4, 6, 8, 11, 14, 18, 24, 32)
+_RUNS_PER_VECTOR = 2.5  # beyond the trend's, in a fold: the covariance between vectors has to be estimated
+_FREEDOM = 5.0  # of the Student-t that scores predictions, so that no one run decides
+_RESOLUTION = 1e-5  # of the ensemble's variance: being right beyond this earns nothing
+
+
+def _log_scores(miss: np.ndarray, covariance: np.ndarray, total: float) -> np.ndarray:
+    """Of each run, from its error (runs, q) and the covariance that was predicted for it."""
+    q = miss.shape[1]
+    factor = np.linalg.cholesky(covariance + _RESOLUTION * total * np.eye(q))
+    squares = np.sum(np.linalg.solve(factor, miss[..., None]) ** 2, axis=(1, 2))
+    size = np.log(factor.diagonal(axis1=-2, axis2=-1)).sum(-1)
+    return -size - (_FREEDOM + q) / 2 * np.log1p(squares / _FREEDOM)
+
+
+def _gains(emulators: Emulators, total: float) -> np.ndarray:
+    """How much likelier each run is under emulators that leave it out than under the ensemble's spread."""
+    y = emulators.y
+    mean, variance = emulators.leave_one_out()
+    miss, covariance = y - mean, emulators.full(variance)
+    if emulators.joint:
+        process = emulators.processes[0]
+        residuals, precision = process.residuals(y), process.precisions[:, None, None]
+        others = residuals.T @ residuals - precision * miss[:, :, None] * miss[:, None, :]
+        covariance = others / precision / max(process.freedom - y.shape[1] - 2, 1)
+    try:
+        return _log_scores(miss, covariance, total) - _log_scores(y, np.diag(y.var(0, ddof=1)), total)
+    except np.linalg.LinAlgError:  # a run that the trend alone fits, such as the only one of its category
+        return np.full(len(y), -np.inf)
+
+
+def _freedom_in_folds(inputs: np.ndarray, linear: bool) -> int:
+    n, d = inputs.shape
+    return n - math.ceil(n / FOLDS) - 1 - d * linear
+
+
+def with_vectors(
+    settings: BasisSettings, whitened: Whitened, x: np.ndarray, encoding: Encoding
+) -> BasisSettings:
+    """The settings with a number in place of `vectors: auto`: the fewest that predict about the best."""
+    if settings.vectors != "auto":
+        return settings
+    basis, inputs = svd_basis(whitened, settings.weighted), encoding(x)
+    linear = _freedom_in_folds(inputs, True) >= 2 * inputs.shape[1] + 10
+    most = min(basis.q, max(1, int(_freedom_in_folds(inputs, linear) / _RUNS_PER_VECTOR)), COUNTS[-1])
+    if most == 1:
+        return replace(settings, vectors=1)
+    y, total = basis.coefficients(whitened), float(basis.spread.sum())
+    gains: dict[int, np.ndarray] = {}
+    emulators = None
+    for q in [*(count for count in COUNTS if count < 0.9 * most), most]:
+        if emulators is None:
+            emulators = fit_emulators(x, y[:, :q], linear, True, encoding, screened=True)
+        else:
+            emulators = updated(emulators, x, y[:, :q], widen=True)
+        gains[q] = _gains(emulators, total)
+        best = max(gains, key=lambda count: gains[count].sum())
+        if sum(count > best for count in gains) == 3:
+            break
+    with np.errstate(invalid="ignore"):
+        losses = {q: gains[best] - each for q, each in gains.items()}
+        close = [q for q, loss in losses.items() if loss.sum() <= 0.5 * loss.std() * math.sqrt(len(x))]
+    return replace(settings, vectors=min(close, default=best))
+
+
+@dataclass(frozen=True)
+class EmulatorSettings:
+    """The `emulator` section of a field, as docs/configuration.md describes it."""
+
+    mean: str = "constant"
+    covariance: str = "independent"
+    search: str = "thorough"
+
+
+def _with_best_mean(
+    means: list[bool], joint: bool, encoding: Encoding, screened: bool, x: np.ndarray, y: np.ndarray
+) -> Emulators:
+    fits = [fit_emulators(x, y, linear, joint, encoding, screened) for linear in means]
+    if len(fits) == 1:
+        return fits[0]
+    total = float(y.var(0).sum())
+    return replace(max(fits, key=lambda each: _gains(each, total).sum()))  # without its cached factors
+
+
+def _held_out_score(fit: Fit, whitened: Whitened) -> float:
+    score = 0.0
+    for fold, (mean, covariance) in zip(fit.folds, fit.held_out, strict=True):
+        part = whitened.without(fold.held)
+        miss = fold.basis.coefficients(part, part.validation) - mean
+        score += _log_scores(miss, covariance, float(fit.basis.spread.sum())).sum()
+    return score
+
+
+def fit_chosen(
+    x: np.ndarray,
+    whitened: Whitened,
+    basis: Basis,
+    settings: BasisSettings,
+    wanted: EmulatorSettings,
+    encoding: Encoding,
+    seed: int = 0,
+    mapper: Callable[..., Iterable[Emulators]] = map,
+) -> Fit:
+    """Each fold chooses its own mean, so that the bound pays for the choice."""
+    y = basis.coefficients(whitened)
+    fit_in_folds = partial(fit_field, x, whitened, basis, settings, seed=seed, mapper=mapper)
+    inputs, q, screened = encoding(x), y.shape[1], wanted.search == "screened"
+
+    def room_to_share(linear: bool) -> bool:
+        return _freedom_in_folds(inputs, linear) >= 1.5 * q + 3
+
+    def candidate(joint: bool) -> Callable[[np.ndarray, np.ndarray], Emulators]:
+        means = [wanted.mean == "linear"]
+        if (
+            wanted.mean == "auto"
+            and len(x) >= fewest_runs(inputs.shape[1], True)
+            and (room_to_share(True) or not joint)
+        ):
+            means.append(True)
+        return partial(_with_best_mean, means, joint, encoding, screened)
+
+    def fitted(joint: bool) -> Fit:
+        if screened and len(x) > MANY_RUNS:
+            return fit_in_folds(partial(updated, candidate(joint)(x, y)))
+        return fit_in_folds(candidate(joint))
+
+    if wanted.covariance != "auto":
+        return fitted(wanted.covariance == "full")
+    if q == 1 or not room_to_share(wanted.mean == "linear"):
+        return fitted(False)
+    shared, total = fitted(True), float(y.var(0).sum())
+    # A correlation for each vector is dear, so it goes to the folds only if leaving one out favours it. That
+    # flatters it, since its many lengths have seen the run.
+    own = updated(replace(shared.emulators, joint=False), x, y)
+    flattery = 0.5 * (q - 1) * min(inputs.shape[1] + 1, 8)
+    if _gains(own, total).sum() - flattery < _gains(replace(shared.emulators), total).sum():
+        return shared
+    return max(shared, fitted(False), key=lambda fit: _held_out_score(fit, whitened))
