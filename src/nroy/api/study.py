@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nroy.diagnostics.ranges import read_metric_fit
 from nroy.errors import NroyError
-from nroy.maths.matching.matchers import Campaign
+from nroy.maths.matching.matchers import Campaign, FieldMatcher
 from nroy.maths.space import Space
 from nroy.reading.tables.designs import Design, as_points
 from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced
@@ -46,6 +47,9 @@ class Results:
         """A field's maps, and its discarded vectors times their sd if basis uncertainty is on."""
         raise NotImplementedError
 
+    def _emulated(self) -> dict[str, FieldMatcher]:
+        return self._campaign.waves[-1].fields
+
     def _evaluate(self, points: Design) -> Record:
         record = points_record(self._space, points)
         add_verdicts(record, self._campaign, self._space.to_unit(points.values), coefficients=True)
@@ -55,7 +59,7 @@ class Results:
         if draws < 0 or seed < 0:
             raise NroyError("draws and seed cannot be negative. Give 0 or more.")
         record, rng = points_record(self._space, points), np.random.default_rng(seed)
-        for name, field in self._campaign.waves[-1].fields.items():
+        for name, field in self._emulated().items():
             maps, discarded = self._field(name)
             add_prediction(
                 record,
@@ -95,11 +99,17 @@ class Study(Results):
         self._space = Space.from_dict(self.summary["ranges"])
         self._campaign = read_campaign([*self._folder.earlier, self._folder])
 
+    def _emulated(self) -> dict[str, FieldMatcher]:
+        """With those that are only predicted."""
+        unmatched = self.summary.get("unmatched", {})
+        return super()._emulated() | {name: read_metric_fit(self._folder, name).matcher for name in unmatched}
+
     def _field(self, name: str) -> tuple[Maps, np.ndarray]:
+        stored = self.summary.get("unmatched", {}).get(name) or self.summary["fields"][name]["data"]
         path = self._folder.file(name, "basis.nc")
         reduced, data = (
             read_reduced(path),
-            read_data(str(Path(self._folder.results, self.summary["fields"][name]["data"]))),
+            read_data(str(Path(self._folder.results, stored))),
         )
         if len(data.ids) <= reduced.rows.max() or data.ids[reduced.rows].tolist() != reduced.details["ids"]:
             raise NroyError(

@@ -130,6 +130,12 @@ def empty_advice(
         ]
     misfits = {}
     for name in blamed:
+        if ranged := fields[name].range:
+            sentences.append(
+                f"{name}: {ranged['runs_inside']} runs lie in its range, and {ranged['acceptable_runs']}"
+                " in every range. Check the range's units, or widen it or the parameters' ranges."
+            )
+            continue
         maps, about = read_maps(fields[name].basis_path), described[name]
         miss = maps.observations - maps.mean - fields[name].matcher.predict(closest)[0][0] @ maps.vectors
         misfits[name] = locate_misfit(miss / maps.error_sd, maps.layout)
@@ -169,6 +175,8 @@ def _campaign_at(
     }
 
     def matcher(name: str, field: FieldState, factor: float) -> FieldMatcher:
+        if field.range:
+            return field.matcher
         reduced, emulators = field.reduced, field.fit.emulators
         basis = _basis_at(field, factor, criterion.level)
         if (name, basis.method) not in fits:

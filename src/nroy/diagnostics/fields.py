@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.special import bdtr
 
+from nroy.diagnostics.ranges import RangeSummary
 from nroy.errors import listing
 from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.emulators.folds import Fit
@@ -18,6 +19,7 @@ from nroy.storage.waves import stored_bound
 POOR_SKILL = 0.5
 LOW_COVERAGE = 0.85  # of nominal 95% intervals
 FAILS_OFTEN = 0.05  # more often than the level allows
+_FROM_HELD_OUT_RUNS = ("calibrated", "likelihood", "range")
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,7 @@ class FieldState:
     checks: dict[str, Any]
     matcher: FieldMatcher
     basis_path: str
+    range: RangeSummary | None = None
 
 
 def basis_summary(reduced: Reduced, matcher: FieldMatcher, level: float) -> dict[str, Any]:
@@ -52,8 +55,12 @@ def describe(field: FieldState, level: float, seed: int) -> dict[str, Any]:
     rates = held_out_rates(reduced.whitened, field.fit, reduced.settings, level, seed)
     if (rate := getattr(field.matcher.bound, "wrongly_ruled_out", None)) is not None:
         rates[field.matcher.bound.kind] = rate
+    if field.range:  # the observation is a stand-in, so the other bounds mean nothing
+        kept = field.range["held_out_kept"]
+        rates = {"terminal": 0.0} | ({} if kept is None else {"range": 1 - kept})
     return (
         basis_summary(reduced, field.matcher, level)
+        | ({"range": field.range} if field.range else {})
         | {
             "mean": "linear" if field.fit.emulators.linear else "constant",
             "covariance": "full" if field.fit.emulators.joint else "independent",
@@ -118,7 +125,7 @@ def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[st
     if doubts:
         cover = (
             f"The {kind} bound allows for what the training runs show of this"
-            if kind in ("calibrated", "likelihood")
+            if kind in _FROM_HELD_OUT_RUNS
             else "Use bound: calibrated"
         )
         text = (
@@ -131,7 +138,7 @@ def emulator_warnings(about: dict[str, Any], kind: str, level: float) -> list[st
     if (rate := about["wrongly_ruled_out"].get(kind, 0)) > 1 - level + FAILS_OFTEN:
         cure = (
             "Add runs before trusting what is ruled out."
-            if kind in ("calibrated", "likelihood")
+            if kind in _FROM_HELD_OUT_RUNS
             else "Use bound: calibrated."
         )
         warnings.append(

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from nroy.config.fields import Field
+from nroy.config.fields import Field, Observations
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig, WaveConfig
 from nroy.errors import NroyError
@@ -175,6 +175,8 @@ class Plan:
         observations = field.observations
         if observations.path == EXAMPLE:
             observations = observations.model_copy(update={"path": self.example_observations})
+        elif observations.is_range:  # only the verdict depends on it, so an edit refits nothing
+            observations = Observations()
         everywhere = [
             each.observations for k in (*folder.earlier, folder) for each in self.settings(k).fields.values()
         ]

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Collection
 from functools import cached_property
 from pathlib import Path
 from urllib.parse import unquote
@@ -12,6 +13,8 @@ from nroy.limits import MAX_RUNS, missing_allowed
 from nroy.planning.workflow import Workflow
 from nroy.reading.locate import files_by_run, is_per_run, matching_files, path_for
 from nroy.reading.tables.designs import Design, read_design, run_key
+from nroy.reading.tables.metrics import listed_runs
+from nroy.reading.tables.sheets import is_table
 from nroy.stages.jobs import SimulateJob, WaveRuns
 from nroy.stamps import digest
 from nroy.storage.designs import issued_files, issued_folder, read_designs
@@ -154,9 +157,24 @@ class WaveSource:
         return files_by_run(self._per_run, [] if self.ours or not self._per_run else self.table.ids)
 
     @cached_property
+    def _tables(self) -> list[str]:
+        """The patterns that stand for tables with a row for each run."""
+        return [each for each in self.wave.ensemble if not is_per_run(each) and is_table(each)]
+
+    @cached_property
+    def _listed(self) -> set[str] | None:
+        """The runs that those have a row for. None if there are none to read, or a rule may add to them."""
+        found = [listed_runs(path) for each in self._tables for path in matching_files(each)]
+        if not found or None in found or any(map(self._can_make, self._tables)):
+            return None
+        return {run for runs in found for run in runs or ()}
+
+    @cached_property
     def _issued(self) -> list[Path]:
         """The designs of ours that there is output of."""
-        return issued_files(self.results, self.issued_for, self._found) if self.ours else []
+        if not self.ours:
+            return []
+        return issued_files(self.results, self.issued_for, {*self._found, *(self._listed or ())})
 
     @cached_property
     def _expected(self) -> list[str]:
@@ -210,14 +228,26 @@ class WaveSource:
         if not self.wave.ensemble:
             return ["its output: name it under `ensemble`, or give a `simulator`"]
         whole = [pattern for pattern in self.wave.ensemble if not is_per_run(pattern)]
-        if whole:
-            return [pattern for pattern in whole if not self._whole(pattern)]
+        absent = [pattern for pattern in whole if not self._whole(pattern)]
+        if absent or whole != self._tables:
+            return absent
+        if self._per_run and (missing := self._too_many_missing(self._by_run)) is not None:
+            return [path_for(self._per_run[0], run) for run in missing] or self._per_run
+        # One table may gather all waves' rows.
+        later = (self.ours or self.number > 1) and self._listed is not None
+        if later and (missing := self._too_many_missing(self._listed or ())) is not None:
+            return [f"a row for run {run} in {self._tables[0]}" for run in missing] or [
+                f"its runs' rows in {self._tables[0]}"
+            ]
+        return []
+
+    def _too_many_missing(self, arrived: Collection[str]) -> list[str] | None:
+        """The runs that have not arrived, or None if the wave can go on without them."""
         excluded = set(map(run_key, self.wave.exclude))
         ids = [run for run in self._expected if run_key(run) not in excluded]
-        missing = [run for run in ids if run_key(run) not in self._by_run]
-        if len(missing) < len(ids) and len(missing) <= missing_allowed(self.wave.max_missing, len(ids)):
-            return []
-        return [path_for(self.wave.ensemble[0], run) for run in missing] or list(self.wave.ensemble)
+        missing = [run for run in ids if run_key(run) not in arrived]
+        enough = len(missing) < len(ids) and len(missing) <= missing_allowed(self.wave.max_missing, len(ids))
+        return None if enough else missing
 
     def waiting_message(self) -> str:
         lines = [f"Wave {self.number} waits for {listing(self.waiting_for, 4)}."]

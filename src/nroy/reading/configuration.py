@@ -7,7 +7,7 @@ from typing import Any
 from nroy.config.overrides import override
 from nroy.config.study import DEFAULT_FILE, StudyConfig, resolve_study
 from nroy.config.yaml_file import read_yaml
-from nroy.reading.tables.designs import read_ranges
+from nroy.reading.tables.ranges import read_ranges
 
 
 def load_config(files: Sequence[str | Path] = (), overrides: dict[str, Any] | None = None) -> StudyConfig:

@@ -7,8 +7,11 @@ import numpy as np
 
 from nroy.config.compute import Compute
 from nroy.diagnostics.exploration import Exploration, entering_points, explore, search
+from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, describe, emulator_warnings
 from nroy.diagnostics.judging import Criterion, matcher_for
+from nroy.diagnostics.predictions import predict_unmatched
+from nroy.diagnostics.ranges import RangeSummary, match_ranges, range_warnings, read_metric_fit
 from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.matching.validation import survives_better_emulator
@@ -21,7 +24,7 @@ from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import read_json, write_json
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import Record, write_record
-from nroy.storage.predictions import add_verdicts
+from nroy.storage.predictions import add_verdicts, category_legend
 from nroy.storage.waves import read_campaign, wave_digest
 
 STORED_BOX_POINTS = 10_000
@@ -35,7 +38,12 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     criterion = Criterion.of(
         matching, len(matched), seed, pool if len(pool) else box_points(seed, 0, POOL, len(space))
     )
-    fields, level = {name: _load(folder, name, criterion) for name in matched}, criterion.level
+    level, ranged = criterion.level, [name for name in matched if job.fields[name].kind == "range"]
+    risk = min(len(ranged) * (1 - level), 1 - matching.level)
+    ranges = match_ranges(
+        {name: read_metric_fit(folder, name) for name in ranged}, job.fields, risk, criterion.pool, seed
+    )
+    fields = {name: _load(folder, name, criterion, ranges.get(name)) for name in matched}
     wave = WaveMatcher({name: field.matcher for name, field in fields.items()}, matching.tolerate)
     earlier = read_campaign(folder.earlier)
     before: dict[str, Any] = (
@@ -51,7 +59,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     for k, (name, field) in enumerate(fields.items()):
         about = described[name] = describe(field, level, seed)
         about |= {"data": job.data[name], "rules_out": over[k], "rules_out_alone": alone[k]}
-        own = field.reduced.details["warnings"] + emulator_warnings(about, matching.bound, level)
+        own = field.reduced.details["warnings"] + emulator_warnings(about, field.matcher.bound.kind, level)
+        own += range_warnings(field.range) if field.range else []
         if about["terminal"]:
             from nroy.diagnostics.advice import terminal_advice
 
@@ -60,6 +69,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         warnings += [(name, text) for text in own]
     if before["status"] == "ok" and folder.earlier:
         warnings += [("", text) for text in _extrapolation(folder, space, fields, before)]
+    predictions, unmatched_warnings = predict_unmatched(folder, job.fields, found.points, seed)
+    warnings += unmatched_warnings
     summary = {
         "wave": folder.wave,
         "scenario": folder.scenario,
@@ -76,11 +87,14 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         **matching.model_dump(include={"level", "level_for", "bound", "tolerate"}),
         "field_level": level,
         "campaign_level": max(0.0, _level_so_far(folder) - matching.wave_risk(len(matched))),
-        "warnings": _merged(warnings, len(fields)),
+        "warnings": _merged(warnings, len(job.fields)),
         "ranges": space.as_dict(),
         "closest": _point(campaign, space, found.nearest[0]),
         "truth": _truth(campaign, space, job.truth, fields),
         "fields": described,
+        "unmatched": {name: job.data[name] for name in job.fields if name not in fields},
+        "predictions": predictions,
+        "failures": find_failures(folder, space, seed, list(job.fields)).summary(found.points),
         "digest": wave_digest(wave, before["digest"]),
         "previous_digest": before["digest"],
     }
@@ -111,10 +125,13 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     write_json(folder.summary, summary)
 
 
-def _load(folder: WaveFolder, name: str, criterion: Criterion) -> FieldState:
+def _load(
+    folder: WaveFolder, name: str, criterion: Criterion, ranged: tuple[FieldMatcher, RangeSummary] | None
+) -> FieldState:
     path = folder.file(name, "basis.nc")
     reduced, (fit, checks) = read_reduced(path), read_fit(folder.file(name, "emulator.nc"))
-    return FieldState(reduced, fit, checks, matcher_for(reduced, fit, criterion), path)
+    matcher, about = ranged or (matcher_for(reduced, fit, criterion), None)
+    return FieldState(reduced, fit, checks, matcher, path, about)
 
 
 def _level_so_far(folder: WaveFolder) -> float:
@@ -181,7 +198,7 @@ def _truth(
     campaign: Campaign, space: Space, given: list[float] | None, fields: dict[str, FieldState]
 ) -> dict[str, Any] | None:
     """The stated truth, or the proxy run's parameters if all fields share one."""
-    proxies = [field.reduced.details["truth"] for field in fields.values()]
+    proxies = [field.reduced.details["truth"] for field in fields.values() if not field.range] or [None]
     values = given or (proxies[0] if all(each == proxies[0] for each in proxies) else None)
     return None if values is None else _point(campaign, space, space.to_unit(np.array(values)))
 
@@ -206,6 +223,9 @@ def _remaining(
         )
         for j, name in enumerate(space.names)
     }
+    for name, choices in space.categories.items():  # their quantiles are only places in the list
+        places = space.from_unit(points)[:, space.names.index(name)]
+        parameters[name]["values"] = {str(each): np.mean(places == k) for k, each in enumerate(choices)}
     rng = np.random.default_rng([seed, 6])
     failing = sum(
         ~survives_better_emulator(field, _plain_bound(field, described[name]), points[:_TRIAL_POINTS], rng)
@@ -231,6 +251,7 @@ def _samples(campaign: Campaign, space: Space, found: Exploration, stored: int, 
         "point parameter",
         space.from_unit(points),
         long_name="the first points of the whole box",
+        **category_legend(space),
     )
     add_verdicts(record, campaign, points)
     record.add(
@@ -238,6 +259,7 @@ def _samples(campaign: Campaign, space: Space, found: Exploration, stored: int, 
         "nroy_point parameter",
         space.from_unit(found.points),
         long_name="uniform points of NROY space",
+        **category_legend(space),
     )
     lowest, view = found.tally.lowest, np.array([np.zeros(len(space)), np.ones(len(space))])
     if len(found.points) > found.tally.found:  # too small for the box's points to map, so zoom in on it

@@ -66,7 +66,7 @@ def reduce_field(
     threads: int = 1,
     basis: Basis | None = None,
 ) -> tuple[Reduced, Maps]:
-    n = len(rows)
+    n, data = len(rows), data.emulated()
     require_runs(data.x[rows], linear=False)
     covariance = build_covariance(error, data.layout, extraction, data.observations)
     solver = solver_for(covariance)
@@ -98,6 +98,7 @@ def reduce_field(
         residual,
         np.sqrt(covariance.variance()),
         discarded,
+        data.warp,
     )
     return (
         replace(

@@ -51,7 +51,7 @@ def _sobol(fit: Fit, seed: int) -> dict[str, np.ndarray]:
 
 
 def _against_validation_runs(reduced: Reduced, fit: Fit, data: str, basis: str) -> dict[str, Any]:
-    field, maps = read_data(data), read_maps(basis)
+    field, maps = read_data(data).emulated(), read_maps(basis)
     mean, variance = fit.emulators.predict(reduced.validation_x)
     varying = maps.vectors.any(0) | (maps.discarded_sd > 0)  # the rest would flatter the coverage
     vectors, scores = maps.vectors[:, varying], []

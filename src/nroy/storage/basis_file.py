@@ -8,6 +8,7 @@ import numpy as np
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Basis, BasisSettings, Projection
 from nroy.maths.basis.whitened import Whitened
+from nroy.maths.warp import Warp
 from nroy.storage.netcdf import Record, read_record, write_record
 
 
@@ -39,6 +40,7 @@ class Maps:
     residual: np.ndarray  # observations less their reconstruction
     error_sd: np.ndarray
     discarded_sd: np.ndarray  # the ensemble's spread outside the kept vectors
+    warp: Warp = field(default_factory=Warp)  # the scale that the arrays are on; `error_sd` is not
 
 
 _MAPS = {
@@ -62,7 +64,7 @@ def basis_in(record: Record) -> Basis:
 
 
 def write_basis(path: str, reduced: Reduced, maps: Maps) -> None:
-    record, whitened = Record(details={"units": maps.units}), reduced.whitened
+    record, whitened = Record(details={"units": maps.units, "warp": asdict(maps.warp)}), reduced.whitened
     record.add_layout(maps.layout)
     for name, meaning in _MAPS.items():
         lead = "vector" if name == "vectors" else ""
@@ -104,5 +106,8 @@ def read_maps(path: str) -> Maps:
     layout = record.layout()
     arrays = {name: record[name].reshape(-1, layout.mask.size)[:, layout.mask.ravel()] for name in _MAPS}
     return Maps(
-        layout, record.details["units"], **{k: v if k == "vectors" else v[0] for k, v in arrays.items()}
+        layout,
+        record.details["units"],
+        warp=Warp(**record.details.get("warp", {})),
+        **{k: v if k == "vectors" else v[0] for k, v in arrays.items()},
     )

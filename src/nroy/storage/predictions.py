@@ -9,6 +9,7 @@ import numpy as np
 from nroy.errors import NroyError
 from nroy.limits import memory_available
 from nroy.maths.matching.matchers import Campaign, FieldMatcher
+from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.space import Space
 from nroy.reading.tables.designs import Design
 from nroy.storage.basis_file import Maps
@@ -30,10 +31,19 @@ def check_output(path: Path) -> None:
     )
 
 
+def category_legend(space: Space) -> dict[str, str]:
+    """Attributes for an array of parameters, in which a category is its place in the list."""
+    lists = (
+        f"{name}: {', '.join(f'{k} = {each}' for k, each in enumerate(values))}"
+        for name, values in space.categories.items()
+    )
+    return {"categories": "; ".join(lists)} if space.categories else {}
+
+
 def points_record(space: Space, points: Design) -> Record:
     record = Record()
     record.add("parameter", "parameter", space.names)
-    record.add("parameters", "point parameter", points.values)
+    record.add("parameters", "point parameter", points.values, **category_legend(space))
     if points.ids:
         record.add("run", "point", points.ids)
     return record
@@ -44,9 +54,13 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
     record.add("nroy", "point", score < 1, long_name="not ruled out by any wave so far")
     record.add("score", "point", score, long_name="smaller is better; below 1 in NROY space")
     for name, field in campaign.waves[-1].fields.items():
-        coefficient = field.coefficient(unit)
-        record.add(variable_name(name, "implausibility"), "point", field.error + coefficient)
-        record.add(variable_name(name, "coefficient_implausibility"), "point", coefficient)
+        if isinstance(field.bound, RangeBound):
+            chance = field.bound.probability(field, unit)
+            record.add(variable_name(name, "probability"), "point", chance, long_name="of lying in its range")
+        else:
+            coefficient = field.coefficient(unit)
+            record.add(variable_name(name, "implausibility"), "point", field.error + coefficient)
+            record.add(variable_name(name, "coefficient_implausibility"), "point", coefficient)
         if coefficients:
             dims = ("point", variable_name(name, "vector"))
             mean, variance = field.predict(unit)
@@ -89,7 +103,8 @@ def predict_field(
             + wiggle
             + rng.standard_normal((len(unit), draws, len(discarded))) @ discarded
         )
-    return result
+    result["mean"], result["sd"] = maps.warp.moments(result["mean"], result["sd"])
+    return result | ({"draws": maps.warp.inverse(result["draws"])} if draws else {})
 
 
 def add_prediction(record: Record, name: str, maps: Maps, prediction: dict[str, np.ndarray]) -> None:

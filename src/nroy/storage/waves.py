@@ -10,12 +10,14 @@ from nroy.errors import NroyError, listing
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.matching.bounds import Bound, ImplausibilityBound, LikelihoodBound
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
+from nroy.maths.matching.ranges import RangeBound
 from nroy.storage.basis_file import read_reduced
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import plain, read_json
 from nroy.storage.folders import WaveFolder
 
-_BOUNDS: dict[str, Callable[..., Bound]] = {"likelihood": LikelihoodBound}  # the rest are the paper's
+# The other kinds are the paper's.
+_BOUNDS: dict[str, Callable[..., Bound]] = {"likelihood": LikelihoodBound, "range": RangeBound}
 
 
 def stored_bound(bound: Bound) -> dict[str, Any]:

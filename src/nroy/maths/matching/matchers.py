@@ -17,6 +17,7 @@ from nroy.maths.emulators.gp import Emulators
 from nroy.maths.emulators.protocol import Emulator
 from nroy.maths.matching.bounds import Bound, ImplausibilityBound
 from nroy.maths.matching.density import GAUSSIAN, Density, Mixture, is_diagonal
+from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.space import Encoding
 
 _BATCH = 2048  # points whose means and variances stay in cache
@@ -118,6 +119,8 @@ class FieldMatcher:
 
     def deviance(self, points: np.ndarray, mixture: Mixture = GAUSSIAN) -> np.ndarray:
         """I + log |G Var[c] G' + W| - log |W|: minus twice the field's log-likelihood, less a constant."""
+        if isinstance(self.bound, RangeBound):
+            return -2 * np.log(self.bound.probability(self, points))
         return self.error + 2 * self.misfits(points, mixture)[1]
 
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.matching.implausibility import coefficient_implausibility
+from nroy.maths.matching.ranges import RangeBound
 
 if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
     from nroy.maths.matching.matchers import FieldMatcher
@@ -65,5 +66,7 @@ def survives_better_emulator(
     mean, variance = field.predict(points)
     lasting = emulators.nugget * emulators.scale
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
+    if isinstance(ranged := field.bound, RangeBound):
+        return ranged.within(ranged.limits(*ranged.warped(learnt, lasting[None]))) > ranged.value
     coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
     return field.offset + coefficient < bound
