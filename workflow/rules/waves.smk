@@ -11,6 +11,7 @@ checkpoint evaluate_wave:
     output:
         summary=WAVE / "summary.json",
         samples=WAVE / "samples.nc",
+        best=WAVE / "best.csv",
     log:
         WAVE_LOGS / "evaluate_wave.log",
     conda:

@@ -11,6 +11,7 @@ from nroy.api.study import Results, discarded_vectors
 from nroy.config.study import DEFAULT
 from nroy.diagnostics.fields import basis_summary
 from nroy.diagnostics.judging import Criterion, matcher_for
+from nroy.diagnostics.rmse import measure_rmse, rmse_limits
 from nroy.errors import NroyError, listing
 from nroy.maths.basis.vectors import BasisSettings
 from nroy.maths.emulators.folds import fit_field
@@ -31,6 +32,7 @@ from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.basis_file import Maps
 from nroy.storage.data_file import TRAINING
 from nroy.storage.files import plain
+from nroy.storage.rmse import RmseRecord
 
 
 def _field_name(ensemble: xr.DataArray | xr.Dataset, variable: str | None) -> str:
@@ -118,11 +120,17 @@ class Match(Results):
             study.settings[DEFAULT, 1].matching, 1, seed, box_points(seed, 0, POOL, len(study.space))
         )
         matcher = matcher_for(reduced, fit, criterion)
-        self._space, self._campaign = study.space, Campaign((WaveMatcher({name: matcher}),))
+        rmse = measure_rmse(field, matcher, fit, self._maps, data, rows, study.space, level)
+        wave = WaveMatcher({name: matcher}, limits=rmse_limits({name: rmse}))
+        self._space, self._campaign = study.space, Campaign((wave,))
         self._discarded = discarded_vectors(reduced, data.runs[rows])
         self.summary: dict[str, Any] = plain(
-            basis_summary(reduced, matcher, level) | {"warnings": reduced.details["warnings"]}
+            basis_summary(reduced, matcher, level)
+            | {"rmse": rmse.record, "warnings": reduced.details["warnings"]}
         )
 
     def _field(self, name: str) -> tuple[Maps, np.ndarray]:
         return self._maps, self._discarded
+
+    def _rmse(self, name: str) -> tuple[Maps, RmseRecord | None]:
+        return self._maps, self.summary["rmse"]

@@ -14,7 +14,8 @@ from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced
 from nroy.storage.data_file import read_data
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import Record, write_record
-from nroy.storage.predictions import add_prediction, add_verdicts, points_record, predict_field
+from nroy.storage.predictions import add_prediction, add_rmse, add_verdicts, points_record, predict_field
+from nroy.storage.rmse import RmseRecord
 from nroy.storage.waves import finished_waves, read_campaign
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ class Results:
         return self._space.names
 
     def evaluate(self, points: Any) -> "xr.Dataset":
-        """The verdict, implausibilities and coefficients at each point, as `nroy evaluate` writes them."""
+        """Each point's verdict, implausibilities, RMSEs and coefficients, as `nroy evaluate` gives."""
         return _dataset(self._evaluate(as_points(points, self._space)))
 
     def predict(self, points: Any, draws: int = 0, seed: int = 0) -> "xr.Dataset":
@@ -50,9 +51,16 @@ class Results:
     def _emulated(self) -> dict[str, FieldMatcher]:
         return self._campaign.waves[-1].fields
 
+    def _rmse(self, name: str) -> tuple[Maps, RmseRecord | None]:
+        """A field's maps, and what its summary says of its RMSE."""
+        raise NotImplementedError
+
     def _evaluate(self, points: Design) -> Record:
         record = points_record(self._space, points)
-        add_verdicts(record, self._campaign, self._space.to_unit(points.values), coefficients=True)
+        unit = self._space.to_unit(points.values)
+        add_verdicts(record, self._campaign, unit, coefficients=True)
+        for name, field in self._campaign.waves[-1].fields.items():
+            add_rmse(record, name, field, *self._rmse(name), unit)
         return record
 
     def _predict(self, points: Design, draws: int, seed: int) -> Record:
@@ -116,6 +124,9 @@ class Study(Results):
                 f"{self._folder.path} is out of date: its data was read again. Run snakemake again."
             )
         return read_maps(path), discarded_vectors(reduced, data.runs[reduced.rows])
+
+    def _rmse(self, name: str) -> tuple[Maps, RmseRecord | None]:
+        return read_maps(self._folder.file(name, "basis.nc")), self.summary["fields"][name].get("rmse")
 
 
 def write_at_points(study: Study, table: str, output: Path, draws: int | None, seed: int) -> str:

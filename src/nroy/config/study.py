@@ -151,11 +151,16 @@ def _cross_check(study: StudyConfig, problems: Problems) -> None:
                 problems.add(
                     f"fields.{name}.observations: wave {wave} cannot use a run of a later wave. Lower `wave`."
                 )
-            usual = study.settings[DEFAULT, wave].fields.get(name)
+            if field.rmse_at_most == "default" and space.defaults is None:
+                lacking = listing(key for key in space.names if key not in space.default_setting)
+                problems.add(
+                    f"fields.{name}.rmse_at_most: give {lacking} a `default`, or give a number here."
+                )
+            usual, free = study.settings[DEFAULT, wave].fields.get(name), {"error", "weight", "rmse_at_most"}
             if settings.reuse and (
-                usual is None or usual.model_dump(exclude={"error"}) != field.model_dump(exclude={"error"})
+                usual is None or usual.model_dump(exclude=free) != field.model_dump(exclude=free)
             ):
                 problems.add(
-                    f"scenarios.{scenario}.fields.{name}: with reuse_emulators only a field's `error` may"
-                    " change. Remove the other changes, or reuse_emulators."
+                    f"scenarios.{scenario}.fields.{name}: with reuse_emulators only a field's `error`,"
+                    " `weight` and `rmse_at_most` may change. Remove the other changes, or reuse_emulators."
                 )

@@ -73,6 +73,7 @@ def describe(field: FieldState, level: float, seed: int) -> dict[str, Any]:
                 " are right."
             ),
             "validation": _validation(field),
+            "chosen": details.get("chosen", []) + field.checks.get("chosen", []),
             "sobol": field.checks["sobol"],
         }
         | {

@@ -1,25 +1,29 @@
 """Evaluate: bounds, a million implausibilities, and the wave's summary."""
 
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nroy.config.compute import Compute
+from nroy.diagnostics.best import tune
 from nroy.diagnostics.exploration import Exploration, entering_points, explore, search
 from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, describe, emulator_warnings
 from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.diagnostics.predictions import predict_unmatched
 from nroy.diagnostics.ranges import RangeSummary, match_ranges, range_warnings, read_metric_fit
+from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
 from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.matching.validation import survives_better_emulator
 from nroy.maths.sampling.rejection import STORED, Tally, box_points, lowest_by_pair
 from nroy.maths.space import Space
 from nroy.stages.jobs import EvaluateJob
-from nroy.storage.basis_file import read_reduced
-from nroy.storage.designs import origins
+from nroy.storage.basis_file import read_maps, read_reduced
+from nroy.storage.data_file import read_data
+from nroy.storage.designs import hand_out, origins
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import read_json, write_json
 from nroy.storage.folders import WaveFolder
@@ -44,7 +48,10 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         {name: read_metric_fit(folder, name) for name in ranged}, job.fields, risk, criterion.pool, seed
     )
     fields = {name: _load(folder, name, criterion, ranges.get(name)) for name in matched}
-    wave = WaveMatcher({name: field.matcher for name, field in fields.items()}, matching.tolerate)
+    rmse = {name: _rmse(job, name, field, level) for name, field in fields.items()}
+    wave = WaveMatcher(
+        {name: field.matcher for name, field in fields.items()}, matching.tolerate, rmse_limits(rmse)
+    )
     earlier = read_campaign(folder.earlier)
     before: dict[str, Any] = (
         read_json(folder.earlier[-1].summary)
@@ -61,6 +68,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         about |= {"data": job.data[name], "rules_out": over[k], "rules_out_alone": alone[k]}
         own = field.reduced.details["warnings"] + emulator_warnings(about, field.matcher.bound.kind, level)
         own += range_warnings(field.range) if field.range else []
+        about["rmse"] = rmse[name].record
         if about["terminal"]:
             from nroy.diagnostics.advice import terminal_advice
 
@@ -71,6 +79,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         warnings += [("", text) for text in _extrapolation(folder, space, fields, before)]
     predictions, unmatched_warnings = predict_unmatched(folder, job.fields, found.points, seed)
     warnings += unmatched_warnings
+    failures = find_failures(folder, space, seed, list(job.fields))
+    tuning = tune(rmse, campaign, space, found.points, pool, failures.likely)
     summary = {
         "wave": folder.wave,
         "scenario": folder.scenario,
@@ -91,10 +101,12 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         "ranges": space.as_dict(),
         "closest": _point(campaign, space, found.nearest[0]),
         "truth": _truth(campaign, space, job.truth, fields),
+        "best": tuning.best,
+        "default": tuning.default,
         "fields": described,
         "unmatched": {name: job.data[name] for name in job.fields if name not in fields},
         "predictions": predictions,
-        "failures": find_failures(folder, space, seed, list(job.fields)).summary(found.points),
+        "failures": failures.summary(found.points),
         "digest": wave_digest(wave, before["digest"]),
         "previous_digest": before["digest"],
     }
@@ -122,6 +134,11 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     write_record(
         folder.samples, _samples(campaign, space, found, min(matching.samples, STORED_BOX_POINTS), seed)
     )
+    searched = {
+        "nroy_fraction": found.fraction or before["nroy_fraction"] or 1.0,
+        "nroy_fraction_error": found.error,
+    }
+    hand_out(folder.best, folder.results, folder.wave + 1, space, tuning.points, searched)
     write_json(folder.summary, summary)
 
 
@@ -132,6 +149,13 @@ def _load(
     reduced, (fit, checks) = read_reduced(path), read_fit(folder.file(name, "emulator.nc"))
     matcher, about = ranged or (matcher_for(reduced, fit, criterion), None)
     return FieldState(reduced, fit, checks, matcher, path, about)
+
+
+def _rmse(job: EvaluateJob, name: str, field: FieldState, level: float) -> FieldRmse:
+    maps, data = read_maps(field.basis_path), read_data(str(Path(job.folder.results, job.data[name])))
+    return measure_rmse(
+        job.fields[name], field.matcher, field.fit, maps, data, field.reduced.rows, job.space, level
+    )
 
 
 def _level_so_far(folder: WaveFolder) -> float:

@@ -11,6 +11,7 @@ from nroy.maths.basis.vectors import Basis, BasisSettings, choose_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.folds import fewest_runs
+from nroy.maths.space import Encoding
 from nroy.reading.errors.covariance import build_covariance
 from nroy.stages.jobs import BasisJob
 from nroy.storage.basis_file import Maps, Reduced, read_reduced, write_basis
@@ -82,6 +83,15 @@ def reduce_field(
         "log_determinant": solver.log_determinant,
         "error_factor": error.factor,
     }
+    if settings.vectors == "auto":
+        from nroy.maths.emulators.selection import with_vectors
+
+        details["chosen"], encoding = ["vectors"], Encoding.from_dict(details.get("encoding", {}))
+        settings = (
+            replace(settings, vectors=basis.q)
+            if basis
+            else with_vectors(settings, whitened, data.x[rows], encoding)
+        )
     if basis is None:
         basis = choose_basis(whitened, settings, level)
     reduced = Reduced(whitened, basis, settings, rows, data.x[rows], data.x[data.rows(VALIDATION)])
@@ -119,7 +129,7 @@ def require_runs(x: np.ndarray, linear: bool) -> None:
 
 def _warnings(basis: Basis, settings: BasisSettings) -> list[str]:
     warnings = []
-    if settings.vectors and basis.q < settings.vectors:
+    if settings.count and basis.q < settings.count:
         warnings.append(
             f"The runs span only {basis.q} directions, so the basis has {basis.q} vectors, not"
             f" {settings.vectors}."

@@ -96,6 +96,7 @@ def assemble(
         "warp": asdict(warp),
         "design_size": len(own.design.ids),
         "truth": truth,
+        "encoding": asdict(space.encoding),
         "runs": len(fields.ids),
         "cells": fields.runs.shape[1],
         "constant_cells": int(np.sum(fields.runs.min(0) == fields.runs.max(0))),

@@ -37,6 +37,10 @@ class WaveFolder:
         return self.file("samples.nc")
 
     @property
+    def best(self) -> str:
+        return self.file("best.csv")
+
+    @property
     def earlier(self) -> list["WaveFolder"]:
         return [WaveFolder(self.results, self.scenario, wave) for wave in range(1, self.wave)]
 

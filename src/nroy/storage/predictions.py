@@ -14,6 +14,7 @@ from nroy.maths.space import Space
 from nroy.reading.tables.designs import Design
 from nroy.storage.basis_file import Maps
 from nroy.storage.netcdf import Record, variable_name
+from nroy.storage.rmse import RmseRecord, expected_rmse
 
 
 def check_output(path: Path) -> None:
@@ -71,6 +72,19 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
                 record.add(
                     variable_name(name, "coefficient_covariance"), both, field.emulators.full(variance)
                 )
+
+
+def add_rmse(
+    record: Record, name: str, field: FieldMatcher, maps: Maps, stored: RmseRecord | None, unit: np.ndarray
+) -> None:
+    key = variable_name(name, "rmse")
+    if isinstance(bound := field.bound, RangeBound):
+        meaning = "expected root mean square distance outside the range"
+        record.add(key, "point", bound.miss(field, unit), long_name=meaning, units=maps.units)
+        return
+    rmse, sd = expected_rmse(field, maps, stored).with_sd(unit)
+    record.add(key, "point", rmse, long_name="expected area-weighted RMSE", units=maps.units)
+    record.add(f"{key}_sd", "point", sd, long_name="its standard deviation", units=maps.units)
 
 
 def predict_field(

@@ -9,12 +9,13 @@ from typing import Any
 from nroy.errors import NroyError, listing
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.matching.bounds import Bound, ImplausibilityBound, LikelihoodBound
-from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
+from nroy.maths.matching.matchers import Campaign, FieldMatcher, Limit, WaveMatcher
 from nroy.maths.matching.ranges import RangeBound
-from nroy.storage.basis_file import read_reduced
+from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import plain, read_json
 from nroy.storage.folders import WaveFolder
+from nroy.storage.rmse import expected_rmse, rmse_limit
 
 # The other kinds are the paper's.
 _BOUNDS: dict[str, Callable[..., Bound]] = {"likelihood": LikelihoodBound, "range": RangeBound}
@@ -34,6 +35,9 @@ def wave_digest(wave: WaveMatcher, previous: str) -> str:
         if not isinstance(field.bound, ImplausibilityBound):
             digest.update(json.dumps(stored_bound(field.bound), sort_keys=True).encode())
         digest.update(field.emulators.y.tobytes() + field.emulators.beta.tobytes())
+    for name, limit in wave.limits.items():
+        numbers = [float(value) for value in vars(limit).values() if isinstance(value, int | float)]
+        digest.update(f"{name} {numbers}".encode())
     return digest.hexdigest()[:16]
 
 
@@ -43,6 +47,7 @@ def read_campaign(folders: list[WaveFolder]) -> Campaign:
     for folder in folders:
         summary, fields = read_json(folder.summary), {}
         current = True
+        limits: dict[str, Limit] = {}
         for name, about in summary["fields"].items():
             projection = read_reduced(folder.file(name, "basis.nc")).projection()
             emulators = read_fit(folder.file(name, "emulator.nc"))[0].emulators
@@ -52,7 +57,10 @@ def read_campaign(folders: list[WaveFolder]) -> Campaign:
             fields[name] = FieldMatcher(
                 emulators, projection.target, projection.noise, projection.error, bound
             )
-        waves.append(WaveMatcher(fields, summary["tolerate"]))
+            if (record := about.get("rmse")) and record["at_most"] is not None:
+                maps = read_maps(folder.file(name, "basis.nc"))
+                limits.update(rmse_limit(name, expected_rmse(fields[name], maps, record), record))
+        waves.append(WaveMatcher(fields, summary["tolerate"], limits))
         if not current or (previous := wave_digest(waves[-1], previous)) != summary["digest"]:
             raise NroyError(
                 f"{folder.path} is out of date: something it rests on was redone. Run snakemake again."
