@@ -4,6 +4,7 @@ Arrays hold numbers only: a category is its place in the list, from 0. A whole n
 from k - 1/2 to k + 1/2 of its axis, so that uniform points of the cube take every value equally often.
 """
 
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
@@ -22,10 +23,14 @@ _TRUTH_WORDS = {
 def find_value(given: object, choices: tuple[Value, ...]) -> int | None:
     """Which choice this is: as spelt, or else in another case or another spelling of a number or truth."""
     text = str(given).strip()
-    for same in (lambda choice: str(choice) == text, lambda choice: _means(text.casefold(), choice)):
+    for same in (lambda choice: str(choice) == text, lambda choice: _means(_folded(text), choice)):
         if len(found := [k for k, choice in enumerate(choices) if same(choice)]) == 1:
             return found[0]
     return None
+
+
+def _folded(text: str) -> str:
+    return unicodedata.normalize("NFKC", text).casefold()
 
 
 def _means(text: str, choice: Value) -> bool:
@@ -34,7 +39,7 @@ def _means(text: str, choice: Value) -> bool:
     try:
         return bool(np.isclose(float(text), float(choice), rtol=_SLACK, atol=0))
     except (ValueError, OverflowError):
-        return text == str(choice).casefold()
+        return text == _folded(str(choice))
 
 
 @dataclass(frozen=True)

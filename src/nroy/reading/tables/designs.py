@@ -120,11 +120,10 @@ def _places(given: Sequence[object], name: str, space: Space, source: str, label
         if place is None:
             place = find_value(as_number(text, "," in text), choices)
         if place is None:
-            hint = suggestion(text, map(str, choices)) + " Correct it, or add it to `values`."
-            hint = hint if name in space.categories else "Give the parameter a range, or remove such rows."
-            raise NroyError(
-                f"{source}: {label} has {name} = '{text}', but it is {space.describe(name)}. {hint}"
-            )
+            hint = f"which is not among its `values`. {suggestion(text, map(str, choices))}"
+            if name in space.fixed:
+                hint = f"but it is {space.describe(name)}. Give the parameter a range, or remove such rows."
+            raise NroyError(f"{source}: {label} has {name} = '{text}', {hint}")
         known[text] = place
     return [known[str(text)] for text in given]
 

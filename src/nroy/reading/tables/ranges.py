@@ -3,6 +3,7 @@
 import difflib
 import math
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +50,7 @@ def _range(row: dict[str, str], low: float, high: float, default: float = math.n
         "scale": "linear" if is_blank(row.get("scale", "")) else row["scale"].lower(),
     }
     # People also use a column `type` for words of their own, such as "real" or "cloud".
-    kind = row.get("type", "").lower()
+    kind = unicodedata.normalize("NFKC", row.get("type", "")).lower().strip(".")
     if re.fullmatch(r"int(eger)?\d*|whole|discrete", kind):
         given["type"] = "integer"
     elif difflib.get_close_matches(kind, ["integer"], cutoff=0.8):
