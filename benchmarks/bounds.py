@@ -1,60 +1,75 @@
-"""How often each bound keeps the truth, and at what cost in space: the tables of docs/bounds.md.
+"""How often each edition keeps the truth, and how much space it leaves: the tables of docs/bounds.md.
 
 Train on 62 runs; take each other run plus noise drawn from W as the observations; see whether its own
-parameters stay in NROY space.
+parameters stay in NROY space. The default splits and seasons played no part in the choice of the method.
 """
 
 import argparse
-import itertools
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
-from nroy.maths.basis.vectors import BasisSettings, Projection, candidate_basis, chi2_bound
+from nroy.config.study import DEFAULT
+from nroy.diagnostics.judging import Criterion, matcher_for, observed_anew
+from nroy.maths.basis.vectors import BasisSettings, candidate_basis, chi2_bound
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
-from nroy.maths.emulators import kernel
-from nroy.maths.emulators.folds import fit_field
-from nroy.maths.emulators.gp_fit import fit_emulators
-from nroy.maths.matching.calibration import calibrated_bound
+from nroy.maths.emulators.selection import with_vectors
+from nroy.maths.matching.implausibility import coefficient_implausibility
+from nroy.maths.matching.likelihood import POOL, scores_at
+from nroy.maths.sampling.rejection import box_points
+from nroy.maths.space import Encoding
+from nroy.reading.configuration import make_config
+from nroy.stages.fit_emulators import fit_reduced
+from nroy.storage.basis_file import Reduced
 
+import made_up
 from common import COORDS, SHARED, print_table, toy_ensemble
 
-FIELDS = {
-    "RELHUM": "e3sm_zonal",
-    "T": "e3sm_zonal",
-    "U": "e3sm_zonal",
-    "broadleaf": "famous_forest",
-    "needleleaf": "famous_forest",
-}
 ERRORS = {"tight": 0.3, "loose": 2.0, "correlated": 1.0}  # sigma, over the ensemble's typical spread
-LENGTHS = {"plev": 10000, "lat": 10, "lon": 15}
-TRAINING, LEVEL, DRAWS, POINTS, ROTATED_CASES = 62, 0.995, 20, 10_000, 10
-KINDS = ("field", "coefficient", "calibrated")
-SETTINGS = BasisSettings()
+LENGTHS = {"plev": 10000, "lat": 10, "lon": 15, "year": 10}
+SPLITS = {"E3SM": 3, "FAMOUS": 6, "toy": 2, "series": 3, "blow-ups": 3}  # for each kind of error
+TRAINING, DRAWS, MAPPED = 62, 20, 24  # runs; noise draws a held-out run; runs whose space is measured
 
 
-def load(name):
-    if name == "toy":  # played no part in the choice of the method
-        x, runs, _ = toy_ensemble((250,))
-        return x, xr.DataArray(runs, COORDS, ("run", "lat", "lon"))[:, ::3, ::3]
-    values = pd.read_csv(SHARED / FIELDS[name] / "design.csv", index_col="run").to_numpy()
-    field = xr.load_dataset(SHARED / FIELDS[name] / "ensemble.nc")[name]
-    return (values - values.min(0)) / np.ptp(values, axis=0), (
-        field.sel(season="JJA") if "season" in field.dims else field
-    )
+@dataclass(frozen=True)
+class Case:
+    data: str
+    error: str
+    split: int
+    season: str
 
 
-def whiten(field, error):
+def load(case, rng):
+    """Points, fields by name, and which runs may stand for the truth."""
+    if case.data == "toy":
+        x, runs, _ = toy_ensemble((250,), case.split)
+        return x, {"toy": xr.DataArray(runs, COORDS, ("run", "lat", "lon"))[:, ::3, ::3]}, np.ones(250, bool)
+    if case.data == "series":
+        x, field = made_up.yearly_series(250, rng)
+        return x, {"series": field}, np.ones(250, bool)
+    if case.data == "blow-ups":
+        x, field, unstable = made_up.blowing_up(250, rng)
+        return x, {"blow-ups": field}, ~unstable  # the real world has not blown up
+    folder, names = ("famous_forest", ["broadleaf", "needleleaf"])
+    if case.data == "E3SM":
+        folder, names = ("e3sm_zonal", ["RELHUM", "T", "U"])
+    values = pd.read_csv(SHARED / folder / "design.csv", index_col="run").to_numpy()
+    runs = xr.load_dataset(SHARED / folder / "ensemble.nc")
+    runs = runs.sel(season=case.season) if "season" in runs.dims else runs
+    x = (values - values.min(0)) / np.ptp(values, axis=0)
+    return x, {name: runs[name] for name in names}, np.ones(len(x), bool)
+
+
+def whiten(field, error, sound):
     """In these coordinates, noise drawn from W is standard normal."""
     mask = field.notnull().all("run").values
     runs = field.values[:, mask].astype(float)
-    term = KernelTerm(np.full(mask.sum(), ERRORS[error] * np.sqrt(runs.var(0).mean())))
+    term = KernelTerm(np.full(mask.sum(), ERRORS[error] * np.sqrt(runs[sound].var(0).mean())))
     if error == "correlated":
         distances = [
             Distance((k,), field[dim].values[:, None] / LENGTHS[dim]) for k, dim in enumerate(field.dims[1:])
@@ -63,106 +78,147 @@ def whiten(field, error):
     return np.linalg.solve(np.linalg.cholesky(Covariance(mask, (term,)).dense()), runs.T).T
 
 
-def judge(x, whitened, method, truths, observed, points, joint):
-    """Whether each truth is kept, and the log shares of `points` kept under the two on C."""
-    fitter = partial(fit_emulators, joint=joint)
-    fit = fit_field(x, whitened, candidate_basis(whitened, SETTINGS, method), SETTINGS, fitter)
-    projection = Projection(whitened, fit.basis, True)
-    # Var[c] is diagonal along these axes at every point, so C is a plain sum.
-    axes = np.linalg.eigh(fit.emulators.covariance)[1] if joint else np.eye(fit.basis.q)
-    packed = kernel.pack(replace(fit.emulators, y=fit.emulators.y @ axes))
-    limits = [
-        chi2_bound(whitened.cells, LEVEL),
-        chi2_bound(fit.basis.q, LEVEL),
-        calibrated_bound(whitened, fit, SETTINGS, LEVEL, 0),
-    ]
-    targets, errors = projection.coefficients(observed) @ axes, projection.errors(observed)
-    mean, variance = kernel.predict(packed, truths)
-    own = np.sum((targets - mean) ** 2 / (1 + variance), axis=-1)
-    mean, variance = kernel.predict(packed, points)
-    box = np.array([np.sum((target - mean) ** 2 / (1 + variance), axis=1) for target in targets[0]])
-    kept = {kind: own + errors * (kind == "field") < limit for kind, limit in zip(KINDS, limits, strict=True)}
-    return kept, np.log([(np.sum(box < limit, axis=1) + 1) / (len(points) + 1) for limit in limits[1:]]).T
+def defaults(edition):
+    field = {"observations": "none", "error": {"observation": {"sigma": 1}}}
+    raw = {"parameters": {"x": {"min": 0, "max": 1}}, "waves": [{"runs": 9}], "fields": {"f": field}}
+    return make_config(raw | {"edition": edition}).settings[DEFAULT, 1]
 
 
-def setting(name, error, split, joint):
+def spanned(training, held, rng):
+    """The runs and noisy observations along the training runs, and the length of what lies outside them."""
+    mean = training.mean(0)
+    training, observed = training - mean, held - mean + rng.standard_normal((DRAWS, *held.shape))
+    axes = np.linalg.svd(training, full_matrices=False)[2]
+    inside = observed @ axes.T
+    outside = np.sqrt(np.maximum(np.sum(observed**2, -1) - np.sum(inside**2, -1), 0))
+    runs = np.pad(training @ axes.T, ((0, 0), (0, 1)))
+    observed = np.concatenate([inside, outside[..., None]], axis=-1)
+    return Whitened(runs, observed[0, 0], runs[:0], training @ training.T, held.shape[1]), observed
+
+
+def judge(edition, fields, x, whitened, truths, observed, points):
+    """Which truths and which points are kept: by this field alone, and as one of so many `fields`."""
+    config = defaults(edition)
+    field, pool = config.fields["f"], box_points(0, 0, POOL, x.shape[1])
+    settings = with_vectors(BasisSettings(**field.basis.model_dump()), whitened, x, Encoding())
+    reduced = Reduced(
+        whitened, candidate_basis(whitened, settings, "svd"), settings, np.arange(len(x)), x, x[:0]
+    )
+    fit, projection = fit_reduced(reduced, field.emulator, 0, Encoding()), reduced.projection()
+    targets, errors = projection.coefficients(observed), projection.errors(observed)
+    mean, variance = fit.emulators.predict(truths)
+    own = coefficient_implausibility(targets - mean, fit.emulators.full(variance), projection.noise)
+    textbook = {
+        "coefficient": np.mean(own < chi2_bound(fit.basis.q, config.matching.level)),
+        "field": np.mean(own + errors < chi2_bound(whitened.cells, config.matching.level)),
+        "vectors": fit.basis.q,
+    }
+    verdicts = []
+    for count in sorted({1, fields if edition == 2 else 1}):
+        criterion = Criterion.of(config.matching, count, 0, pool)
+        matcher = matcher_for(reduced, fit, criterion)
+        kept = own < matcher.bound.value
+        if matcher.bound.kind == "likelihood":
+            kept &= scores_at(matcher.uncorrelated, targets, truths, pool) < matcher.bound.threshold
+        anew = [observed_anew(matcher, targets[0, k], errors[0, k], pool) for k in range(MAPPED)]
+        assert all((each.score(truths[[k]])[0] < 1) == kept[0, k] for k, each in enumerate(anew))
+        verdicts.append((kept, np.array([each.score(points, 1.0) < 1 for each in anew])))
+    return verdicts[0], verdicts[-1], textbook
+
+
+def measured(kept, inside):
+    """Where no point is kept, one is counted, which understates the smaller space's advantage."""
+    return {
+        "cases": kept.shape[1],
+        "kept": kept.mean(),
+        "log_left": np.log(np.maximum(inside.sum(1), 1) / inside.shape[1]).mean(),
+    }
+
+
+def study(case):
     with threadpool_limits(1):
-        x, field = load(name)
-        rng = np.random.default_rng([split, list(ERRORS).index(error)])
+        rng = np.random.default_rng([case.split, list(ERRORS).index(case.error)])
+        x, fields, sound = load(case, rng)
         order = rng.permutation(len(x))
-        x, runs = x[order], whiten(field, error)[order]
-        runs -= runs[:TRAINING].mean(0)
-        observed = runs[TRAINING:] + rng.standard_normal((DRAWS, *runs[TRAINING:].shape))
-        training, points = runs[:TRAINING], rng.random((POINTS, x.shape[1]))
-        # Coordinates along the training runs, and one more for the length of what lies outside them.
-        axes = np.linalg.svd(training, full_matrices=False)[2]
-        inside = observed @ axes.T
-        observed = np.concatenate(
-            [inside, np.linalg.norm(observed - inside @ axes, axis=-1, keepdims=True)], axis=-1
-        )
-        coordinates = np.pad(training @ axes.T, ((0, 0), (0, 1)))
-        whitened = Whitened(
-            coordinates, observed[0, 0], coordinates[:0], training @ training.T, runs.shape[1]
-        )
-        results = {"svd": [judge(x[:TRAINING], whitened, "svd", x[TRAINING:], observed, points, joint)]}
-        results["rotated"] = [  # the whole fit depends on the observations, so each case is a fit of its own
-            judge(
-                x[:TRAINING],
-                replace(whitened, target=observed[0, k]),
-                "rotated",
-                x[[TRAINING + k]],
-                observed[:1, [k]],
-                points,
-                joint,
-            )
-            for k in range(ROTATED_CASES)
-        ]
-    return [
-        {
-            "field_name": name,
-            "error": error,
-            "split": split,
-            "basis": basis,
-            "cases": sum(len(logs) for _, logs in each),
-        }
-        | {kind: np.mean([kept[kind] for kept, _ in each]) for kind in KINDS}
-        | dict(
-            zip(("log_textbook", "log_left"), np.concatenate([logs for _, logs in each]).mean(0), strict=True)
-        )
-        for basis, each in results.items()
-    ]
+        training, held = order[:TRAINING], order[TRAINING:][sound[order[TRAINING:]]]
+        size = {"toy": 150_000, "blow-ups": 40_000, "series": 40_000}.get(case.data, 5000)
+        points, rows, together = rng.random((size, x.shape[1])), [], {1: [], 2: []}
+        for name, field in fields.items():
+            runs = whiten(field, case.error, sound)
+            whitened, observed = spanned(runs[training], runs[held], rng)
+            for edition in (1, 2):
+                count = len(fields) if case.data == "E3SM" else 1
+                alone, shared, textbook = judge(
+                    edition, count, x[training], whitened, x[held], observed, points
+                )
+                rows.append({"name": name, "edition": edition} | measured(*alone) | textbook)
+                together[edition].append(shared)
+        for edition, verdicts in together.items() if case.data == "E3SM" else ():
+            every = (np.all(each, axis=0) for each in zip(*verdicts, strict=True))
+            rows.append({"name": "all three", "edition": edition} | measured(*every))
+    return [vars(case) | row for row in rows]
 
 
 def row(label, part):
-    kept = [f"{np.average(part[kind], weights=part.cases):.1%}" for kind in KINDS]
+    first, second = (part[part.edition == edition] for edition in (1, 2))
+
+    def kept(rows, column="kept"):
+        return "" if rows[column].isna().any() else f"{np.average(rows[column], weights=rows.cases):.1%}"
+
+    left = [np.exp(each.log_left.mean()) for each in (first, second)]
+    columns = [
+        kept(first, "field"),
+        kept(first, "coefficient"),
+        kept(first),
+        kept(second),
+        f"{second.kept.min():.1%}",
+    ]
     return [
-        *label,
-        part.cases.sum(),
-        *kept,
-        f"{part.calibrated.min():.1%}",
-        f"{np.exp(part.log_left.mean()):.0%}",
-        f"{np.exp(np.mean(part.log_left - part.log_textbook)):.2f}",
+        label,
+        first.cases.sum(),
+        *columns,
+        *(f"{100 * each:.2g}%" for each in left),
+        f"{left[0] / left[1]:.2f}",
     ]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--splits", type=int, nargs="+", default=[201, 202, 203], help="a seed for each")
-    parser.add_argument("--full", action="store_true", help="emulators with `covariance: full`")
+    parser.add_argument("--first-split", type=int, default=701, help="the seed of the first")
+    parser.add_argument("--seasons", nargs="+", default=["DJF", "MAM", "SON"], help="of E3SM, in turn")
+    parser.add_argument("--data", nargs="+", default=list(SPLITS), choices=list(SPLITS))
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--output", help="a CSV file for the result of every split")
     arguments = parser.parse_args()
-    cases = list(itertools.product([*FIELDS, "toy"], ERRORS, arguments.splits, [arguments.full]))
-    with ProcessPoolExecutor() as pool:
-        table = pd.DataFrame([each for rows in pool.map(setting, *zip(*cases, strict=True)) for each in rows])
-    header = ["cases", *KINDS, "worst split", "space left", "over that under chi2(q)"]
-    svd = table[table.basis == "svd"]
+    cases = [
+        Case(data, error, arguments.first_split + k, arguments.seasons[k % len(arguments.seasons)])
+        for data in arguments.data
+        for error in ERRORS
+        for k in range(SPLITS[data])
+    ]
+    with ProcessPoolExecutor(arguments.workers) as pool:
+        table = pd.DataFrame([each for rows in pool.map(study, cases) for each in rows])
+    if arguments.output:
+        table.to_csv(arguments.output)
+    single = table[table.name != "all three"]
+    parts = [
+        *single.groupby("data", sort=False),
+        ("E3SM and FAMOUS", single[single.data.isin(["E3SM", "FAMOUS"])]),
+        ("all of these", single),
+        ("E3SM, three fields together", table[table.name == "all three"]),
+    ]
+    header = [
+        "data",
+        "held-out runs",
+        "kept: field",
+        "coefficient",
+        "edition 1",
+        "edition 2",
+        "its worst split",
+    ]
     print_table(
-        ["field", "error", *header],
-        [row(key, part) for key, part in svd.groupby(["field_name", "error"], sort=False)],
-    )
-    table["data"] = np.where(table.field_name == "toy", "toy", "E3SM and FAMOUS")
-    print_table(
-        ["data", "basis", *header],
-        [row(key, part) for key, part in table.groupby(["data", "basis"], sort=False)],
+        [*header, "left: edition 1", "edition 2", "times less"],
+        [row(*each) for each in parts if len(each[1])],
     )
 
 

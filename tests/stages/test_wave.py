@@ -105,7 +105,7 @@ def test_summary_and_design(study, bound):
     )
     samples = xr.load_dataset("results/default/wave1/samples.nc")
     np.testing.assert_array_equal(samples.nroy, Study().evaluate(samples.parameters.values).nroy)
-    assert samples.format == 1 and list(samples.parameter) == ["a", "b", "c"]
+    assert samples.format == 2 and list(samples.parameter) == ["a", "b", "c"]
 
 
 def test_predicted_fields(study):

@@ -8,9 +8,9 @@ import numpy as np
 from nroy.config.method import Matching
 from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.emulators.folds import Fit
-from nroy.maths.matching.bounds import ImplausibilityBound
+from nroy.maths.matching.bounds import ImplausibilityBound, LikelihoodBound
 from nroy.maths.matching.calibration import calibrated_bound
-from nroy.maths.matching.likelihood import calibrated_likelihood
+from nroy.maths.matching.likelihood import calibrated_likelihood, relative_to
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.storage.basis_file import Reduced
 
@@ -42,3 +42,13 @@ def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatche
     else:
         value = chi2_bound(whitened.cells if kind == "field" else fit.basis.q, level)
     return field.under(ImplausibilityBound(value, kind))
+
+
+def observed_anew(field: FieldMatcher, target: np.ndarray, error: float, pool: np.ndarray) -> FieldMatcher:
+    """For other observations under the same W, given their c(z) and R. No threshold depends on them."""
+    field = field.against(target, error)
+    return (
+        field.under(relative_to(field, pool, field.bound))
+        if isinstance(field.bound, LikelihoodBound)
+        else field
+    )

@@ -86,7 +86,7 @@ def reduce_field(
     if settings.vectors == "auto":
         from nroy.maths.emulators.selection import with_vectors
 
-        details["chosen"], encoding = ["vectors"], Encoding.from_dict(details.get("encoding", {}))
+        details["chosen"], encoding = ["vectors"], Encoding.from_dict(data.details.get("encoding", {}))
         settings = (
             replace(settings, vectors=basis.q)
             if basis

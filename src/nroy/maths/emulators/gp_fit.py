@@ -190,7 +190,7 @@ def updated(like: Emulators, x: np.ndarray, y: np.ndarray, widen: bool = False) 
     q, beta = y.shape[1], like.beta
     if widen:  # an input whose range has run off to infinity has no slope to bring it back
         beta = np.maximum(beta, 0.05 * beta.max(1, keepdims=True))
-    fitter = Fitter(like.encoding(x), like.linear, True, beta.any(0))
+    fitter = Fitter(like.encoding(x), like.linear, True, np.any(beta, axis=0))
     _require_freedom(fitter, y, like.joint)
     starts = np.column_stack([np.maximum(beta, BETA_RANGE[0]), np.maximum(like.nugget, 1e-4 * widen)])
     steps = _UPDATE_STEPS * (1 if len(like.x) > MANY_RUNS and not widen else 3)

@@ -56,7 +56,7 @@ def _freedom_in_folds(inputs: np.ndarray, linear: bool) -> int:
 def with_vectors(
     settings: BasisSettings, whitened: Whitened, x: np.ndarray, encoding: Encoding
 ) -> BasisSettings:
-    """The settings with a number in place of `vectors: auto`: the fewest that predict about the best."""
+    """The settings with a number in place of `vectors: auto`."""
     if settings.vectors != "auto":
         return settings
     basis, inputs = svd_basis(whitened, settings.weighted), encoding(x)
@@ -76,10 +76,7 @@ def with_vectors(
         best = max(gains, key=lambda count: gains[count].sum())
         if sum(count > best for count in gains) == 3:
             break
-    with np.errstate(invalid="ignore"):
-        losses = {q: gains[best] - each for q, each in gains.items()}
-        close = [q for q, loss in losses.items() if loss.sum() <= 0.5 * loss.std() * math.sqrt(len(x))]
-    return replace(settings, vectors=min(close, default=best))
+    return replace(settings, vectors=best)
 
 
 @dataclass(frozen=True)

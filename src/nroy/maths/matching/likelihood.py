@@ -115,19 +115,23 @@ def held_out_scores(
         axes *= np.where(upper.diagonal() < 0, -1, 1)
         noise = rng.standard_normal((draws, len(fold.held), axes.shape[1])) @ axes.T
         observed = projection.coefficients(part.validation + noise)
-        scores.append(_scores(field.uncorrelated, observed, fit.emulators.x[fold.held], pool[:POOL]))
+        scores.append(scores_at(field.uncorrelated, observed, fit.emulators.x[fold.held], pool[:POOL]))
     folds = np.repeat(np.arange(len(scores)), [len(fold.held) for fold in fit.folds])
     return HeldOutScores(np.concatenate(scores, axis=1), folds)
 
 
-def _scores(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:
+def scores_at(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:
     """S, (draws, runs), for observations (draws, runs, q) of the runs at x."""
     flat, over_pool = (observed @ axes.turn).reshape(-1, len(axes.turn)), axes.moments(pool)
     log_mean = np.logaddexp(
         _log_mean(_log_densities(flat, *over_pool, axes), 1), _smooth_mean(flat, *over_pool, axes.noise)
     )
-    own = _log_densities(flat, *axes.moments(x), axes).reshape(len(observed), len(x), len(x))
-    return log_mean.reshape(own.shape[:2]) - own.diagonal(axis1=1, axis2=2)
+    mean, variance = axes.moments(x)
+    misses = np.tile(mean, len(observed)) - flat.T
+    own = Density(np.zeros(len(mean)), axes.noise, LONG_TAILED).misfits(
+        misses, np.tile(variance, len(observed))
+    )[1]
+    return (log_mean + own).reshape(observed.shape[:2])
 
 
 def _log_densities(
