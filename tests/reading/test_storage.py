@@ -63,6 +63,8 @@ def test_a_lost_zarr_chunk_gives_no_numbers(version):
     else:
         with pytest.raises(NroyError, match="lacks 1 of its chunks, which would be read as 280"):
             read(on_map(295), "obs.zarr")
+        with pytest.raises(NroyError, match="the observations: a whole chunk is 280"):
+            read(on_map(295), xr.open_zarr("obs.zarr", consolidated=False).v, memory=True)
 
 
 def test_zarr_chunks_of_zeros_need_not_be_stored():

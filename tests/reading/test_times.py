@@ -24,6 +24,7 @@ def with_step(bounds, at, value=99):
         (with_step([0, 0], 0), "no length"),
         (with_step([181, 181], 6), "no length"),
         (with_step(BOUNDS[6], 6), "repeated"),
+        (series(NUMBER, BOUNDS[:, 1], BOUNDS * (NUMBER != 7)[:, None]), "no bounds"),
         (with_step([181, 190], 6), "overlaps"),
         (with_step([0, 365], 12), "overlaps"),
         (with_step([151, 243], 3), "overlaps"),
@@ -155,6 +156,10 @@ def climatology(month_pairs, values, stamps, link="climatology"):
     return series(values, stamps, bounds, link)
 
 
+def in_year_zero(dataset):
+    return dataset.assign_coords(time=dataset.time.assign_attrs(units="days since 0000-01-01"))
+
+
 EACH_MONTH = [(month, month) for month in range(1, 13)]
 
 
@@ -166,6 +171,7 @@ EACH_MONTH = [(month, month) for month in range(1, 13)]
         climatology(EACH_MONTH, NUMBER, BOUNDS.mean(1) + 19 * 365, "bounds"),
         climatology([(3, 5), (6, 8), (9, 11), (12, 2)], [0, 0, 0, DJF], [105.0, 197, 288, 380]),
         climatology([(12, 2)], [DJF], [3650.0]),
+        climatology(EACH_MONTH, NUMBER, BOUNDS.mean(1)).pipe(in_year_zero),
         along("month", np.arange(1, 13), NUMBER),
         along("month", [*["Dec", "January", "feb", "JUL"]], [12, 1, 2, 7]),
         along("season", ["JJA", "DJF"], [0, DJF]),
@@ -189,6 +195,8 @@ def test_observations_that_are_averaged_already(observed):
         (climatology([(1, 1)], [1], [15.0]), {}, "runs are of all months"),
         (climatology([(6, 8)], [1], [197.0]), {"season": "DJF"}, "it has Jun, Jul, Aug"),
         (series([1], [182.5], [[0, 365]]), {"season": "JJA"}, "means over 365 days"),
+        (on_map().assign_coords(season="DJF"), {"month": [6, 7, 8]}, "observations of Dec, Jan, Feb"),
+        (on_map().assign_coords(month=1), {"season": "JJA"}, "observations of Jan"),
         (series([1], [182.5]), {"season": "DJF"}, "`select` of their own"),
     ],
 )

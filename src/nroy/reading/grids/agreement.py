@@ -1,5 +1,6 @@
 """Whether runs and observations are of the same level, months and place, and what was used of each."""
 
+from contextlib import suppress
 from typing import TypedDict
 
 import numpy as np
@@ -11,7 +12,7 @@ from nroy.reading.grids import levels, pairing, periods
 from nroy.reading.grids.datasets import text_attribute
 from nroy.reading.grids.names import role_by_name
 from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.selection import CALENDAR_PARTS, extent
+from nroy.reading.grids.selection import CALENDAR_PARTS, extent, months_wanted
 from nroy.reading.grids.source import Source
 from nroy.reading.grids.subset import Subset
 from nroy.reading.grids.units import is_pressure
@@ -128,6 +129,8 @@ def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
             " height, whatever its units say. Interpolate to the other's levels first, as with `cdo ml2pl`."
         )
     if not single:
+        if theirs.values.size == 1 and set(ours.dims) & runs.over and not observed.cut.to_regrid:
+            remarks.warn(f"{both} The one level is taken to be their mean already.")
         return
     a, b = ours.values.item(), theirs.values.item()
     if np.isclose(a, b, rtol=0.02) or np.isnan(a + b):
@@ -149,17 +152,30 @@ def _called_pressure(source: Source, name: str) -> bool:
     return text_attribute(source.parts[0].dataset.variables[name], "standard_name") == "air_pressure"
 
 
+def _months(subset: Subset) -> tuple[set[int] | None, bool]:
+    """The months that a mean is of, by its times or else a `season` or `month`; and whether for certain."""
+    if subset.times and (
+        subset.steps > 1 or subset.times.bounds is not None or subset.times.time.climatology
+    ):
+        return periods.months_covered(subset.times), subset.steps == 1 and subset.times.time.climatology
+    for name, coord in subset.cut.grid.coords.items():
+        if name.lower() in ("season", "month") and name not in subset.grid.coords:
+            with suppress(NroyError):
+                return months_wanted(name.lower(), subset.cut.of(coord).values.ravel().tolist()), True
+    return None, False
+
+
 def _same_months(runs: Subset, observed: Subset, remarks: Remarks) -> None:
-    if not runs.times or not observed.times or runs.grid.with_role("time"):
+    if runs.grid.with_role("time"):
         return
-    ours, theirs = periods.months_covered(runs.times), periods.months_covered(observed.times)
-    if observed.steps == 1 and theirs and len(theirs) == 12 and observed.cut.by_month:
+    (ours, _), (theirs, certain) = _months(runs), _months(observed)
+    if observed.steps == 1 and theirs and len(theirs) == 12 and observed.cut.by_month and not certain:
         return  # taken as the season's mean, which has been said
     if ours and theirs and ours != theirs:
         both = (
             f"runs are of {periods.month_names(ours)}, and the observations of {periods.month_names(theirs)}."
         )
-        if observed.steps == 1 and observed.times.time.climatology:
+        if certain:
             raise NroyError(
                 f"the {both} `select` the same months; or to compare them on purpose, add"
                 " `select: {month: null}` under `observations`."

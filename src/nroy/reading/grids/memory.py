@@ -1,5 +1,6 @@
 """xarray objects in place of files: put back as they were stored, so that one reader serves both."""
 
+import math
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -10,9 +11,10 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError
+from nroy.limits import MAX_CELLS
 from nroy.reading.grids.datasets import InMemory, open_beside
 from nroy.reading.grids.parts import describes_cells
-from nroy.reading.grids.values import valid_limits
+from nroy.reading.grids.values import decode, valid_limits
 
 _LINKS = ("bounds", "climatology", "coordinates", "cell_measures", "formula_terms", "grid_mapping")
 
@@ -26,11 +28,13 @@ def in_memory(data: xr.DataArray | xr.Dataset, label: str, variable: str) -> InM
     dataset = data.to_dataset(name=variable) if isinstance(data, xr.DataArray) else data
     stacked = [dim for dim, index in dataset.indexes.items() if index.nlevels > 1 and dim in dataset.dims]
     given = {str(name): each for name, each in dataset.reset_index(stacked).variables.items()}
+    if variable in given:
+        _require_chunks(given[variable], label)
     variables = {name: _as_stored(each) for name, each in given.items() if not _holds_times(each)}
     for name, each in given.items():
         if _holds_times(each) and name not in variables:
             variables[name] = time = _as_numbers(each, each.encoding)
-            for ends in {time.attrs.get(key) for key in ("bounds", "climatology")} & set(given):
+            for ends in {str(time.attrs.get(key)) for key in ("bounds", "climatology")} & set(given):
                 if _holds_times(given[ends]):
                     variables[ends] = _as_numbers(given[ends], time.attrs)
     for source in dict.fromkeys(each.encoding.get("source") for each in given.values()):
@@ -45,6 +49,25 @@ def in_memory(data: xr.DataArray | xr.Dataset, label: str, variable: str) -> InM
         dataset.attrs | {"coordinates": names},
     )
     return InMemory(label, stored)
+
+
+def _require_chunks(variable: xr.Variable, label: str) -> None:
+    """xarray reads a lost chunk of a Zarr store as its fill value, and forgets which store that was."""
+    encoding = variable.encoding
+    fill, chunks = encoding.get("fill_value"), encoding.get("preferred_chunks", {})
+    if fill is None or variable.dtype.kind not in "iuf" or variable.size > MAX_CELLS:
+        return
+    value = decode(np.array([fill]), encoding)[0]
+    if np.isnan(value) or not value or math.prod(chunks.values()) < 2:
+        return
+    filled = np.isclose(variable.values, value, rtol=1e-7, atol=0)
+    for axis, (dim, size) in enumerate(variable.sizes.items()):
+        filled = np.logical_and.reduceat(filled, np.arange(0, size, chunks.get(dim, 1)), axis)
+    if filled.any():
+        raise NroyError(
+            f"{label}: a whole chunk is {value:g}, which is how one that its Zarr store has lost is read."
+            " Copy the store again; or if that is its value, call drop_encoding()."
+        )
 
 
 def _holds_times(variable: xr.Variable) -> bool:

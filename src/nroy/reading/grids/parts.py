@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-import cftime
 import numpy as np
 import xarray as xr
 
@@ -178,14 +177,13 @@ def _bounds(dataset: xr.Dataset, key: str, other: xr.Variable, coord: Coordinate
     values = decode(ends.transpose(*other.dims, ...).values, ends.attrs)
     if coord.role != "time":
         return values
-    units = times.time_units(text_attribute(ends, "units"))
+    units = times.time_units(text_attribute(ends, "units")) if times.is_linear(coord.units) else ""
     if (
         " since " in units
         and units != coord.units
         and (moments := times.dates_of(values, units, coord.calendar))
     ):
-        numbers = cftime.date2num(moments, coord.units, moments[0].calendar)
-        values = np.asarray(numbers, float).reshape(values.shape)
+        values = times.numbers(moments, coord.units).reshape(values.shape)
     return values if values.shape[-1] == 2 else None
 
 

@@ -104,7 +104,11 @@ def _apart_from_time(grid: Grid) -> list[np.ndarray]:
     sizes = [size for dim, size in zip(grid.dims, grid.shape, strict=True) if dim not in along]
     return [
         np.array(sizes),
-        *(c.values for c in grid.coords.values() if c.dims and not set(c.dims) & set(along)),
+        *(
+            c.values
+            for c in grid.coords.values()
+            if (c.dims or c.role == "vertical") and not set(c.dims) & set(along)
+        ),
     ]
 
 

@@ -1,6 +1,6 @@
 """The time steps of one or several files: when each is, how long it lasts, and which are to be left out."""
 
-import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
@@ -33,12 +33,8 @@ class Steps:
     def take(self, rows: np.ndarray) -> "Steps":
         bounds = None if self.bounds is None else self.bounds[rows]
         time = replace(self.time, values=self.time.values[rows])
-        return Steps(
-            time,
-            bounds,
-            *(each[rows] for each in (self.stamps, self.stored, self.owner, self.place)),
-            self.years,
-        )
+        kept = {name: getattr(self, name)[rows] for name in ("stamps", "stored", "owner", "place")}
+        return replace(self, time=time, bounds=bounds, **kept)
 
     def dates(self, values: np.ndarray | None = None) -> list[Any] | None:
         """Of the steps, or of other numbers in their units."""
@@ -47,7 +43,7 @@ class Steps:
         )
 
     def numbers(self, moments: list[Any]) -> np.ndarray:
-        return np.asarray(cftime.date2num(moments, self.time.units, moments[0].calendar), float)
+        return times.numbers(moments, self.time.units)
 
     @cached_property
     def days(self) -> np.ndarray | None:
@@ -74,6 +70,12 @@ class Steps:
 
 
 def join_steps(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", cftime.CFWarning)  # about the year 0 of climatologies
+        return _joined(parts, name, remarks)
+
+
+def _joined(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
     steps = _concatenated(parts, name)
     dim = steps.time.dims[0]
     if dim == name or role_by_name(dim) == "time":  # else these are the times of stations or runs
@@ -95,7 +97,7 @@ def _concatenated(parts: Sequence[Part], name: str) -> Steps:
     """In one unit, with NaN for the bounds of steps that have none."""
     time = parts[0].coords[name]
     alike = len({(part.coords[name].units, part.coords[name].calendar) for part in parts}) == 1
-    linear = time.units.startswith(("day", "hour", "min", "sec")) and " since " in time.units
+    linear = times.is_linear(time.units)
     to_fold = time.climatology and " since " in time.units
     packed = " as " in time.units or time.units.lower().startswith("yyyy")  # these have no middle
     if not linear and (not alike or (name in parts[0].bounds and (to_fold or packed) and times.dates(time))):
@@ -133,7 +135,7 @@ def _in_units(values: np.ndarray, part: Part, name: str, time: Coordinate) -> np
         raise NroyError(
             f"{part.path}: its time units or calendar differ from the other files'. Make them agree."
         )
-    result[known] = cftime.date2num(moments, time.units, time.calendar or "standard")
+    result[known] = times.numbers(moments, time.units, time.calendar or "standard")
     return result
 
 
@@ -150,7 +152,7 @@ def _as_climatology(steps: Steps) -> Steps | None:
     assert bounds is not None
     overlap = len(bounds) > 1 and bounds[:, 0].max() < bounds[:, 1].min() and np.ptp(bounds[:, 0]) > 0
     ends, stamps = (steps.dates(bounds), steps.dates()) if overlap or steps.time.climatology else (None, None)
-    if not ends or not stamps or not re.match(r"(day|hour|min|sec)\w* since", time.units):
+    if not ends or not stamps or not times.is_linear(time.units):
         return replace(steps, bounds=None) if steps.time.climatology else None
     starts, stops = ends[::2], ends[1::2]
     if not steps.time.climatology and (
@@ -191,7 +193,8 @@ def _with_all_bounds(steps: Steps, remarks: Remarks) -> Steps:
     known = lengths > 0
     if not known.any() or np.sum(lengths == 0) > len(stamps) / 2:  # instants
         return replace(steps, bounds=None)
-    if (lacking := np.flatnonzero(np.isnan(lengths))).size:
+    unwritten = (lengths == 0) & (np.abs(stamps - bounds[:, 0]) > lengths[known].min() / 4)
+    if (lacking := np.flatnonzero(np.isnan(lengths) | unwritten)).size:
         if not np.isfinite(stamps[lacking]).all():
             raise NroyError("some time steps have neither a time nor bounds. Remove them from the file.")
         usual, line = np.median(lengths[known]), np.unique(stamps[np.isfinite(stamps)])
@@ -203,7 +206,7 @@ def _with_all_bounds(steps: Steps, remarks: Remarks) -> Steps:
             [-share * apart[at], (1 - share) * apart[at + 1]]
         )
         days, moments = steps.take(known).days, steps.dates(bounds[lacking].mean(1))
-        if days is not None and moments and 27 < np.median(days) < 32 and usual > 27:  # in days or less
+        if days is not None and moments and 27 < np.median(days) < 32 and times.is_linear(steps.time.units):
             bounds[lacking] = _month_bounds(steps, moments)
         remarks.note("some time steps have no bounds, and are taken to be stamped as the others are.")
     return replace(steps, time=replace(steps.time, values=bounds.mean(1)), bounds=bounds)
@@ -228,7 +231,11 @@ def _without_odd_steps(steps: Steps, parts: Sequence[Part], remarks: Remarks) ->
     dated = steps.bounds is not None or (" since " in steps.time.units and len(last) > len(marks) / 2)
     if len(last) < len(marks) and dated:
         again = np.setdiff1d(np.arange(len(marks)), last)
-        remarks.note(f"the time step at {steps.named(again)} is repeated; the last copy is used.")
+        text = f"the time step at {steps.named(again)} is repeated; the last copy is used."
+        if steps.bounds is None:
+            remarks.warn(f"{text} That is right after a restart, but not if one is a longer mean.")
+        else:
+            remarks.note(text)
         steps = steps.take(np.sort(last))
     if steps.bounds is None:
         return steps
@@ -266,6 +273,10 @@ def _covered(bounds: np.ndarray) -> dict[int, int]:
 
 def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     """Stamps are taken at their word, unless bounds were lost and the stamps clearly end months."""
+    if len(steps.stamps) > 1 and np.isnan(steps.stamps).any():
+        remarks.warn(
+            "some time steps have no time, as when a run stops while writing. All steps count alike."
+        )
     if not (moments := steps.dates()):
         return steps
     stamps, gaps = times.stamps(sorted(moments)), times.gaps(moments)
@@ -277,7 +288,7 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
             "the steps are monthly but for a few, and have no bounds, so all count alike. Remove the odd"
             " ones."
         )
-    if lost and from_february and not steps.time.units.startswith(("month", "year")):
+    if lost and from_february and times.is_linear(steps.time.units):
         remarks.warn(
             f"the time bounds ({lost}) are absent. The stamps run from 1 February to 1 January, so each is"
             f" taken to end its month. Keep {lost} with the variable, in a file or a Dataset, to be sure."

@@ -55,6 +55,11 @@ def time_units(units: str) -> str:
     return f"{found[1]} since {date[1]}-{date[2]}-{date[3] or '01'}{clock}{start[date.end() :]}"
 
 
+def is_linear(units: str) -> bool:
+    """Whether they count days or less since a date, so that differences are durations."""
+    return bool(re.match(r"(day|hour|minute|second)s? since ", units))
+
+
 def from_texts(texts: np.ndarray, calendar: str) -> Coordinate | None:
     """Dates such as WRF's 2010-06-01_06:00:00, as numbers. None unless all are dates."""
     found = [re.fullmatch(rf"{_DATE}\s*(?:z|utc)?", text.lower()) for text in texts.ravel()]
@@ -71,7 +76,7 @@ def from_texts(texts: np.ndarray, calendar: str) -> Coordinate | None:
                     cftime.datetime(y, m, d, h, n, s, calendar=each, has_year_zero=True)
                     for y, m, d, h, n, s in parts
                 ]
-                values = np.asarray(cftime.date2num(moments, units, each), float).reshape(texts.shape)
+                values = numbers(moments, units).reshape(texts.shape)
                 return Coordinate((), values, units, "time", each)
     return None
 
@@ -119,6 +124,16 @@ def _decode(values: np.ndarray, units: str, calendar: str) -> list[Any]:
         later = max(month - whole, 0) * first.daysinmonth + min(int(counted[4] or 1), first.daysinmonth) - 1
         dates.append(first + timedelta(later))
     return dates
+
+
+def numbers(moments: list[Any], units: str, calendar: str = "") -> np.ndarray:
+    """The inverse of `dates_of`, for days, hours and the like since a date."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        zero = True if "since 0" in units else None
+        return np.asarray(
+            cftime.date2num(moments, units, calendar or moments[0].calendar, has_year_zero=zero), float
+        )
 
 
 def dates(time: Coordinate) -> list[Any] | None:

@@ -87,7 +87,9 @@ def conversion(source: str, target: str) -> tuple[float, float]:
                 (why for word, why in _AMBIGUOUS.items() if ours.powers[word] != theirs.powers[word]), ""
             )
         elif not (reason := _other_kind(ours, theirs)):
-            ratio = factor * ours.scale / theirs.scale
+            ratio = factor * ours.scale / (theirs.scale or math.nan)
+            if not 0 < abs(ratio) < math.inf:
+                break
             offset = (ours.offset - theirs.offset) / theirs.scale
             return float(f"{ratio:.14g}") if math.isclose(ratio, round(ratio)) else ratio, offset
     raise NroyError(
@@ -144,7 +146,7 @@ def _parse(units: str, grouped: bool) -> _Units:
         below = bool(divide) or (divided and grouped) or (below and not space)
         power = int(exponent[:3] or 1) * (-1 if below else 1)
         if number and 1e-99 < abs(float(number)) < 1e99:
-            result.scale *= float(number) ** power
+            result.scale *= float(number) ** (-1 if below else 1)
             continue
         for size, bases, count in _words(word or sign or number, power, exponent.startswith("-")):
             result.scale *= size ** max(-9, min(count, 9))
