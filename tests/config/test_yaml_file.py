@@ -39,6 +39,7 @@ REFUSED = {
     "float": ("a: !!float ''", "is not of the kind"),
     "escape": ('a: "\\UFFFFFFFF"', "backslash"),
     "surrogate": ('a: "\\ud800"', "backslash"),
+    "pasted": ("a:\xa0[1]\nb: 2", "non-breaking space"),
     "control": ("a: \x07", "special characters"),
     "cp1251": ("a: 1\nb: жизнь".encode("cp1251"), "line 2: .*Save it as UTF-8"),
     "cp1250": ("a: srážky.nc".encode("cp1250"), "Save it as UTF-8"),

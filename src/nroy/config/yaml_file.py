@@ -131,12 +131,15 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
         raise NroyError(
             f"{path}: a configuration may have at most {MAX_BYTES:,} bytes. Is this the right file?"
         )
+    text, guessed = decode_text(data)
     try:
-        content = _Loader(*decode_text(data)).get_single_data()
+        content = _Loader(text, guessed).get_single_data()
     except (yaml.YAMLError, ValueError, OverflowError) as error:  # the last two come from impossible escapes
         mark = getattr(error, "problem_mark", None)
         problem = " ".join(str(getattr(error, "problem", None) or error).split())[:200]
         fix = " Indent with spaces, and put text that holds a brace, a colon or a backslash in single quotes."
+        if mark and "\xa0" in "".join(text.splitlines()[max(mark.line - 1, 0) : mark.line + 1]):
+            fix = " It or the line above has a non-breaking space; type an ordinary one."
         raise NroyError(
             f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}."
             + fix * (not isinstance(error, _RefusedError))
