@@ -23,7 +23,7 @@ def yearly_series(runs, rng):
 
 
 def blowing_up(runs, rng):
-    """A masked ocean with 6 parameters, in which one run in 20 goes unstable somewhere. Also says which do."""
+    """A masked ocean with 6 parameters. One run in 20 goes unstable somewhere; also says which."""
     x, lat, lon = rng.random((runs, 6)), np.linspace(-70, 70, 18), np.arange(0, 360, 12.0)
     north, east = np.meshgrid(np.radians(lat), np.radians(lon), indexing="ij")
     a, b, c, d, e, f = x.T[:, :, None, None]

@@ -1,4 +1,5 @@
 # The built-in example: one wave of a toy energy-balance model. Every key is described in docs/configuration.md.
+edition: 2
 seed: 0
 
 parameters:
@@ -49,7 +50,5 @@ fields:
         sigma: {value: 0.333, regions: [{lat: {max: -54}, value: 3.33}]}
         kernel: gaussian
         length: {lat: 5, lon: 5}
-    basis: {vectors: 14}
-    emulator: {mean: linear}
 
 next_design: {runs: 62}

@@ -1,4 +1,5 @@
 # The built-in example over three waves: snakemake --cores N --configfile config/three_waves.yaml
+edition: 2
 seed: 0
 
 parameters:
@@ -51,7 +52,5 @@ fields:
         sigma: {value: 0.333, regions: [{lat: {max: -54}, value: 3.33}]}
         kernel: gaussian
         length: {lat: 5, lon: 5}
-    basis: {vectors: 14}
-    emulator: {mean: linear, covariance: full}  # where ice defeats one emulator, it defeats them all
 
 next_design: {runs: 62}

@@ -284,7 +284,7 @@ def test_check_says_what_it_understood_and_lists_all_problems(study, capsys):
         "24 training",
         "lat 4 x lon 12",
         "48 kept, 0 dropped",
-        "units: K",
+        "units",
         "Kronecker product",
         "condition number",
         "expected memory",

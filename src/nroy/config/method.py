@@ -36,6 +36,11 @@ class Emulator(Section):
     covariance: Literal["independent", "full", "auto"] = "independent"
     search: Literal["thorough", "screened"] = "thorough"
 
+    @property
+    def chosen(self) -> list[str]:
+        """What is left to cross-validation."""
+        return [key for key in ("mean", "covariance") if getattr(self, key) == "auto"]
+
 
 class Matching(Section):
     samples: Annotated[Whole, Rule(ge=100, le=MAX_SAMPLES)] = 1_000_000

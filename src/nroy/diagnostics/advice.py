@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from nroy.diagnostics.fields import FieldState
+from nroy.diagnostics.fields import FieldState, FieldSummary
 from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.errors import listing
 from nroy.grid import Layout
@@ -33,7 +33,7 @@ def _basis_at(field: FieldState, factor: float, level: float) -> Basis:
     )
 
 
-def terminal_advice(field: FieldState, about: dict[str, Any], level: float) -> dict[str, Any]:
+def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> dict[str, Any]:
     reduced = field.reduced
     whitened, settings, bound = reduced.whitened, reduced.settings, chi2_bound(reduced.whitened.cells, level)
 
@@ -103,7 +103,7 @@ def locate_misfit(misfit: np.ndarray, layout: Layout) -> str:
 def empty_advice(
     campaign: Campaign,
     fields: dict[str, FieldState],
-    described: dict[str, Any],
+    described: dict[str, FieldSummary],
     candidates: np.ndarray,
     criterion: Criterion,
     search: Callable[[Campaign], Region],

@@ -33,8 +33,7 @@ def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, encoding: Encod
 def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads: int = 1) -> None:
     reduced = read_reduced(basis)
     fit = fit_reduced(reduced, job.emulator, job.seed, job.encoding, threads)
-    chosen = [key for key in ("mean", "covariance") if getattr(job.emulator, key) == "auto"]
-    checks = {"sobol": _sobol(fit, job.seed), "chosen": chosen}
+    checks = {"sobol": _sobol(fit, job.seed), "chosen": job.emulator.chosen}
     if len(reduced.validation_x):
         checks |= _against_validation_runs(reduced, fit, data, basis)
     write_fit(output, fit, checks)

@@ -103,7 +103,17 @@ def assemble(
         "rectilinear": not fields.layout.grid.scattered(),
     }
     designed = space.to_unit(own.design.values)
-    return Data(fields.layout, np.array(fields.ids), kinds, x, fields.runs, observations, details, designed)
+    return Data(
+        fields.layout,
+        np.array(fields.ids),
+        kinds,
+        x,
+        fields.runs,
+        observations,
+        details,
+        designed,
+        fields.observe,
+    )
 
 
 def _unexplored(space: Space, x: np.ndarray, first_wave: bool) -> list[str]:

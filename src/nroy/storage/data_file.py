@@ -1,5 +1,6 @@
 """A field's data.nc: its runs and observations as they were read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ class Data:
     observations: np.ndarray  # the runs' mean, for a field that has a range or nothing
     details: dict[str, Any]
     designed: np.ndarray  # (rows, d): all of this wave's design, with runs that failed or are not used
+    observe: Callable[..., np.ndarray] | None = None  # reads other observations; never stored
 
     @property
     def warp(self) -> Warp:

@@ -34,6 +34,13 @@ class Whitened:
         plain = plain - plain.mean(0) - plain.mean(1)[:, None] + plain.mean()
         return type(self)(runs - mean, self.target - mean, self.runs[held] - mean, plain, self.cells)
 
+    def observing(self, products: np.ndarray, square: float) -> Self:
+        """With other observations, given their dot products with the runs and with themselves."""
+        inside = np.linalg.lstsq(self.runs, products, rcond=1e-7)[0]
+        runs, validation = (np.pad(each, ((0, 0), (0, 1))) for each in (self.runs, self.validation))
+        target = np.append(inside, np.sqrt(max(square - inside @ inside, 0)))
+        return replace(self, runs=runs, validation=validation, target=target)
+
     def loosened(self, factor: float) -> Self:
         """The same fields when every error's standard deviation is `factor` times larger."""
         runs, target, validation = self.runs / factor, self.target / factor, self.validation / factor

@@ -88,6 +88,11 @@ class FieldMatcher:
         """Whether the reconstruction error alone rules out every point."""
         return self.bound.kind == "field" and self.error >= self.bound.value
 
+    @property
+    def cost(self) -> int:
+        """Of judging a point, in proportion."""
+        return len(self.emulators.x) ** 2 * (1 if self.emulators.joint else len(self.target))
+
     @cached_property
     def uncorrelated(self) -> Uncorrelated:
         return Uncorrelated.of(self.emulators, self.noise)
@@ -143,18 +148,31 @@ class WaveMatcher:
     fields: dict[str, FieldMatcher]
     tolerate: int = 0
     limits: dict[str, Limit] = dataclasses.field(default_factory=dict)
+    order: tuple[str, ...] = ()  # in which the fields are tried; no verdict depends on it
+
+    def in_best_order(self, points: np.ndarray) -> Self:
+        """With the field first that rules out most of these points for its cost, and so on with the rest."""
+        if len(self.fields) < 2:
+            return self
+        over = {name: field.score(points, 1.0) >= 1 for name, field in self.fields.items()}
+        order, live = [], np.ones(len(points), bool)
+        while over:
+            order.append(max(over, key=lambda name: np.sum(over[name] & live) / self.fields[name].cost))
+            live &= ~over.pop(order[-1])
+        return replace(self, order=tuple(order))
 
     def combine(self, scores: np.ndarray) -> np.ndarray:
         """The wave's score from its fields', (fields, points): the worst that is not tolerated."""
         return np.sort(scores, axis=0)[-1 - self.tolerate] if self.tolerate else scores.max(0)
 
     def score(self, points: np.ndarray, ceiling: float = np.inf) -> np.ndarray:
-        scores = np.zeros((len(self.fields), len(points)))
+        scores, over = np.zeros((len(self.fields), len(points))), np.zeros(len(points), int)
         live: np.ndarray | slice = slice(None)
-        for k, field in enumerate(self.fields.values()):
+        for k, name in enumerate(self.order or self.fields):
             if k:
-                live = np.flatnonzero(np.sum(scores[:k] >= ceiling, axis=0) <= self.tolerate)
-            scores[k, live] = field.score(points[live], ceiling)
+                over += scores[k - 1] >= ceiling
+                live = np.flatnonzero(over <= self.tolerate)
+            scores[k, live] = self.fields[name].score(points[live], ceiling)
         return self.limited(self.combine(scores), points, ceiling)
 
     def limited(self, scores: np.ndarray, points: np.ndarray, ceiling: float) -> np.ndarray:

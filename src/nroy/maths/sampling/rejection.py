@@ -12,6 +12,7 @@ from nroy.maths.matching.matchers import Campaign
 
 EXACT = 65_536  # points scored to the end; at later ones the work stops once a score is over its bound
 DETAILED = 1_000_000  # points that every field judges, and that are mapped; later ones only get a verdict
+FEW_FIELDS = 10  # with more, only the first EXACT points are
 STORED = 20_000  # NROY points kept
 BINS = 15  # along each parameter, for the map of lowest scores
 _BATCH = 16_384
@@ -73,7 +74,7 @@ def lowest_by_pair(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
     points, wave = box_points(seed, start, stop, d), campaign.waves[-1]
     over, lowest = np.zeros((len(wave.fields), 0), bool), np.empty((0, BINS, BINS), np.float32)
-    if start < DETAILED:
+    if start < EXACT or (start < DETAILED and len(wave.fields) <= FEW_FIELDS):
         scores = Campaign(campaign.waves[:-1]).score(points, 1.0)
         live = np.flatnonzero(scores < 1) if len(campaign.waves) > 1 else slice(None)
         ceiling = np.inf if start < EXACT else 1.0

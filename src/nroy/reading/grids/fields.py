@@ -1,7 +1,9 @@
 """Runs and observations of one field, on one grid, over the cells they all have."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -34,6 +36,7 @@ class Fields:
     warnings: list[str]
     notes: list[str]
     used: dict[str, Used] = field(default_factory=dict)  # of the "runs" and the "observations"
+    observe: Callable[[RunFiles], np.ndarray] | None = None  # reads other observations on the same cells
 
 
 def read_fields(
@@ -84,7 +87,23 @@ def read_fields(
         warnings,
         reader.remarks.notes,
         reader.used,
+        partial(_on_same_cells, reader, source, layout),
     )
+
+
+def _on_same_cells(reader: "_Reader", source: Observations, layout: Layout, files: RunFiles) -> np.ndarray:
+    values, transform = reader.observations(files, source), reader.extraction.transform
+    averaged = bool(reader.reference.over) and values.shape == reader.reference.grid.shape
+    if lacking := int(np.sum(~np.isfinite(values[reader.common if averaged else layout.mask]))):
+        raise NroyError(
+            f"{files.paths[0]}: {lacking:,} of the cells in use are missing. Fill them, or start a new match."
+        )
+    cells = np.asarray(reader.averaged(values, reader.common) if averaged else values)[layout.mask].reshape(
+        1, -1
+    )
+    if transform:
+        transform_rows(cells, transform, ["the observations"], layout.grid, layout.mask)
+    return cells[0]
 
 
 class _Reader:
