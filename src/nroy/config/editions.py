@@ -25,7 +25,7 @@ EDITIONS = {
         },
         error={"sparse_above": 10_000},
         matching={"bound": "likelihood", "level_for": "wave"},
-        next_design={"include_best": True},
+        next_design={"include_best": True, "criterion": "representative"},
     ),
 }
 # Ranges, predicted outputs and learnt errors have no older verdicts to keep, so these hold in every edition.

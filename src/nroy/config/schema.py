@@ -1,6 +1,6 @@
 """The top level of a configuration, with its waves and scenarios."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 from pydantic import Field as Rule
@@ -19,6 +19,7 @@ def _no_braces(path: str) -> str:
 class NextDesign(Section):
     runs: RunCount | None = None
     include_best: bool = False
+    criterion: Literal["maximin", "representative"] = "maximin"
 
 
 def _validation(value: Any) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import netCDF4
 import numpy as np
 
 from nroy.grid import Layout
@@ -60,3 +61,10 @@ def read_data(path: str) -> Data:
     details = {k: v for k, v in record.details.items() if k != "layout"}
     designed = record.groups["table"]["designed"] if "designed" in record.groups["table"].variables else x
     return Data(record.layout(), ids, roles, x, runs, observed, details, designed)
+
+
+def read_designed(path: str) -> np.ndarray:
+    """`Data.designed`, without reading the runs."""
+    with netCDF4.Dataset(path) as dataset:
+        table = dataset["table"].variables
+        return np.array(table["designed" if "designed" in table else "x"][:])
