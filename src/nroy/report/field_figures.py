@@ -33,7 +33,9 @@ def limits_of(*fields: np.ndarray, signed: bool = False) -> Limits:
     return (-reach, reach) if signed else (low, high) if low < high else (low - reach / 2, high + reach / 2)
 
 
-def field_figure(view: View, panels: Sequence[Panel], blank: list[Box] | None = None) -> Sheet:
+def field_figure(
+    view: View, panels: Sequence[Panel], blank: list[Box] | None = None, width: float = 0
+) -> Sheet:
     """A tile for each panel, with the slices one under another.
 
     Given `blank`, the fields are left transparent for a page to paint, and their boxes are added to it.
@@ -43,7 +45,7 @@ def field_figure(view: View, panels: Sequence[Panel], blank: list[Box] | None = 
         return lines_figure(view, panels[0].units, lines) if len(lines) == 1 else _line_panels(view, panels)
     large = view.kind == "map" or len(view.labels) == 1
     columns = 2 if large and len(panels) == 4 else max(2, min(4, len(panels)))
-    width, left = PAGE_WIDTH / columns, 40 if view.kind == "map" else 56
+    width, left = width or PAGE_WIDTH / columns, 40 if view.kind == "map" else 56
     inner, height = _size(view, width - left - 18)
     named, foot = 17 * bool(view.labels[0]), 24 + 14 * bool(view.x.label)
     step = named + height + 5
@@ -139,7 +141,12 @@ def _line_panels(view: View, panels: Sequence[Panel]) -> Sheet:
 
 def _line_sheet(view: View, tiles: int, columns: int = 2) -> Sheet:
     columns = 3 if view.kind == "profile" or columns == 3 else 2
-    return Sheet(PAGE_WIDTH / columns, 380 if view.kind == "profile" else 300, tiles, columns)
+    return Sheet(
+        700 if tiles == 1 and columns == 2 else PAGE_WIDTH / columns,
+        380 if view.kind == "profile" else 300,
+        tiles,
+        columns,
+    )
 
 
 def _draw_lines(
@@ -161,7 +168,7 @@ def _draw_lines(
     values = [view.values(line.cells, k).reshape(-1, len(view.across)) for line in lines]
     scale = replace(Axis.around(*values) if limits is None else Axis(*limits), label=_units(units))
     turn = -1 if view.kind == "profile" else 1
-    separate = view.x.names is not None and len(view.x.names) == len(view.across) and bool(view.x.label)
+    separate = view.separate
     sheet.text(box[0], box[1] - 11, title, size=12, bold=True, room=box[2] + 18)
     with sheet.plot(box, *(view.x, scale)[::turn]) as plot:
         if clear:

@@ -78,8 +78,13 @@ class Output:
         return -np.inf if ends["min"] is None else ends["min"], np.inf if ends["max"] is None else ends["max"]
 
     @property
-    def warp(self) -> Any:
-        return None
+    def matched(self) -> bool:
+        return "rule" in self.about
+
+    @cached_property
+    def left_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each training run's coefficients as the others predict them: means and variances."""
+        return self.emulators.leave_one_out()
 
     @cached_property
     def runs(self) -> Runs:
@@ -116,7 +121,7 @@ class Output:
             + slope * mean
             + abs(slope) * np.sqrt(variance) * np.array([-1, 0, 1]) * NORMAL_95
         )
-        return self.warp.inverse(values) if self.warp else values
+        return self.maps.warp.inverse(values)
 
 
 @dataclass
@@ -134,6 +139,19 @@ class Wave:
     @cached_property
     def outputs(self) -> dict[str, Output]:
         return {name: Output(name, about, self.folder) for name, about in self.summary["fields"].items()}
+
+    @cached_property
+    def unmatched(self) -> dict[str, Output]:
+        """The metrics that are only predicted."""
+        paths = self.summary["unmatched"]
+        return {
+            name: Output(name, {"cells": 1, "data": paths[name]}, self.folder)
+            for name in self.summary["predictions"]
+        }
+
+    @property
+    def everything(self) -> list[Output]:
+        return [*self.outputs.values(), *self.unmatched.values()]
 
     @cached_property
     def campaign(self) -> list["Wave"]:

@@ -108,8 +108,8 @@ class Sheet:
 
     def __init__(self, width: float, height: float, tiles: int = 1, columns: int = 1) -> None:
         self.tile, self.tiles, self.columns = (round(width), round(height)), tiles, min(columns, tiles)
-        size = (self.tile[0] * self.columns, self.tile[1] * -(-tiles // self.columns))
-        self.image = Image.new("L", (SCALE * size[0], SCALE * size[1]), WHITE)
+        self.size = (self.tile[0] * self.columns, self.tile[1] * -(-tiles // self.columns))
+        self.image = Image.new("L", (SCALE * self.size[0], SCALE * self.size[1]), WHITE)
         self.pen = ImageDraw.Draw(self.image)
 
     def corner(self, tile: int) -> tuple[int, int]:
@@ -254,6 +254,7 @@ class Plot:
     def __init__(self, sheet: Sheet, x: Axis, y: Axis) -> None:
         self.sheet, self.x, self.y = sheet, x, y
         self.marks: list[tuple[np.ndarray, np.ndarray, Mark]] = []
+        self._labelled: list[tuple[float, float]] = []
 
     def _places(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         width, height = self.sheet.tile
@@ -276,9 +277,11 @@ class Plot:
         self.area(np.take(x, [0, 1, 1, 0]), np.take(y, [0, 0, 1, 1]), colour)
 
     def label(self, x: float, y: float, words: str) -> None:
-        """Beside a point."""
-        across, down = self._places(x, y)
-        self.sheet.text(float(across) + 7, float(down) - 7, words)
+        """Beside a point, unless another is there."""
+        across, down = map(float, self._places(x, y))
+        if all(math.dist((across, down), other) > 11 for other in self._labelled):
+            self._labelled.append((across, down))
+            self.sheet.text(across + 7, down - 7, words)
 
     def mark(self, x: float, y: float, mark: Mark) -> None:
         """Drawn last and whole, if it is in view."""

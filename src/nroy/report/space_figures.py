@@ -210,7 +210,7 @@ def side_by_side_figure(space: Space, summaries: Mapping[str, Mapping[str, Any]]
 
 def range_left(space: Space, j: int, left: Mapping[str, Any]) -> np.ndarray:
     """In the unit cube, the ends of all of a parameter's range in NROY space and of 95% of it: (2, 2)."""
-    ends = [space.number(space.names[j], left[key]) for key in ("min", "max", "lower_95", "upper_95")]
+    ends = [left[key] for key in ("min", "max", "lower_95", "upper_95")]
     return parameter_axis(space, j).share(
         np.reshape(ends, (2, 2)) + space.discrete[j] * np.array([-0.5, 0.5])
     )

@@ -86,6 +86,8 @@ def digits_for(value: float, within: float) -> int:
 
 def percent(share: float, signed: bool = False) -> str:
     """Never rounded to none or all of it."""
+    if 0 < share < 0.0005 and not signed:
+        return "<0.1%"
     places = 1 if 0 < abs(share) < 0.095 or 0.99 < share < 1 else 0
     return f"{min(share, 0.999) if share < 1 else share:{'+' * signed}.{places}%}"
 

@@ -2,7 +2,8 @@
 
 import math
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
 from typing import Any
 
 from nroy.errors import listing
@@ -31,20 +32,35 @@ def interval(low: float, high: float, logarithmic: bool = False) -> str:
     return f"{number(low)} to {number(high)}"
 
 
-def values_left(space: Space, name: str, low: Any, high: Any) -> str:
-    """The values of a parameter between two ends."""
-    if name in space.categories:
-        first, last = (round(space.number(name, end)) for end in (low, high))
-        return ", ".join(map(str, space.categories[name][first : last + 1]))
+def values_between(space: Space, name: str, low: float, high: float) -> str:
+    """Of a parameter that is not a category."""
     if name in space.integers:
-        return f"{low:g}" if low == high else f"{low:g} to {high:g}"
+        return number(low, 12) if low == high else f"{number(low, 12)} to {number(high, 12)}"
     return interval(low, high, space.log[space.names.index(name)])
 
 
-def acceptable(ends: Mapping[str, Any]) -> str:
-    """A metric's range, either end of which may be open."""
-    low, high = (None if ends[key] is None else number(ends[key], 6) for key in ("min", "max"))
-    return f"at most {high}" if low is None else f"at least {low}" if high is None else f"{low} to {high}"
+def values_left(space: Space, name: str, left: Mapping[str, Any], most: bool) -> str:
+    """All of a parameter's values in NROY space, or `most` of them. `left` is its entry in the summary."""
+    if name in space.categories:
+        shares = sorted(left["values"].items(), key=lambda item: -item[1])
+        return ", ".join(f"{label} {percent(part)}" if most else label for label, part in shares if part)
+    return values_between(
+        space, name, *(left[key] for key in (("lower_95", "upper_95") if most else ("min", "max")))
+    )
+
+
+def breadth(left: Mapping[str, Any]) -> float:
+    """The share of a parameter's values that hold 95% of NROY space."""
+    if "values" not in left:
+        return left["share_95"]
+    running = accumulate(sorted(left["values"].values(), reverse=True))
+    return (1 + sum(total < 0.95 for total in running)) / len(left["values"])
+
+
+def spoken(items: Iterable[str], most: int = 8) -> str:
+    """A list, as it is said."""
+    words = list(items)
+    return f"{', '.join(words[:-1])} and {words[-1]}" if 1 < len(words) <= most else listing(words, most)
 
 
 def count(how_many: int, thing: str) -> str:
@@ -80,7 +96,7 @@ def _default(summary: Summary) -> str:
     when = f" in wave {default['wave']}" * (summary["wave"] > 1)
     return (
         f"The default setting is ruled out{when}, by"
-        f" {listing(default['ruled_out_by']) or 'the fields together'}."
+        f" {spoken(default['ruled_out_by']) or 'the fields together'}."
     )
 
 
@@ -121,12 +137,12 @@ def _narrowed(summary: Summary) -> str:
         return ""
     space = Space.from_dict(summary["ranges"])
     narrowed = [
-        f"{name} ({values_left(space, name, each['lower_95'], each['upper_95'])})"
-        for name, each in sorted(summary["parameters"].items(), key=lambda item: item[1]["share_95"])
-        if each["share_95"] < NARROWED
+        f"{name} ({values_left(space, name, each, True)})"
+        for name, each in sorted(summary["parameters"].items(), key=lambda item: breadth(item[1]))
+        if breadth(each) < NARROWED
     ]
     if narrowed:
-        return f"Narrowed most, with 95% of what is left: {listing(narrowed, 4)}."
+        return f"Narrowed most, with 95% of what is left: {spoken(narrowed, 4)}."
     if summary["nroy_fraction"] < 0.9:
         return "No parameter is much narrowed on its own; combinations of them are ruled out."
     return ""
@@ -164,7 +180,7 @@ def trust(summary: Summary) -> str:
     words += "."
     if learnt := [name for name, about in fields.items() if about.get("learnt")]:
         words += (
-            f" The discrepancy of {listing(learnt)} was learnt from the model's bias, which assumes that what"
+            f" The discrepancy of {spoken(learnt)} was learnt from the model's bias, which assumes that what"
             " the parameters cannot change shows how wrong the rest may be."
         )
     return words
@@ -175,7 +191,7 @@ def worth_another_wave(summary: Summary) -> bool:
 
 
 def next_step(summary: Summary, design: str, best: str) -> str:
-    run_best = f" To try the best setting, run the model at {best}." * bool(summary.get("best"))
+    run_best = f" To try the best setting, run the first row of {best}." * bool(summary.get("best"))
     if summary["status"] == "empty":
         return (
             "Check the observations and their units. If they are right, allow for what the model cannot"
@@ -188,8 +204,9 @@ def next_step(summary: Summary, design: str, best: str) -> str:
             f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run"
             f" the model at {design}."
         )
+    amount = "nearly all" if left > 0.97 else f"about {left:.0%}"
     return (
-        f"Another wave is unlikely to help much: even perfect emulators would keep about {left:.0%} of what"
+        f"Another wave is unlikely to help much: even perfect emulators would keep {amount} of what"
         f" is left. More outputs, or smaller errors, would rule out more.{run_best}"
     )
 

@@ -35,6 +35,11 @@ class View:
     def is_line(self) -> bool:
         return self.up is None
 
+    @property
+    def separate(self) -> bool:
+        """Whether it runs over named things, which have nothing between them."""
+        return self.x.names is not None and bool(self.x.label) and self.kind == "series"
+
     def values(self, field: np.ndarray, k: int) -> np.ndarray:
         """Slice `k` of (..., cells in use), with NaN where there is no cell."""
         return np.where(self.cells[k] < 0, np.nan, field[..., self.cells[k]])
@@ -145,7 +150,7 @@ def _dates(coord: Coordinate) -> list[str] | None:
     moments = times.dates(coord) if coord.role == "time" else None
     if not moments:
         return None
-    if {moment.year for moment in moments} == {1} and times.resolution(moments) == 2:  # a climatology
+    if (coord.climatology or {moment.year for moment in moments} == {1}) and times.resolution(moments) == 2:
         return [moment.strftime("%b") for moment in moments]
     return times.labels(moments, times.resolution(moments)).tolist()
 
@@ -188,7 +193,8 @@ def _axis(grid: Grid, dim: str) -> tuple[Axis, np.ndarray]:
     # Where levels crowd at one end, as in a stratosphere or the upper ocean, a linear axis would hide them.
     log = bool(values.min() > 0 and np.mean(values < 0.1 * values.max()) > 0.2)
     low, high = (values.min(), values.max()) if log or units == "hPa" else (low, high)
-    upwards = units != "hPa" and (dim.lower().startswith(_UPWARDS) or dim.lower() == "z" or high <= 0)
+    named_height = dim.lower().startswith(_UPWARDS) or dim.lower() == "z" or high <= 0
+    upwards = units != "hPa" and (coord.positive == "up" if coord.positive else named_height)
     names = None
     if units == "hPa" and not log and high - low > 500:
         names = {float(level): number(level) for level in (200, 400, 600, 800, 1000)}

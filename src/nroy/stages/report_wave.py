@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from nroy.report import page, verdict
 from nroy.report.results import Figures, Wave
-from nroy.report.sections import best, emulators, next_wave, outputs, parameters
+from nroy.report.sections import best, emulators, explore, next_wave, outputs, parameters
 from nroy.stages.jobs import ReportJob
 from nroy.storage.files import read_json
 
@@ -17,6 +17,7 @@ def report_wave(job: ReportJob, threads: int = 1) -> None:
         sections += [
             each.section(wave, figures) for each in (best, outputs, parameters, emulators, next_wave)
         ]
+        sections.append(explore.section(wave))
         figures.finish()
     sections += [each for name in job.extras for each in read_json(folder.file(f"{name}.json"))["sections"]]
     title = f"History matching, wave {folder.wave}" + f", scenario {folder.scenario}" * (

@@ -1,16 +1,24 @@
 """The best setting beside the default, and the trade-offs around it."""
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nroy.errors import listing
-from nroy.report import page, verdict
+from nroy.report import page
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.metric_figures import Tradeoff, tradeoffs_figure
 from nroy.report.results import Figures, Output, Wave
-from nroy.report.sections.common import FIELDS_UNFOLDED, for_every_slice, titled, value_text
+from nroy.report.sections.common import (
+    FIELDS_UNFOLDED,
+    for_every_slice,
+    marks_key,
+    range_text,
+    target_text,
+    titled,
+    value_text,
+)
 from nroy.report.style import DIM, INK, ORANGE, Mark, digits_for, number, percent, with_units
 
 if TYPE_CHECKING:
@@ -35,15 +43,16 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _introduction(wave: Wave, best: "Best") -> str:
-    aims = {
-        "is most surely inside the ranges" if "range" in about else "has the lowest expected RMSE"
-        for about in wave.summary["fields"].values()
-    }
+    ranges = sum(output.range is not None for output in wave.outputs.values())
+    aim = "has the lowest expected RMSE" + ", on average over the outputs" * (len(wave.outputs) > 1)
+    if ranges == len(wave.outputs):
+        aim = f"is expected to stray least outside the acceptable range{'s' * (ranges > 1)}"
+    elif ranges:
+        aim += "; for a range, only the distance outside it counts"
     return (
-        f"Of the settings {'that are left' if best['nroy'] else 'searched'}, this one"
-        f" {' and '.join(sorted(aims))}"
-        f"{', averaged over the outputs' * (len(wave.outputs) > 1)}. It is the first row of best.csv. Its"
-        " figures come from the emulators, so run it to confirm them."
+        f"Of the settings {'that are left' if best['nroy'] else 'searched'}, this one {aim}. It is the first"
+        " row"
+        " of best.csv. Its figures come from the emulators, so run it to confirm them."
     )
 
 
@@ -58,13 +67,11 @@ def _parameters(wave: Wave, best: "Best") -> page.Block:
                 value_text(space, name, best["parameters"][name]),
                 *(value_text(space, name, wave.summary[kind]["parameters"][name]) for kind in others),
                 page.Cell(bars=[], marks={kind: point[j] for kind, point in wave.points.items()}),
-                verdict.values_left(
-                    space, name, *(space.value(name, end[j]) for end in (space.lower, space.upper))
-                ),
+                range_text(space, j),
                 page.Cell(text=f"at its {limit}imum" if limit else "", tone="bad"),
             ]
         )
-    key = {"best": "◆ best", "default": "■ default", "truth": "○ truth"}
+
     caption = "The setting."
     if best["at_limit"]:
         caption += " A parameter at a limit may want a wider range, or may be making up for another error."
@@ -74,7 +81,7 @@ def _parameters(wave: Wave, best: "Best") -> page.Block:
         "Parameter",
         "Best",
         *map(str.title, others),
-        ", ".join(key[kind] for kind in ("best", *others)),
+        marks_key(wave.points),
         "Range",
         "",
     ]
@@ -86,56 +93,58 @@ def _change(ratio: float) -> page.Cell:
 
 
 def _scores(wave: Wave, best: "Best") -> list[page.Block]:
-    """RMSEs for what has observations, and values for what has a range."""
-    rival, run = "default" if "default" in wave.settings else "median run", best["best_run"]
+    """A table of the fields' RMSEs, and one of the metrics' values."""
+    kinds, run = [kind for kind in ("best", "default") if kind in wave.points], best["best_run"]
+    rival = "default" if "default" in kinds else "median run"
     weighted = len({each["weight"] for each in best["fields"].values()}) > 1
-    rmses: list[list[Any]] = []
-    ranges: list[list[Any]] = []
+    observed = any(output.is_scalar and not output.range for output in wave.outputs.values())
+    fields, metrics = [], []
     for name, each in best["fields"].items():
-        output, label = wave.outputs[name], with_units(name, each["units"])
-        if output.range:
-            values = [
-                _value(output, wave.points[kind]) for kind in ("best", "default") if kind in wave.points
-            ]
-            ranges.append([label, verdict.acceptable(output.about["range"]), *values])
-            continue
-        rmses.append(
-            [
-                label,
+        output, weight = wave.outputs[name], [each["weight"]] * weighted
+        label = with_units(name, each["units"])
+        change = _change(each["rmse"] / each["reference"]) if each["reference"] and not output.range else ""
+        if output.is_scalar:
+            values = [_value(output, wave.points[kind]) for kind in kinds]
+            metrics.append([label, target_text(output), *values, *[change] * observed, *weight])
+        else:
+            expected = [
                 f"{number(each['rmse'], 4)} ± {number(each['rmse_sd'], 2)}",
                 number(each["reference"], 4),
-                _change(each["rmse"] / each["reference"]) if each["reference"] else "",
-                *([number(run["rmse"][name], 4)] if run else []),
-                *[each["weight"]] * weighted,
             ]
-        )
-    header = [
-        "Output",
-        "Best",
-        rival.capitalize(),
-        "Change",
-        *([f"Best real run ({run['run']})"] if run else []),
-    ]
+            fields.append(
+                [label, *expected, change, *([number(run["rmse"][name], 4)] if run else []), *weight]
+            )
+    far = ""
+    if "default" in kinds and (wave.summary["default"]["wave"] or wave.folder.wave) < wave.folder.wave:
+        far = " An earlier wave ruled out the default, so this wave's emulators extrapolate to it."
+    real = [f"Best real run ({run['run']})"] if run else []
     return [
         page.table(
-            "Expected RMSE against the observations, weighted by area, ± one standard deviation.",
-            header + ["Weight"] * weighted,
-            rmses,
+            f"Expected RMSE against the observations, weighted by area, ± one standard deviation.{far}",
+            ["Field", "Best", rival.capitalize(), "Change", *real, *["Weight"] * weighted],
+            fields,
         ),
         page.table(
-            "Emulated values against their ranges, with 95% intervals.",
-            ["Metric", "Acceptable", "Best", *["Default"] * (rival == "default")],
-            ranges,
+            f"Emulated values, with 95% intervals.{far * (not fields)}",
+            [
+                "Metric",
+                "Target",
+                *map(str.title, kinds),
+                *[f"RMSE against the {rival}"] * observed,
+                *["Weight"] * weighted,
+            ],
+            metrics,
         ),
     ]
 
 
 def _value(output: Output, point: np.ndarray) -> page.Cell:
     low, middle, high = output.value(point)
-    assert output.range
-    inside, digits = output.range[0] <= middle <= output.range[1], digits_for(middle, 10 * (high - low))
-    words = f"{number(middle, digits)} ({number(low, digits)} to {number(high, digits)})"
-    return page.Cell(text=words + ", outside" * (not inside), tone="" if inside else "bad")
+    outside = output.range is not None and not output.range[0] <= middle <= output.range[1]
+    low, middle, high = (
+        number(each, min(6, digits_for(each, 20 * (high - low)))) for each in (low, middle, high)
+    )
+    return page.Cell(text=f"{middle} ({low} to {high}){', outside' * outside}", tone="bad" * outside)
 
 
 def _biases(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
@@ -187,9 +196,7 @@ def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
         ),
     ]
     drawn = [
-        each["fields"]
-        for each in (opposed or pairs)
-        if not any(wave.outputs[name].range for name in each["fields"])
+        each["fields"] for each in opposed if not any(wave.outputs[name].range for name in each["fields"])
     ]
     if drawn:
         blocks.append(
@@ -200,7 +207,7 @@ def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
             )
         )
     if len({each["row"] for each in candidates}) > 1:
-        blocks += _candidates(wave, best)
+        blocks += _candidates(wave, best, bool(opposed))
     return blocks
 
 
@@ -216,7 +223,7 @@ def _tradeoff(wave: Wave, best: "Best", a: str, b: str) -> Tradeoff:
     )
 
 
-def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
+def _candidates(wave: Wave, best: "Best", opposed: bool) -> list[page.Block]:
     candidates = best["tradeoffs"]["candidates"]
     ratios = {
         name: np.array([each["rmse"][name] / about["reference"] for each in candidates])
@@ -240,6 +247,6 @@ def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
     ]
     table = page.table(caption, ["Candidate", "Row of best.csv", "Mean ratio", *shown], rows)
     values = page.table("As in best.csv.", ["Parameter", *(f"Row {row}" for row in distinct)], settings)
-    if len(rows) > 12:
+    if len(rows) > 12 or not opposed:
         return [page.fold(f"{len(rows)} candidates and their parameters", table, values)]
     return [table, page.fold("The candidates' parameters", values)]

@@ -1,6 +1,7 @@
 """What several sections show in the same way."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterable
 
 from nroy.maths.space import Space, Value
 from nroy.report import page
@@ -9,6 +10,7 @@ from nroy.report.sheet import Sheet
 from nroy.report.style import digits_for, number
 from nroy.report.views import View
 
+_SIGNS = {"best": "◆", "default": "■", "truth": "○"}
 FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
 
 
@@ -26,6 +28,26 @@ def value_text(space: Space, name: str, value: Value) -> str:
         if space.log[j] and space.upper[j] > 2 * space.lower[j]
         else digits_for(value, space.upper[j] - space.lower[j]),
     )
+
+
+def range_text(space: Space, j: int) -> str:
+    """The values that a parameter started with."""
+    if categories := space.categories.get(space.names[j]):
+        return ", ".join(map(str, categories))
+    return f"{number(space.lower[j], 8)} to {number(space.upper[j], 8)}" + ", log" * space.log[j]
+
+
+def target_text(output: Output) -> str:
+    """A metric's range, either end of which may be open, or its observed value and sigma."""
+    if not output.range:
+        return f"{number(output.maps.observations[0], 5)} ± {number(output.maps.error_sd[0])}"
+    low, high = (number(end, 5) if math.isfinite(end) else "" for end in output.range)
+    return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
+
+
+def marks_key(kinds: Iterable[str]) -> str:
+    """The heading of a column of tracks."""
+    return ", ".join(f"{_SIGNS[kind]} {kind}" for kind in kinds)
 
 
 def for_every_slice(

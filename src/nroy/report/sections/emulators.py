@@ -1,10 +1,10 @@
 """Whether the emulators can be trusted, and the bases that they predict."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from nroy.errors import listing
 from nroy.report import page, verdict
 from nroy.report.emulator_figures import (
     Trial,
@@ -16,8 +16,6 @@ from nroy.report.field_figures import Panel, field_figure
 from nroy.report.results import Figures, Output, Wave
 from nroy.report.style import percent, with_units
 
-POOR_SKILL, LOW_COVERAGE = 0.5, 0.85
-
 
 def section(wave: Wave, figures: Figures) -> page.Block:
     outputs = list(wave.outputs.values())
@@ -25,7 +23,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
     doubtful = [name for name, trouble in troubles.items() if trouble]
     words = "An emulator is a fast statistical stand-in for the model, fitted to its runs. "
     words += (
-        f"Those of {listing(doubtful)} need a look; the warnings under Verdict say why."
+        f"Those of {verdict.spoken(doubtful)} need a look; the warnings under Verdict say why."
         if doubtful
         else "Tried on runs that they had not seen, they gave no cause for a warning."
     )
@@ -33,40 +31,37 @@ def section(wave: Wave, figures: Figures) -> page.Block:
         page.text(words),
         page.fold("Skill, and what was chosen", _overview(wave), unfolded=bool(doubtful) or len(outputs) < 6),
     ]
-    if scalars := [output for output in outputs if output.is_scalar]:
+    if scalars := [output for output in wave.everything if output.is_scalar]:
         trials = {_title(output): _scalar_trials(output) for output in scalars}
         figure = figures.add(
             "metrics_validation",
             metrics_validation_figure(trials),
             "Each run predicted from the others, with its 95% interval, which should cross the diagonal.",
         )
-        blocks.append(page.fold("Metrics", figure, unfolded=any(troubles[output.name] for output in scalars)))
+        blocks.append(
+            page.fold("Metrics", figure, unfolded=any(output.name in doubtful for output in scalars))
+        )
     for output in outputs:
         if not output.is_scalar:
-            blocks.append(
-                page.fold(output.name, *_field(wave, output, figures), unfolded=troubles[output.name])
-            )
+            blocks.append(page.fold(output.name, *_field(output, figures), unfolded=troubles[output.name]))
     return page.section("Emulators", *blocks, anchor="emulators")
 
 
 def _trouble(wave: Wave, output: Output) -> bool:
-    """Whether a warning about emulators or the basis names this field, or names none and so means all."""
-    named = [
-        text.partition(": ")[0].split(", ")
-        for text in wave.summary["warnings"]
-        if any(word in text for word in ("emulator", "basis", "bound"))
-    ]
-    return any(output.name in names or not set(names) & set(wave.outputs) for names in named)
+    """Whether a warning about a fit, a basis or a bound names this output, or names none and so means all."""
+    own = [text for text in wave.summary["warnings"] if re.search("The emulator|basis|bound", text)]
+    named = [set(text.partition(": ")[0].split(", ")) for text in own]
+    return any(output.name in names or not names & {each.name for each in wave.everything} for names in named)
 
 
 def _overview(wave: Wave) -> page.Block:
-    rows = []
+    rows, choices = [], ["mean"]
+    if not all(output.is_scalar for output in wave.outputs.values()):
+        choices += ["vectors", "covariance"]
     for output in wave.outputs.values():
         about, folds = output.about, output.about["validation"]["cross_validation"]
-        chosen = about.get("chosen", ())
-        wrong = about["wrongly_ruled_out"].get(wave.summary["bound"]) if not output.range else None
-        if output.range and (kept := about["range"]["held_out_kept"]) is not None:
-            wrong = 1 - kept
+
+        wrong = about["wrongly_ruled_out"].get(about["rule"]["kind"])
         rows.append(
             [
                 output.name,
@@ -76,8 +71,10 @@ def _overview(wave: Wave) -> page.Block:
                 percent(folds["coverage"]),
                 None if wrong is None else percent(wrong),
                 *(
-                    f"{about.get(key, '')}{'*' * (key in chosen)}"
-                    for key in ("vectors", "mean", "covariance")
+                    ""
+                    if output.is_scalar and key != "mean"
+                    else f"{about[key]}{'*' * (key in about['chosen'])}"
+                    for key in choices
                 ),
             ]
         )
@@ -86,7 +83,7 @@ def _overview(wave: Wave) -> page.Block:
         " the"
         " 95% intervals, and how many would be wrongly ruled out if they were the observations."
     )
-    if any(about.get("chosen") for about in wave.summary["fields"].values()):
+    if any(about["chosen"] for about in wave.summary["fields"].values()):
         caption += " * Chosen by cross-validation."
     header = [
         "Output",
@@ -95,23 +92,25 @@ def _overview(wave: Wave) -> page.Block:
         "Predicted",
         "In the interval",
         "Wrongly ruled out",
-        "Vectors",
-        "Mean",
-        "Covariance",
+        *map(str.title, choices),
     ]
     return page.table(caption, header, rows)
 
 
 def _trials(output: Output) -> list[Trial]:
     emulators, points = output.emulators, output.reduced.validation_x
-    trials = [Trial(emulators.y, *emulators.leave_one_out())]
+    trials = [Trial(emulators.y, *output.left_out)]
     if len(points):
         trials.append(Trial(np.array(output.checks["validation_coefficients"]), *emulators.predict(points)))
     return trials
 
 
 def _title(output: Output) -> str:
-    return f"{output.name}, as emulated" if output.warp else with_units(output.name, output.maps.units)
+    return (
+        f"{output.name}, on an arcsinh scale"
+        if output.maps.warp
+        else with_units(output.name, output.maps.units)
+    )
 
 
 def _scalar_trials(output: Output) -> list[Trial]:
@@ -122,7 +121,7 @@ def _scalar_trials(output: Output) -> list[Trial]:
     ]
 
 
-def _field(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
+def _field(output: Output, figures: Figures) -> list[page.Block]:
     about, maps, basis, name = output.about, output.maps, output.reduced.basis, output.name
     view = output.view.only(output.view.ranked((maps.residual / maps.error_sd) ** 2)[:1])
     shares = basis.spread / basis.spread.sum()
@@ -153,7 +152,7 @@ def _field(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
             "The emulators, tried on runs that they were not given.",
         ),
         _validation_table(about),
-        *_bounds_table(about, wave.summary),
+        *_bounds_table(about),
         figures.add(
             f"{name}_truncation",
             truncation_figure(output.reduced, about),
@@ -194,9 +193,9 @@ def _validation_table(about: dict[str, Any]) -> page.Block:
     )
 
 
-def _bounds_table(about: dict[str, Any], summary: dict[str, Any]) -> list[page.Block]:
+def _bounds_table(about: dict[str, Any]) -> list[page.Block]:
     rows = [
-        [kind + " (used)" * (kind == summary["bound"]), f"{rate:.1%}"]
+        [kind + " (used)" * (kind == about["rule"]["kind"]), f"{rate:.1%}"]
         for kind, rate in about["wrongly_ruled_out"].items()
     ]
     caption = "Would the truth be kept? Each run was held out and taken, with noise, as the observations."

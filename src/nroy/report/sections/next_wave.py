@@ -19,6 +19,8 @@ def section(wave: Wave, figures: Figures) -> page.Block:
     if summary["status"] == "empty":
         blocks += _reopening(wave)
     elif runs := len(design.read_bytes().splitlines()) - 1:
+        table = all(each.is_scalar for each in wave.outputs.values())
+        output = f"wave{folder.wave + 1}{'.csv' if table else '/{run}.nc'}"
         blocks += [
             page.text(
                 f"{'The' if verdict.worth_another_wave(summary) else 'If you do want one, the'} next wave"
@@ -27,10 +29,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
                 " and"
                 " add this under `waves` in the configuration, with the path of their output:"
             ),
-            page.command(
-                f"- design: {_yaml(design.as_posix())}\n  ensemble:"
-                f" {_yaml(f'wave{folder.wave + 1}/{{run}}.nc')}"
-            ),
+            page.command(f"- design: {_yaml(design.as_posix())}\n  ensemble: {_yaml(output)}"),
             page.text(f"If nroy runs your model, as a `simulator`, add `- {{runs: {runs}}}` instead. Then:"),
             page.command("snakemake --cores 2"),
         ]

@@ -53,7 +53,7 @@ def _strip(wave: Wave, output: Output) -> Strip:
     maps = output.maps
     if not output.is_scalar:
         best = (wave.summary.get("best") or {}).get("fields", {}).get(output.name, {})
-        limit = output.about.get("rmse", {}).get("at_most")
+        limit = output.about["rmse"]["at_most"]
         return Strip(
             with_units(f"{output.name}: RMSE", maps.units),
             {k: np.array(list(each.runs.rmse.values())) for k, each in own.items()},
@@ -224,6 +224,10 @@ def _field(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
         title = f"Sigma, as {'learnt' if output.about.get('learnt') else 'stated'}"
         panels.append(Panel(title, maps.error_sd, maps.units, limits=(0, limits_of(maps.error_sd)[1])))
         caption += " Sigma is the error that is allowed for."
+    if len(panels) == 3 and output.view.kind == "map":
+        panels.append(
+            Panel("From the lowest run to the highest", output.runs.high - output.runs.low, maps.units)
+        )
     caption += " Grey cells are not used." * (not maps.layout.mask.all())
     return blocks + for_every_slice(output, figures, "match", partial(field_figure, panels=panels), caption)
 

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 
 from nroy.errors import listing
+from nroy.maths.matching.validation import coefficient_scores
 from nroy.report import page, verdict
 from nroy.report.results import Figures, Output, Wave
-from nroy.report.sections.common import value_text
+from nroy.report.sections.common import marks_key, range_text, value_text
 from nroy.report.space_figures import MOST_PARAMETERS, Samples, failures_figure, pairs_figure, range_left
 from nroy.report.style import INK, Mark, short
 from nroy.storage.netcdf import read_record
@@ -22,14 +23,14 @@ def total_effects(output: Output) -> np.ndarray | None:
 
     Vectors are orthogonal, so their indices add up in proportion to the variance that is predicted of each.
     """
-    skill = np.array(output.about["validation"]["leave_one_out"]["skill"], float)
+    skill = coefficient_scores(output.emulators.y, *output.left_out)["skill"]
     weights = np.where(skill >= LEAST_SKILL, skill, 0) * output.reduced.basis.spread[: len(skill)]
-    total = np.nan_to_num(np.array(output.about["sobol"]["total"], float))
+    total = np.nan_to_num(np.array(output.checks["sobol"]["total"], float))
     return np.clip(weights @ total / weights.sum(), 0, 1) if weights.any() else None
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
-    effects = {name: total_effects(output) for name, output in wave.outputs.items()}
+    effects = {output.name: total_effects(output) for output in wave.everything}
     strongest = np.max(
         [np.zeros(len(wave.space)), *(each for each in effects.values() if each is not None)], 0
     )
@@ -66,26 +67,24 @@ def _effects(wave: Wave, effects: dict[str, np.ndarray | None], strongest: np.nd
 def _ranges(wave: Wave) -> list[page.Block]:
     space, found = wave.space, wave.summary["parameters"]
     rows: list[list[Any]] = []
-    order = sorted(range(len(space)), key=lambda j: found[space.names[j]]["share_95"])
+    order = sorted(range(len(space)), key=lambda j: verdict.breadth(found[space.names[j]]))
     for j in order:
         name, left = space.names[j], found[space.names[j]]
         marks = {kind: point[j] for kind, point in wave.points.items()}
-        before = verdict.values_left(
-            space, name, *(space.value(name, end[j]) for end in (space.lower, space.upper))
-        )
+
         rows.append(
             [
                 name,
                 page.Cell(bars=range_left(space, j, left).tolist(), marks=marks),
-                before + ", log" * space.log[j],
-                verdict.values_left(space, name, left["min"], left["max"]),
-                verdict.values_left(space, name, left["lower_95"], left["upper_95"]),
+                range_text(space, j),
+                verdict.values_left(space, name, left, most=False),
+                verdict.values_left(space, name, left, most=True),
             ]
         )
-    key = {"best": "◆ best", "default": "■ default", "truth": "○ truth"}
+
     header = [
         "Parameter",
-        ", ".join(key[kind] for kind in wave.points),
+        marks_key(wave.points),
         "Before",
         "After (pale)",
         "95% of it (dark)",
@@ -96,7 +95,7 @@ def _ranges(wave: Wave) -> list[page.Block]:
     )
     if len(rows) <= _SHORT_TABLE:
         return [page.table(caption, header, rows)]
-    cut = max(8, sum(each["share_95"] < 0.9 for each in found.values()))
+    cut = max(8, sum(verdict.breadth(each) < 0.9 for each in found.values()))
     rest = [page.fold(f"The other {len(rows) - cut}, hardly narrowed", page.table("", header, rows[cut:]))]
     return [page.table(caption, header, rows[:cut]), *rest * (cut < len(rows))]
 
@@ -125,7 +124,7 @@ def _pairs(wave: Wave, strongest: np.ndarray, figures: Figures) -> page.Block:
 
 
 def _most_constrained(wave: Wave, kept: np.ndarray, strongest: np.ndarray) -> np.ndarray:
-    """By the share of its variance that each has lost, given the others: so ridges count as well as ranges."""
+    """By the share of its variance that each has lost, given the others, so that ridges count too."""
     if len(kept) <= 2 * len(wave.space):
         return np.argsort(-strongest, kind="stable")
     rng = np.random.default_rng(0)

@@ -1,0 +1,91 @@
+// Scores and RMSEs from the emulators' means and covariances, as in maths/matching/ and maths/tuning/rmse.py.
+
+// The chance that Student's t exceeds `t`. With tan(angle) = sqrt(freedom) / t, the density is a power of a sine.
+function studentTail(freedom, t) {
+  const area = (end, steps = 1000) => {
+    let total = 0;
+    for (let k = 0; k <= steps; k++) total += (k % steps ? 2 + 2 * (k % 2) : 1) * Math.abs(Math.sin((k * end) / steps)) ** (freedom - 1);
+    return total * end;
+  };
+  return area(Math.atan2(Math.sqrt(freedom), t)) / area(Math.PI);
+}
+
+const unwarped = ({ centre, width }, value) => (width ? centre + width * Math.sinh(Math.max(-50, Math.min(value, 50))) : value);
+
+function rangeScore({ rule }, { mean, covariance }) {
+  const ends = [rule.lower ?? -Infinity, rule.upper ?? Infinity], middle = rule.origin + rule.slope * mean[0];
+  const nearest = Math.min(Math.max(unwarped(rule, middle), ends[0]), ends[1]);
+  const blur = rule.sigma / (rule.width ? Math.hypot(rule.width, nearest - rule.centre) : 1);
+  const scale = Math.hypot(rule.inflation * rule.slope * Math.sqrt(covariance[0][0]), blur) + 1e-300;
+  const [lower, upper] = ends.map((end) => ((rule.width ? Math.asinh((end - rule.centre) / rule.width) : end) - middle) / scale);
+  const [near, far] = lower > 0 ? [lower, upper] : [-upper, -lower];
+  const chance = studentTail(rule.freedom, near) - studentTail(rule.freedom, far);
+  return Math.log(Math.max(chance, 1e-300)) / Math.log(rule.value);
+}
+
+// The squared distance of c(z) from the mean under a Var[c] + b Psi^-1, and that matrix's log-determinant.
+function misfit(field, { mean, covariance }, a, b) {
+  const factor = cholesky(mean.length, (i, j) => a * covariance[i][j] + b * field.noise[i][j]);
+  const whitened = solveLower(factor, field.target.map((value, k) => value - mean[k]));
+  return [dot(whitened, whitened), factor.reduce((total, row, k) => total + 2 * Math.log(row[k]), 0)];
+}
+
+function likelihoodScore(field, moments) {
+  const { rule } = field, least = misfit(field, moments, 0, 1)[1];
+  const logs = rule.mixture.map(([a, b, weight]) => {
+    const [distance, logSize] = misfit(field, moments, a, b);
+    return Math.log(weight) - (distance + logSize - least) / 2;
+  });
+  const top = Math.max(...logs);
+  const deviance = -top - Math.log(logs.reduce((total, each) => total + Math.exp(each - top), 0));
+  const excess = (deviance + rule.log_mean - rule.threshold) / rule.unit;
+  return Math.max(Math.exp(Math.min(excess, 0)) + Math.max(excess, 0), misfit(field, moments, 1, 1)[0] / rule.value);
+}
+
+function fieldScore(field, moments) {
+  const { rule } = field;
+  if (rule.kind === "range") return rangeScore(field, moments);
+  if (rule.kind === "likelihood") return likelihoodScore(field, moments);
+  return ((rule.kind === "field" ? field.error : 0) + misfit(field, moments, 1, 1)[0]) / rule.value;
+}
+
+// The mean and variance of the mean squared error.
+function squaredError({ gram, centre, floor }, { mean, covariance }) {
+  const miss = mean.map((value, k) => value - centre[k]), slope = gram.map((row) => dot(row, miss));
+  const product = covariance.map((row) => gram.map((column) => dot(row, column)));
+  let expected = floor + dot(slope, miss), variance = 4 * dot(slope, covariance.map((row) => dot(row, slope)));
+  product.forEach((row, i) => {
+    expected += row[i];
+    row.forEach((value, j) => (variance += 2 * value * product[j][i]));
+  });
+  return [expected, variance];
+}
+
+function judgeField(field, inputs) {
+  const moments = field.predict(inputs), found = { ...moments, score: fieldScore(field, moments), limit: 0 };
+  if (!field.square) return found;
+  const [expected, variance] = squaredError(field.square, moments);
+  found.rmse = Math.sqrt(Math.max(expected, 1e-300));
+  if (field.rmse.at_most !== null) {
+    const sd = Math.sqrt(Math.max(variance, 0) / (4 * found.rmse ** 2) + field.rmse.scatter ** 2);
+    found.limit = found.rmse / (field.rmse.at_most + field.rmse.margin * Math.hypot(sd, field.rmse.at_most_sd));
+  }
+  return found;
+}
+
+// The worst score that is not tolerated. Limits on RMSE never are.
+function judgeWave(wave, inputs) {
+  const fields = wave.fields.map((field) => judgeField(field, inputs));
+  const together = fields.map((each) => each.score).sort((a, b) => b - a)[wave.tolerate];
+  const against = wave.fields.flatMap(({ name }, k) => [
+    ...(together >= 1 && fields[k].score >= 1 ? [name] : []),
+    ...(fields[k].limit >= 1 ? [`${name} (rmse_at_most)`] : []),
+  ]);
+  return { fields, against, score: Math.max(together, ...fields.map((each) => each.limit)) };
+}
+
+// A metric's 2.5%, 50% and 97.5% points, in the user's units.
+function scalarInterval({ origin, slope, warp }, { mean, covariance }) {
+  const reach = 1.959964 * Math.abs(slope) * Math.sqrt(covariance[0][0]);
+  return [-reach, 0, reach].map((offset) => unwarped(warp, origin + slope * mean[0] + offset));
+}

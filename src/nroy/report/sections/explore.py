@@ -1,0 +1,200 @@
+"""Sliders: all that explorer.js needs to judge a setting in the page, as `nroy evaluate` would."""
+
+import base64
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from nroy.maths.emulators.gp import estimable, trend
+from nroy.report import page
+from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
+from nroy.report.results import Output, Wave
+from nroy.report.sections.common import target_text
+from nroy.report.sheet import Axis, Box
+from nroy.report.style import DIM, ORANGE, SIGNED, Mark, palette, with_units
+from nroy.storage.files import plain
+from nroy.storage.rmse import squared_error
+
+MOST_BYTES = 4_000_000  # of emulators
+MOST_WORK = 1e10  # multiplications to factorise them, which a browser does in some seconds
+_MAP_VALUES = 600_000  # of all fields' vectors together; maps are thinned to fit
+_MAP_CELLS = 20_000
+_ROOM = 830  # beside the sliders
+
+
+def section(wave: Wave) -> page.Block:
+    fields = [output for each in wave.campaign for output in each.outputs.values()]
+    work = sum(
+        (1 if each.joint else len(each.nugget))
+        * len(each.x) ** 2
+        * (len(each.x) / 6 + 3 * each.beta.shape[1])
+        for each in (output.emulators for output in (*fields, *wave.unmatched.values()))
+    )
+    stored = _emulated(wave) if work <= MOST_WORK else None
+    if stored is None or len(json.dumps(stored)) > MOST_BYTES:
+        words = (
+            "There are no sliders, as this study's emulators are too large for a page. `nroy evaluate` and"
+            " `nroy predict` judge any setting."
+        )
+        return page.section("Explore", page.text(words), anchor="explore")
+    words = (
+        "Move the parameters, and the emulators predict what the model would do. The verdict is that of"
+        f" {'all the waves so far' if len(wave.campaign) > 1 else 'this wave'}, as `nroy evaluate` gives it."
+    )
+    return page.section("Explore", page.text(words), {"explorer": stored | _shown(wave)}, anchor="explore")
+
+
+def _emulated(wave: Wave) -> dict[str, Any]:
+    """Each run's inputs are stored once, however many emulators were fitted to it."""
+    runs: dict[tuple[float, ...], int] = {}
+
+    def emulators(output: Output) -> dict[str, Any]:
+        own = output.emulators
+        inputs, distinct = own.encoding(own.x), 1 if own.joint else None
+        return {
+            "runs": [runs.setdefault(tuple(row), len(runs)) for row in inputs.tolist()],
+            "outputs": own.y.T,
+            "beta": own.beta[:distinct],
+            "nugget": own.nugget[:distinct],
+            "terms": estimable(trend(inputs, own.linear)),
+            "joint": own.joint,
+            "covariance": own.covariance,
+        }
+
+    def field(output: Output, last: bool) -> dict[str, Any]:
+        about, projection = output.about, output.reduced.projection()
+        needs_rmse = not output.range and (last or about["rmse"]["at_most"] is not None)
+        return {
+            "name": output.name,
+            "emulators": emulators(output),
+            "target": projection.target,
+            "noise": projection.noise,
+            "error": projection.error,
+            "rule": about["rule"],
+            "square": asdict(squared_error(output.maps)) if needs_rmse else None,
+            "rmse": about["rmse"] if needs_rmse else None,
+        }
+
+    waves = [
+        {
+            "tolerate": each.summary["tolerate"],
+            "fields": [field(own, each is wave) for own in each.outputs.values()],
+        }
+        for each in wave.campaign
+    ]
+    unmatched = [{"emulators": emulators(output)} for output in wave.unmatched.values()]
+    return plain({"waves": waves, "unmatched": unmatched, "runs": list(runs)})
+
+
+def _shown(wave: Wave) -> dict[str, Any]:
+    space, best = wave.space, wave.summary["best"]
+    presets = {
+        kind.title(): wave.settings[kind] for kind in ("best", "default", "truth") if kind in wave.settings
+    }
+    others = {each["row"]: each for each in best["tradeoffs"]["candidates"][::-1]} if best else {}
+    if len(others) <= 10:
+        presets |= {f"Row {row}": space.row(others[row]["parameters"]) for row in sorted(others)[1:]}
+    presets |= {"Closest match": space.row(wave.summary["closest"]["parameters"])} if not best else {}
+    presets["Middle"] = space.from_unit(np.full(len(space), 0.5))
+    rival = "Default" if "default" in wave.settings else next(iter(presets))
+    outputs = [_output(wave, output, space.to_unit(presets[rival])) for output in wave.everything]
+    header = ["Output", *["Value (95%)", "Target"] * any("scalar" in each for each in outputs)]
+    if any(each.get("reference") for each in outputs):
+        header += [
+            "Expected RMSE",
+            f"Against the {'default' if 'default' in wave.settings else 'median run'}",
+        ]
+    parameters = [
+        {
+            "name": name,
+            "lower": space.lower[j],
+            "upper": space.upper[j],
+            "log": space.log[j],
+            "whole": space.discrete[j],
+            "categories": [str(each) for each in space.categories.get(name, ())] or None,
+        }
+        for j, name in enumerate(space.names)
+    ]
+    return plain(
+        {
+            "parameters": parameters,
+            "presets": [{"label": label, "values": values} for label, values in presets.items()],
+            "header": [*header, "Verdict (score)"],
+            "modes": ["Show the bias", f"Show the change from the {rival.lower()}"],
+            "outputs": outputs,
+            "colours": palette()[SIGNED.first :][: SIGNED.steps],
+        }
+    )
+
+
+def _output(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
+    maps = output.maps
+    shown: dict[str, Any] = {"name": output.name, "label": with_units(output.name, maps.units)}
+    if output.matched and not output.range:
+        best = (wave.summary["best"] or {}).get("fields", {}).get(output.name)
+        shown["reference"] = best["reference"] if best else np.median(list(output.runs.rmse.values()))
+    if not output.is_scalar:
+        return shown | {"picture": _picture(wave, output, rival)}
+    target = target_text(output) if output.matched else ""
+    return shown | {
+        "scalar": {
+            "origin": maps.mean[0],
+            "slope": maps.vectors[0, 0],
+            "warp": asdict(maps.warp),
+            "target": target,
+        }
+    }
+
+
+def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
+    """Two frames with nothing in them, for the bias and for its change, and the vectors to paint there."""
+    maps, fields = output.maps, [each for each in wave.outputs.values() if not each.is_scalar]
+    view = output.views[0].thinned(
+        min(_MAP_CELLS, _MAP_VALUES // sum(1 + each.about["vectors"] for each in fields))
+    )
+    reference, bias = output.emulators.predict(rival[None])[0][0], maps.mean - maps.observations
+    start = maps.mean + reference @ maps.vectors
+    changes = np.array([output.runs.low - start, output.runs.high - start])
+    abreast = min(len(fields), 2 if view.kind == "map" else 3)
+    frames = []
+    for title, reach in (("bias", changes + start - maps.observations), ("change", changes)):
+        boxes: list[Box] = []
+        if view.is_line:
+            axis = Axis.around(reach, 0, *[2 * maps.error_sd, -2 * maps.error_sd] * (title == "bias"))
+            limits, lines = (axis.start, axis.end), [Line("", 0 * bias, Mark("line", DIM, 0.5))]
+            if title == "bias":
+                lines += [error_band(0 * bias, maps.error_sd)]
+            lines.append(Line(f"{output.name}: {title}", np.nan * bias, Mark("line", ORANGE, 2)))
+            sheet = lines_figure(view, maps.units, lines, limits, boxes)
+        else:
+            limits = limits_of(
+                *([bias, start - maps.observations] if title == "bias" else [0.6 * reach]), signed=True
+            )
+            panel = Panel(f"{output.name}: {title}", bias, maps.units, True, limits)
+            sheet = field_figure(view, [panel], boxes, min(720, _ROOM // abreast - 8))
+        frames.append({"png": base64.b64encode(sheet.png()).decode(), "limits": limits})
+    values = np.vstack([bias[view.cells.ravel()], maps.vectors[:, view.cells.ravel()]])
+    steps = np.maximum(np.abs(values).max(1), 1e-300) / 32767
+    picture = {
+        "title": f"The emulated {output.name}",
+        "width": sheet.size[0],
+        "height": sheet.size[1],
+        "frames": frames,
+        "boxes": [[math.floor(each) for each in box] for box in boxes],
+        "values": base64.b64encode(np.round(values / steps[:, None]).astype("<i2").tobytes()).decode(),
+        "steps": steps,
+        "reference": reference,
+    }
+    if view.is_line:
+        used = (view.cells[:, 0] >= 0).astype(int)
+        return picture | {
+            "places": view.x.share(view.across),
+            "used": used,
+            "profile": view.kind == "profile",
+            "separate": view.separate,
+        }
+    rows, columns = view.pixels(round(boxes[0][2]), round(boxes[0][3]))
+    return picture | {"rows": rows * len(view.across), "columns": columns}
