@@ -167,34 +167,33 @@ def _draw_lines(
     box = (left + 68, top + head, width - 90, height - head - 42)
     values = [view.values(line.cells, k).reshape(-1, len(view.across)) for line in lines]
     scale = replace(Axis.around(*values) if limits is None else Axis(*limits), label=_units(units))
-    turn = -1 if view.kind == "profile" else 1
     separate = view.separate
     sheet.text(box[0], box[1] - 11, title, size=12, bold=True, room=box[2] + 18)
-    with sheet.plot(box, *(view.x, scale)[::turn]) as plot:
+    with sheet.plot(box, view.x, scale, turned=view.kind == "profile") as plot:
         if clear:
             plot.image(np.full((1, 1), CLEAR, np.uint8))
         for line, rows in zip(lines, values, strict=True):
             if line.mark.shape == "band" and not clear:
-                _band(plot, view.across, rows, line.mark.colour, turn, separate)
+                _band(plot, view.across, rows, line.mark.colour, separate)
                 continue
             for row in rows:
                 mark = Mark("dashes", DIM, 1) if line.mark.shape == "band" else line.mark
                 if separate:  # named things have nothing between them
                     x = np.add.outer(view.across, [-0.3, 0.3, np.nan]).ravel()
-                    plot.line(*(x, np.repeat(row, 3))[::turn], mark)
+                    plot.line(x, np.repeat(row, 3), mark)
                 else:
-                    plot.line(*(view.across, row)[::turn], mark)
+                    plot.line(view.across, row, mark)
                     alone = np.isnan(np.append(np.nan, row[:-1])) & np.isnan(np.append(row[1:], np.nan))
-                    plot.dots(*(view.across[alone], row[alone])[::turn], Mark("dot", mark.colour, mark.size))
+                    plot.dots(view.across[alone], row[alone], Mark("dot", mark.colour, mark.size))
     return box
 
 
-def _band(plot: Plot, x: np.ndarray, edges: np.ndarray, colour: int, turn: int, separate: bool) -> None:
+def _band(plot: Plot, x: np.ndarray, edges: np.ndarray, colour: int, separate: bool) -> None:
     known = np.flatnonzero(np.isfinite(edges).all(0))
     for part in np.split(known, np.flatnonzero((np.diff(known) > 1) | separate) + 1):
         if len(part) == 1:
             reach = 0.4 * np.diff(x).min()
-            plot.block(*(x[part[0]] + np.array([-reach, reach]), edges[:, part[0]])[::turn], colour)
+            plot.block(x[part[0]] + np.array([-reach, reach]), edges[:, part[0]], colour)
         elif len(part):
             outline = np.append(x[part], x[part[::-1]]), np.append(edges[0, part], edges[1, part[::-1]])
-            plot.area(*outline[::turn], colour)
+            plot.area(*outline, colour)

@@ -97,9 +97,9 @@ def tradeoffs_figure(pairs: Sequence[Tradeoff], marks: Mapping[str, Mark]) -> Sh
         x, y = sheet.corner(tile)
         emulated = np.array([*pair.candidates.values(), *pair.settings.values()])
         near = [np.quantile(pair.runs, [0, 0.75], axis=0), emulated] if len(pair.runs) else [emulated]
-        axes = [Axis.around(np.concatenate(near)[:, k], label=pair.labels[k]) for k in (0, 1)]
-        with sheet.plot((x + 70, y + 42, 310, 256), *axes) as plot:
-            plot.dots(*pair.runs.T, Mark("dot", GREY + 1, 2))
+        across, up = (Axis.around(np.concatenate(near)[:, k], label=pair.labels[k]) for k in (0, 1))
+        with sheet.plot((x + 70, y + 42, 310, 256), across, up) as plot:
+            plot.dots(pair.runs[:, 0], pair.runs[:, 1], Mark("dot", GREY + 1, 2))
             for row, point in pair.candidates.items():
                 plot.dots(*point, ring)
                 plot.label(*point, str(row))

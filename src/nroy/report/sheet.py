@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import matplotlib as mpl
 import numpy as np
@@ -44,7 +45,7 @@ class Axis:
     end: float
     label: str = ""
     log: bool = False
-    names: Mapping[float, str] | None = None  # ticks, in place of round numbers
+    names: Mapping[Any, str] | None = None  # ticks by value, in place of round numbers
     whole: bool = False  # ticks only at whole numbers
 
     @classmethod
@@ -98,7 +99,7 @@ class Axis:
                 (1,) if decades > most / 2 and decades > 2 else (1, 3) if decades > most / 3 else (1, 2, 5)
             )
             return {value: number(value) for value in np.outer(10**powers, firsts).ravel()}
-        values = MaxNLocator(most, steps=[1, 2, 5, 10], integer=self.whole).tick_values(low, high)
+        values = np.array(MaxNLocator(most, steps=[1, 2, 5, 10], integer=self.whole).tick_values(low, high))
         values[np.abs(values) < 1e-9 * (high - low)] = 0
         return {value: number(value, 10) for value in values}
 
@@ -221,9 +222,10 @@ class Sheet:
                 self.text_upwards(max(8, left - widest - 16), top + height / 2, y.label, height + 8)
 
     @contextmanager
-    def plot(self, box: Box, x: Axis, y: Axis, ticks: str = "xy") -> Iterator["Plot"]:
-        """What is drawn on it is cut off at its edge, except for marks."""
-        plot = Plot(Sheet(*box[2:]), x, y)
+    def plot(self, box: Box, x: Axis, y: Axis, ticks: str = "xy", turned: bool = False) -> Iterator["Plot"]:
+        """What is drawn on it is cut off at its edge, except for marks. If `turned`, x runs up."""
+        plot = Plot(Sheet(*box[2:]), x, y, turned)
+        x, y = (y, x) if turned else (x, y)
         yield plot
         self.image.paste(plot.sheet.image, (round(SCALE * box[0]), round(SCALE * box[1])))
         self.frame(box, x if "x" in ticks else None, y if "y" in ticks else None)
@@ -251,14 +253,15 @@ _OUTLINES = {"square": _outline(4, 0.5, 1.41), "diamond": _outline(4, 0, 1), "st
 class Plot:
     """Drawing in the units of two axes."""
 
-    def __init__(self, sheet: Sheet, x: Axis, y: Axis) -> None:
-        self.sheet, self.x, self.y = sheet, x, y
+    def __init__(self, sheet: Sheet, x: Axis, y: Axis, turned: bool) -> None:
+        self.sheet, self.x, self.y, self.turned = sheet, x, y, turned
         self.marks: list[tuple[np.ndarray, np.ndarray, Mark]] = []
         self._labelled: list[tuple[float, float]] = []
 
     def _places(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         width, height = self.sheet.tile
-        return width * self.x.share(x).clip(-9, 9), height * (1 - self.y.share(y).clip(-9, 9))
+        shares = self.x.share(x).clip(-9, 9), self.y.share(y).clip(-9, 9)
+        return width * shares[self.turned], height * (1 - shares[not self.turned])
 
     def image(self, colours: np.ndarray) -> None:
         self.sheet.paste((0, 0, *self.sheet.tile), colours)

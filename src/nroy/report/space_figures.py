@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nroy.maths.space import Space
 from nroy.report.sheet import PAGE_WIDTH, Axis, Plot, Sheet, text_width
@@ -28,7 +29,7 @@ MOST_PARAMETERS = 8  # in the pairs plot
 _FAILED = Mark("cross", INK, 3)
 
 
-def parameter_axis(space: Space, j: int, view: Sequence[float] = (0.0, 1.0)) -> Axis:
+def parameter_axis(space: Space, j: int, view: ArrayLike = (0.0, 1.0)) -> Axis:
     """In users' units, over a stretch of the unit cube."""
     name, half = space.names[j], space.discrete[j] / 2
     whole = Axis(space.lower[j] - half, space.upper[j] + half, name, space.log[j], whole=bool(half))
@@ -132,13 +133,13 @@ def pairs_figure(
                 sheet.text_upwards(left - 16, top + side / 2, space.names[up], side + 8)
     sheet.legend(left, 14, {label: mark for label, (_, mark) in marks.items()}, reach)
     if k > 1:
-        y = top + reach + 44
+        foot = top + reach + 44
         if len(kept):
             sheet.colour_bar(
-                (left, y, 260, 10), DENSITY, Axis(-1 / 9, 1, "below the diagonal: density, over its peak")
+                (left, foot, 260, 10), DENSITY, Axis(-1 / 9, 1, "below the diagonal: density, over its peak")
             )
         label = "above: " * bool(len(kept)) + scores.label
-        box = (left + 300 * bool(len(kept)), y, 260, 10)
+        box = (left + 300 * bool(len(kept)), foot, 260, 10)
         sheet.paste(box, PLAIN(np.linspace(1, 0, PLAIN.steps)[None]))
         sheet.frame(box, replace(scores, label=label), None)
     return sheet

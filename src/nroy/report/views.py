@@ -195,10 +195,10 @@ def _axis(grid: Grid, dim: str) -> tuple[Axis, np.ndarray]:
     low, high = (values.min(), values.max()) if log or units == "hPa" else (low, high)
     named_height = dim.lower().startswith(_UPWARDS) or dim.lower() == "z" or high <= 0
     upwards = units != "hPa" and (coord.positive == "up" if coord.positive else named_height)
-    names = None
+    levels = None
     if units == "hPa" and not log and high - low > 500:
-        names = {float(level): number(level) for level in (200, 400, 600, 800, 1000)}
-    return Axis(*((low, high) if upwards else (high, low)), label, log, names), values
+        levels = {float(level): number(level) for level in (200, 400, 600, 800, 1000)}
+    return Axis(*((low, high) if upwards else (high, low)), label, log, levels), values
 
 
 def _mesh(places: np.ndarray, labels: list[str], lat: np.ndarray, lon: np.ndarray) -> View:
@@ -211,7 +211,7 @@ def _mesh(places: np.ndarray, labels: list[str], lat: np.ndarray, lon: np.ndarra
     whole = np.diff(around, append=around[0] + 360).max() < 20
     lon = lon if whole else geometry.unwrapped(lon[:, None])[:, 0]
     margin = max(np.ptp(lon), np.ptp(lat), 0.1) * max(0.01, 0.5 / max(math.sqrt(len(lat)), 8))
-    x = _geographic(*((0, 360) if whole else (lon.min() - margin, lon.max() + margin)), "lon")
+    x = _geographic(0, 360, "lon") if whole else _geographic(lon.min() - margin, lon.max() + margin, "lon")
     y = _geographic(lat.min() - margin, lat.max() + margin, "lat")
     side = math.sqrt((x.end - x.start) * (y.end - y.start) / _MESH_PIXELS)
     across, up = (np.arange(axis.start + side / 2, axis.end, side) for axis in (x, y))
