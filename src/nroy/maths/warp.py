@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 _LEAST_GAIN = 7.0  # in log-likelihood; Gaussian runs gain that much less than once in a thousand
-_WIDTHS = np.geomspace(0.1, 3, 8)  # of the quartiles' distance. Narrower would spread out a heap at zero
+_WIDTHS = np.geomspace(0.3, 3, 6)  # of the quartiles' distance. Narrower would spread out a heap at zero
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from nroy.errors import NroyError, listing, repeated, suggestion
 from nroy.maths.space import Space, find_value
 from nroy.reading.tables.cells import as_number
 from nroy.reading.tables.footers import without_footer
-from nroy.reading.tables.ranges import read_ranges as read_ranges
 from nroy.reading.tables.table import Table, read_table
 
 RUN_NAMES = (
