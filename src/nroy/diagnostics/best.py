@@ -10,7 +10,6 @@ from nroy.diagnostics.rmse import FieldRmse
 from nroy.errors import listing
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.design import repeats
-from nroy.maths.sampling.rejection import box_points
 from nroy.maths.space import Space, Value
 from nroy.maths.tuning import front
 from nroy.maths.tuning.rmse import ExpectedRmse
@@ -102,24 +101,25 @@ def tune(
     entering: np.ndarray,
     crashes: Function | None = None,
 ) -> Tuning:
-    """`kept` and `entering` are uniform points of NROY space, after this wave and before it.
+    """`kept` holds uniform points of NROY space. If there are none, the search is among `entering`.
 
-    If nothing is kept, the search is of what the earlier waves left, or failing that of the whole box.
+    Those are uniform in what the earlier waves left or, if that is nothing, in the whole box.
     `crashes` masks the points where a run is likely to fail.
     """
     default, ratios = _default(campaign, space), _Ratios(fields, crashes)
     if not ratios.weights.any():
         return Tuning(None, default, np.empty((0, len(space))))
-    earlier = Campaign(campaign.waves[:-1] if len(entering) else ())
-    before = entering if len(entering) else box_points(0, 0, _POOL, len(space))
-    region, uniform = (campaign, kept[:_POOL]) if len(kept) else (earlier, before[:_POOL])
+    earlier = Campaign(campaign.waves[:-1])
+    if not earlier.keeps(entering[:16]).any():
+        earlier = Campaign(())
+    region, uniform = (campaign, kept[:_POOL]) if len(kept) else (earlier, entering[:_POOL])
     search = ratios.search(region, space, uniform)
     pairs = front.pairs_of(search.terms)
     targets = np.array([field.record is not None for field in fields.values()])
     found = front.candidates(search, ratios.weights, pairs, targets)
     point = found[0].point
     if len(kept) and targets.any():
-        wider = ratios.search(earlier, space, np.vstack([before[: _POOL // 8], point]))
+        wider = ratios.search(earlier, space, np.vstack([entering[: _POOL // 8], point]))
         wider.descend(ratios.mean)
         rival = wider.lowest(ratios.mean)
         if ratios.at(rival) < _CLEARLY * ratios.at(point) and not campaign.keeps(rival[None])[0]:

@@ -51,7 +51,8 @@ def _without_repeats(points: np.ndarray, space: Space, rng: np.random.Generator)
     kept = distinct(points)
     if len(kept) == len(points):
         return points
-    values = rng.integers(space.lower, space.upper, (_TRIED + 4 * len(points), len(space)), endpoint=True)
+    lower, upper = np.array([space.lower, space.upper], dtype=int)
+    values = rng.integers(lower, upper, (_TRIED + 4 * len(points), len(space)), endpoint=True)
     unused = distinct(np.vstack([kept, space.to_unit(values)]))[len(kept) :]
     if (settings := len(kept) + len(unused)) < len(points):
         raise NroyError(
