@@ -25,6 +25,16 @@ SPACE = load_config([ROOT / "config/config.yaml"]).space
 COORDS = {"lat": ("lat", LAT, {"units": "degrees_north"}), "lon": ("lon", LON, {"units": "degrees_east"})}
 
 
+sys.path.append(str(ROOT / "tests"))
+
+
+def run_wave(plan, folder):
+    """Its stages, in this process."""
+    import helpers
+
+    helpers.run_wave(plan, folder)
+
+
 def hardware():
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""

@@ -115,19 +115,22 @@ def run_field(plan, folder, name):
         fit_emulators(job, data, basis, emulator)
 
 
+def run_wave(plan, folder, report=False):
+    for name in plan.fields(folder):
+        run_field(plan, folder, name)
+    evaluate_wave(plan.evaluate_wave(folder), plan.config.compute)
+    design_runs(plan.design_runs(folder), folder.file("next_design.csv"))
+    if report:
+        report_wave(plan.report_wave(folder))
+
+
 def run_stages(content, report=False):
     """Every wave and scenario of a study whose files are in the working directory. Returns the plan."""
     write_config(Path(), content)
     plan = Plan(load_config())
     plan.last_wave()
     for scenario, wave in plan.study.settings:
-        folder = plan.folder(scenario, wave)
-        for name in plan.fields(folder):
-            run_field(plan, folder, name)
-        evaluate_wave(plan.evaluate_wave(folder), plan.config.compute)
-        design_runs(plan.design_runs(folder), folder.file("next_design.csv"))
-        if report:
-            report_wave(plan.report_wave(folder))
+        run_wave(plan, plan.folder(scenario, wave), report)
     return plan
 
 

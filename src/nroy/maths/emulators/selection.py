@@ -148,7 +148,11 @@ def fit_chosen(
     # A correlation for each vector is dear, so it goes to the folds only if leaving one out favours it. That
     # flatters it, since its many lengths have seen the run.
     own = updated(replace(shared.emulators, joint=False), x, y)
-    flattery = 0.5 * (q - 1) * min(inputs.shape[1] + 1, 8)
+    flattery = 0.75 * (q - 1) * min(inputs.shape[1] + 1, 10)
     if _gains(own, total).sum() - flattery < _gains(replace(shared.emulators), total).sum():
         return shared
-    return max(shared, fitted(False), key=lambda fit: _held_out_score(fit, whitened))
+    same_mean = replace(
+        wanted, mean="linear" if shared.emulators.linear else "constant", covariance="independent"
+    )
+    separate = fit_chosen(x, whitened, basis, settings, same_mean, encoding, seed, mapper)
+    return max(shared, separate, key=lambda fit: _held_out_score(fit, whitened))
