@@ -1,80 +1,110 @@
-"""Advice when a field is in the terminal case, or NROY space is empty."""
+"""Advice when a field is in the terminal case, or NROY space is empty.
+
+The smallest factor on the errors that changes a verdict is recorded, but never advised: what it leaves is
+whatever lies nearest to the model's bias.
+"""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cache, partial
-from typing import Any
+from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
 from nroy.diagnostics.fields import FieldState, FieldSummary
-from nroy.diagnostics.judging import Criterion, matcher_for
+from nroy.diagnostics.judging import Criterion
+from nroy.diagnostics.scaling import Growth, basis_at, growth, scaled_campaigns
 from nroy.errors import listing
 from nroy.grid import Layout
-from nroy.maths.basis.vectors import Basis, Projection, candidate_basis, chi2_bound, choose_basis
-from nroy.maths.emulators.folds import Fit, fit_field
-from nroy.maths.matching.matchers import Campaign, FieldMatcher
+from nroy.maths.basis.vectors import Projection, candidate_basis, chi2_bound
+from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.error_factor import reopening_factor, smallest_factor
 from nroy.maths.sampling.subset_simulation import Region
+from nroy.maths.tuning.rmse import RmseLimit
 from nroy.reading.grids.places import describe_cell, describe_value
 from nroy.storage.basis_file import read_maps
 
-
-def _basis_at(field: FieldState, factor: float, level: float) -> Basis:
-    """The basis a rerun would choose, in today's scale. Scaling W changes only what `auto` picks."""
-    reduced = field.reduced
-    if reduced.details["reused"] or reduced.settings.method != "auto":
-        return reduced.basis
-    method = choose_basis(reduced.whitened.loosened(factor), reduced.settings, level).method
-    return (
-        reduced.basis
-        if method == reduced.basis.method
-        else candidate_basis(reduced.whitened, reduced.settings, method)
-    )
+_TRIAL_POINTS = 2000
+_COUNTED_POINTS = 5000
+FEWEST_CELLS = 30
 
 
-def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> dict[str, Any]:
+class TerminalAdvice(TypedDict):
+    misfit: str  # where it lies
+    rotated_reconstruction_error: float
+    rotation_helps: bool
+    error_factor: float | None  # the smallest that ends the terminal case
+    text: str
+
+
+class EmptyAdvice(TypedDict):
+    fields: list[str]  # that rule out the closest setting, the worst first
+    scores: dict[str, float]  # of every field there
+    misfit: dict[str, str]  # where each blamed field misses
+    error_factor: float | None  # the smallest that reopens the space
+    growth: list[Growth]
+
+
+@dataclass(frozen=True)
+class Emptied:
+    """A campaign whose last wave left nothing."""
+
+    campaign: Campaign
+    nearest: np.ndarray  # low-scoring points, the closest first
+    entering: np.ndarray  # uniform points of what the earlier waves left
+    fraction: float  # of the box that they left
+    default: np.ndarray | None
+
+
+def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> TerminalAdvice:
     reduced = field.reduced
     whitened, settings, bound = reduced.whitened, reduced.settings, chi2_bound(reduced.whitened.cells, level)
 
     def passes(factor: float) -> bool:
-        return (
-            Projection(whitened.loosened(factor), _basis_at(field, factor, level), settings.uncertainty).error
-            <= bound
-        )
+        basis = basis_at(field, factor, level)
+        return Projection(whitened.loosened(factor), basis, settings.uncertainty).error <= bound
 
     maps = read_maps(field.basis_path)
+    misfit = locate_misfit(maps.residual / maps.error_sd, maps.layout)
     rotated = Projection(whitened, candidate_basis(whitened, settings, "rotated"), settings.uncertainty).error
-    advice: dict[str, Any] = {
-        "misfit": locate_misfit(maps.residual / maps.error_sd, maps.layout),
-        "rotated_reconstruction_error": rotated,
-        "rotation_helps": rotated <= bound,
-        "error_factor": smallest_factor(passes),
-    }
     rotation = f"Rotation would not end it ({rotated:,.0f})."
-    if advice["rotation_helps"]:
+    if rotated <= bound:
         rotation = "Rotation would end it: set basis: {method: rotated}."
     own = about["held_out_terminal"]
     cause = "the model differs from the observations by more than the errors allow"
     if own > 0.2:
         cause = "the errors are tighter than this ensemble can resolve"
     sentences = [
-        (
-            "Terminal case: the basis cannot come within the stated errors of the observations "
-            f"(reconstruction error {about['reconstruction_error']:,.0f}, bound {bound:,.0f})."
-        ),
-        advice["misfit"],
+        "Terminal case: the basis cannot come within the stated errors of the observations "
+        f"(reconstruction error {about['reconstruction_error']:,.0f}, bound {bound:,.0f}).",
+        misfit,
         rotation,
         f"The model's own held-out runs fail this test {own:.0%} of the time, so {cause}.",
+        _remedy(field, "it"),
     ]
-    if factor := advice["error_factor"]:
-        sentences.append(f"Errors {factor:g} times as large would end it{_how([field], factor)}.")
-    return advice | {"text": " ".join(sentences)}
+    return TerminalAdvice(
+        misfit=misfit,
+        rotated_reconstruction_error=rotated,
+        rotation_helps=rotated <= bound,
+        error_factor=smallest_factor(passes),
+        text=" ".join(sentences),
+    )
 
 
-def _how(fields: list[FieldState], factor: float) -> str:
-    present = {field.reduced.details["error_factor"] for field in fields}
-    return f" (error: {{factor: {present.pop() * factor:g}}})" if len(present) == 1 else ""
+def _remedy(field: FieldState, name: str) -> str:
+    if field.reduced.details.get("learnt"):
+        return (
+            f"The discrepancy of {name} is learnt already, so check its observations and the parameters'"
+            " ranges, or let the other fields decide with matching.tolerate."
+        )
+    if field.reduced.whitened.cells < FEWEST_CELLS:
+        return (
+            f"If the observations and their units are right, say how far the best model might miss {name},"
+            " with error: {discrepancy: {sigma: ...}}, or widen the parameters' ranges."
+        )
+    return (
+        f"If the observations and their units are right, give {name} `error: {{discrepancy: learn}}`, beside"
+        " any observation error, to allow for the model's bias."
+    )
 
 
 def locate_misfit(misfit: np.ndarray, layout: Layout) -> str:
@@ -101,99 +131,84 @@ def locate_misfit(misfit: np.ndarray, layout: Layout) -> str:
 
 
 def empty_advice(
-    campaign: Campaign,
+    emptied: Emptied,
     fields: dict[str, FieldState],
     described: dict[str, FieldSummary],
-    candidates: np.ndarray,
     criterion: Criterion,
     search: Callable[[Campaign], Region],
-) -> dict[str, Any]:
-    """`candidates` are low-scoring points, the closest first."""
-    wave, closest = campaign.waves[-1], candidates[:1]
+) -> tuple[EmptyAdvice, str]:
+    """The record, and the reason in words, a finding to a line."""
+    wave, closest = emptied.campaign.waves[-1], emptied.nearest[:1]
+    # Larger errors move the best match, so candidates come from all that the earlier waves left.
+    candidates = np.concatenate([emptied.nearest[:1000], emptied.entering[:_TRIAL_POINTS]])
     scores = {name: float(field.matcher.score(closest)[0]) for name, field in fields.items()}
     # The closest point lies where the deciding fields tie; the others have room to spare.
     blamed = [name for name in sorted(scores, key=lambda name: -scores[name]) if scores[name] >= 1]
-    factor = reopening_factor(_campaign_at(campaign, fields, criterion), search, candidates)
+    limits = {label: limit for label, limit in wave.limits.items() if limit.score(closest)[0] >= 1}
     if wave.certainly_empty:
         blamed = [name for name, field in wave.fields.items() if field.certainly_over]
-        sentences = [
+        lines = [
             f"NROY space is certainly empty: the reconstruction error of {listing(blamed)} alone is over the"
             " field bound."
         ]
     else:
-        ratios = (
-            listing(f"{name} is {scores[name]:.3g} times its bound" for name in blamed)
-            or "an earlier wave rules it out"
-        )
-        sentences = [
-            f"At the closest setting found, {ratios}. A tiny region elsewhere could have been missed."
+        over = [f"{name} scores {scores[name]:.3g}" for name in blamed] + [
+            f"{label} is not met" for label in limits
         ]
-    misfits = {}
-    for name in blamed:
-        if ranged := fields[name].range:
-            sentences.append(
-                f"{name}: {ranged['runs_inside']} runs lie in its range, and {ranged['acceptable_runs']}"
-                " in every range. Check the range's units, or widen it or the parameters' ranges."
-            )
-            continue
-        maps, about = read_maps(fields[name].basis_path), described[name]
-        miss = maps.observations - maps.mean - fields[name].matcher.predict(closest)[0][0] @ maps.vectors
-        misfits[name] = locate_misfit(miss / maps.error_sd, maps.layout)
-        rate = about["wrongly_ruled_out"][criterion.kind]
-        sentences.append(
-            f"{name}: {misfits[name]} This bound rules out {rate:.1%} of the model's own held-out runs."
+        found = f"{listing(over)}; a score must be below 1" if over else "an earlier wave rules it out"
+        lines = [f"At the closest setting found, {found}. A tiny region elsewhere could have been missed."]
+    misfits = {name: _misfit(fields[name], closest) for name in blamed if not fields[name].range}
+    lines += [f"{name}: {_blame(fields[name], described[name], misfits.get(name, ''))}" for name in blamed]
+    lines += [
+        f"{label}: the limit is {limit.at_most:.4g}, and the lowest expected RMSE among the settings tried is"
+        f" {limit.rmse(candidates).min():.4g}. Raise the limit, or give the field a `weight` instead."
+        for label, limit in limits.items()
+        if isinstance(limit, RmseLimit)
+    ]
+    remedies: dict[str, list[str]] = {}
+    for name in misfits:
+        remedies.setdefault(_remedy(fields[name], ""), []).append(name)
+    lines += [_remedy(fields[names[0]], listing(names)) for names in remedies.values()]
+    factor, rows = None, []
+    within_limits = wave.limited(np.zeros(len(candidates)), candidates, 1.0) < 1
+    if within_limits.any() and not all(field.range for field in fields.values()):
+        campaign_at = scaled_campaigns(emptied.campaign, fields, criterion)
+        if factor := reopening_factor(campaign_at, search, candidates):
+            counted = emptied.entering[:_COUNTED_POINTS]
+            rows = growth(campaign_at, factor, counted, emptied.fraction, emptied.default)
+        lines.append(_growth_in_words(factor, rows))
+    advice = EmptyAdvice(fields=blamed, scores=scores, misfit=misfits, error_factor=factor, growth=rows)
+    return advice, "\n".join(lines)
+
+
+def _misfit(field: FieldState, closest: np.ndarray) -> str:
+    maps = read_maps(field.basis_path)
+    predicted = maps.mean + field.matcher.predict(closest)[0][0] @ maps.vectors
+    misfit = (maps.observations - predicted) / maps.error_sd
+    if len(misfit) > 1:
+        return locate_misfit(misfit, maps.layout)
+    observed = maps.observations[0]
+    return f"It is {predicted[0]:.4g} there, against {observed:.4g} observed ({misfit[0]:+.3g} sigma)."
+
+
+def _blame(field: FieldState, about: FieldSummary, misfit: str) -> str:
+    if ranged := field.range:
+        return (
+            f"{ranged['runs_inside']} runs lie in its range, and {ranged['acceptable_runs']} in every range."
+            " Check the range's units, or widen it or the parameters' ranges."
         )
-        if not about["terminal"]:
-            sentences[-1] += (
-                " Rotation would not help: the basis reaches the observations, but no setting does."
-            )
+    if (rate := about["wrongly_ruled_out"].get(field.matcher.bound.kind)) is not None:
+        misfit += f" This bound rules out {rate:.1%} of the model's own held-out runs."
+    if not about["terminal"] and about["cells"] > 1:
+        misfit += " Rotation would not help: the basis reaches the observations, but no setting does."
+    return misfit
+
+
+def _growth_in_words(factor: float | None, rows: list[Growth]) -> str:
     if factor is None:
-        sentences.append("No larger error in this wave would reopen it.")
-    else:
-        how = _how(list(fields.values()), factor)
-        sentences.append(
-            f"Errors {factor:g} times as large in every field of this wave would reopen it{how}; 10% less"
-            " would not."
-        )
-    return {
-        "fields": blamed,
-        "scores": scores,
-        "misfit": misfits,
-        "error_factor": factor,
-        "text": "\n".join(sentences),
-    }
-
-
-def _campaign_at(
-    campaign: Campaign, fields: dict[str, FieldState], criterion: Criterion
-) -> Callable[[float], Campaign]:
-    """The campaign that a rerun with all of the last wave's errors scaled would give."""
-    from nroy.maths.emulators.gp_fit import fit_emulators
-
-    fits: dict[tuple[str, str], Fit] = {
-        (name, field.fit.basis.method): field.fit for name, field in fields.items()
-    }
-
-    def matcher(name: str, field: FieldState, factor: float) -> FieldMatcher:
-        if field.range:
-            return field.matcher
-        reduced, emulators = field.reduced, field.fit.emulators
-        basis = _basis_at(field, factor, criterion.level)
-        if (name, basis.method) not in fits:
-            fitter = partial(
-                fit_emulators, linear=emulators.linear, joint=emulators.joint, encoding=emulators.encoding
-            )
-            fits[name, basis.method] = fit_field(
-                reduced.x, reduced.whitened, basis, reduced.settings, fitter, criterion.seed
-            )
-        whitened, fit = reduced.whitened.loosened(factor), fits[name, basis.method]
-        return matcher_for(replace(reduced, whitened=whitened), fit, criterion)
-
-    @cache
-    def at(factor: float) -> Campaign:
-        wave = replace(
-            campaign.waves[-1], fields={name: matcher(name, field, factor) for name, field in fields.items()}
-        )
-        return Campaign((*campaign.waves[:-1], wave))
-
-    return at
+        return "No larger error in this wave would reopen it."
+    shown = rows if len(rows) < 4 else [rows[0], rows[len(rows) // 2], rows[-1]]
+    sizes = listing(f"{row['factor']:g} times would leave {100 * row['nroy_fraction']:.3g}%" for row in shown)
+    return "Do not scale the errors until something passes, since the factor would then decide the result" + (
+        f": {sizes}." if rows else "."
+    )

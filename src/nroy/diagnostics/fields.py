@@ -1,5 +1,6 @@
 """What the summary says of one field: its basis, how far its emulators can be trusted, and warnings."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NotRequired, TypedDict
 
@@ -65,7 +66,7 @@ class FieldSummary(FitSummary):
     reused: bool
     notes: list[str]
     range: NotRequired[RangeSummary]
-    advice: NotRequired[dict[str, Any]]
+    advice: NotRequired[Mapping[str, object]]
 
 
 def fit_summary(

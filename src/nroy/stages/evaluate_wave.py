@@ -3,8 +3,6 @@
 from functools import partial
 from pathlib import Path
 
-import numpy as np
-
 from nroy.config.compute import Compute
 from nroy.config.fields import Field
 from nroy.diagnostics.best import tune
@@ -30,8 +28,6 @@ from nroy.storage.files import write_json
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import write_record
 from nroy.storage.waves import read_campaign, wave_digest
-
-_TRIAL_POINTS = 2000
 
 
 def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
@@ -94,17 +90,12 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     if found.fraction:
         summary |= remaining(found, space, wave, described, seed)
     elif before.fraction:
-        from nroy.diagnostics.advice import empty_advice
+        from nroy.diagnostics.advice import Emptied, empty_advice
 
-        # Larger errors move the best match, so candidates come from all that the earlier waves left.
-        candidates = np.concatenate([found.nearest[:1000], entering[:_TRIAL_POINTS]])
+        emptied = Emptied(campaign, found.nearest, entering, before.fraction, space.default_point())
         searcher = partial(search, d=len(space), seed=seed, threads=threads, mix=False)
-        advice = empty_advice(campaign, fields, described, candidates, criterion, searcher)
-        summary |= {
-            "certainly_empty": campaign.certainly_empty,
-            "reason": advice.pop("text"),
-            "advice": advice,
-        }
+        advice, reason = empty_advice(emptied, fields, described, criterion, searcher)
+        summary |= {"certainly_empty": campaign.certainly_empty, "reason": reason, "advice": advice}
     else:
         reason = f"Wave {folder.wave - 1} left nothing; see its report."
         summary |= {"certainly_empty": campaign.certainly_empty, "reason": reason}

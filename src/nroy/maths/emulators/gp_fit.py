@@ -17,7 +17,6 @@ BETA_RANGE = (1e-6, 1e3)
 NUGGET_RANGE = (1e-10, 1e4)  # from the lower end up, K has a Cholesky factor even with duplicate rows
 STARTS = ((0.5, 1e-3), (0.1, 1e-1))  # beta as a share of its prior mean, and the nugget
 MANY_RUNS = 150  # beyond it a screened search has one start, drops idle inputs, and updates its folds
-_ONE_START = ((0.25, 1e-1),)
 _UPDATE_STEPS = 8
 _CLOSELY, _ROUGHLY = {"ftol": 1e-8, "gtol": 1e-4}, {"ftol": 1e-5, "gtol": 1e-2}
 _BLOCK = 512  # pairs of runs whose running products stay in cache
@@ -87,9 +86,9 @@ class Fitter:
         departures = y - self.terms @ np.linalg.lstsq(self.terms, y)[0]
         sizes = np.linalg.norm(departures, axis=0)
         varying = sizes > 1e-13 * np.linalg.norm(y, axis=0)
-        starts = [
-            np.append(share * self.prior_mean, nugget) for share, nugget in (_ONE_START if many else STARTS)
-        ]
+        starts = [np.append(share * self.prior_mean, nugget) for share, nugget in STARTS]
+        if many:  # from longer ranges, a search among dozens of inputs may stall at an almost linear fit
+            starts = [np.append(np.maximum(0.25 * self.prior_mean, 0.12), 0.02)]
         values = starts[0]
         if varying.any():  # else the trend is exact, and the data say nothing of the correlation
             arguments = (departures[:, varying] / sizes[varying], joint)

@@ -95,7 +95,11 @@ def _with_best_mean(
     if len(fits) == 1:
         return fits[0]
     total = float(y.var(0).sum())
-    return replace(max(fits, key=lambda each: _gains(each, total).sum()))  # without its cached factors
+    constant, linear = (_gains(each, total).sum() for each in fits)
+    # Leaving one out does not charge for the lengths, which have adapted to the slopes.
+    return replace(
+        fits[bool(linear > constant + (x.shape[1] / 2 if len(x) > MANY_RUNS else 0))]
+    )  # without cached factors
 
 
 def _held_out_score(fit: Fit, whitened: Whitened) -> float:
