@@ -6,7 +6,7 @@ parameters stay in NROY space. The default splits and seasons played no part in 
 
 import argparse
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,14 @@ from common import COORDS, SHARED, print_table, toy_ensemble
 
 ERRORS = {"tight": 0.3, "loose": 2.0, "correlated": 1.0}  # sigma, over the ensemble's typical spread
 LENGTHS = {"plev": 10000, "lat": 10, "lon": 15, "year": 10}
-SPLITS = {"E3SM": 3, "FAMOUS": 6, "toy": 2, "series": 3, "blow-ups": 3}  # for each kind of error
+SPLITS = {
+    "E3SM": 3,
+    "FAMOUS": 6,
+    "toy": 2,
+    "series": 3,
+    "blow-ups": 3,
+    "scalars": 2,
+}  # for each kind of error
 TRAINING, DRAWS, MAPPED = 62, 20, 24  # runs; noise draws a held-out run; runs whose space is measured
 
 
@@ -55,6 +62,13 @@ def load(case, rng):
     if case.data == "blow-ups":
         x, field, unstable = made_up.blowing_up(250, rng)
         return x, {"blow-ups": field}, ~unstable  # the real world has not blown up
+    if case.data == "scalars":
+        x, fields, sound = load(replace(case, data="E3SM"), rng)
+        return (
+            x,
+            {name: field.mean("plev").isel(lat=[rng.integers(24)]) for name, field in fields.items()},
+            sound,
+        )
     folder, names = ("famous_forest", ["broadleaf", "needleleaf"])
     if case.data == "E3SM":
         folder, names = ("e3sm_zonal", ["RELHUM", "T", "U"])
@@ -141,7 +155,7 @@ def study(case):
         x, fields, sound = load(case, rng)
         order = rng.permutation(len(x))
         training, held = order[:TRAINING], order[TRAINING:][sound[order[TRAINING:]]]
-        size = {"toy": 150_000, "blow-ups": 40_000, "series": 40_000}.get(case.data, 5000)
+        size = {"toy": 100_000, "blow-ups": 40_000, "series": 40_000}.get(case.data, 5000)
         points, rows, together = rng.random((size, x.shape[1])), [], {1: [], 2: []}
         for name, field in fields.items():
             runs = whiten(field, case.error, sound)

@@ -56,3 +56,50 @@ def test_mistakes():
     ):
         with pytest.raises(nroy.NroyError, match=message):
             found.evaluate(points)
+
+
+@pytest.mark.parametrize("edition", [1, 2])
+def test_against_equals_a_new_match_and_leaves_the_old_one(edition):
+    table, points = helpers.design(), helpers.design(200, seed=5)
+    other = helpers.model(0.2, 40, -1).copy(deep=True) + 0.1
+    first = match(edition=edition)
+    before = first.evaluate(points)
+    fresh = nroy.Match(
+        table, helpers.ensemble(table), other, parameters=helpers.RANGES, error=ERROR, edition=edition
+    )
+    celsius = (other - 273.15).assign_attrs(units="degC").isel(lat=slice(None, None, -1))
+    found, expected = first.against(celsius).evaluate(points), fresh.evaluate(points)
+    for name in ("score", "tas_implausibility", "tas_rmse"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=1e-4)
+    np.testing.assert_array_equal(found.nroy, found.score < 1)
+    assert not found.score.equals(before.score) and first.evaluate(points).identical(before)
+    with pytest.raises(nroy.NroyError, match="12 of the cells in use are missing"):
+        first.against(other.where(other.lat > -70))
+
+
+def test_a_number_a_percentage_and_a_range():
+    table = helpers.design()
+    runs, points = (
+        helpers.ensemble(table).mean(["lat", "lon"], keep_attrs=True),
+        {"a": [0.1, 0.9], "b": 5, "c": 0},
+    )
+    low, high = (float(helpers.model(a, 5, 0).mean()) for a in points["a"])
+    for error in ({"sigma": 0.05}, {"sigma": "0.02%"}):
+        found = nroy.Match(
+            table, runs, low, parameters=helpers.RANGES, error={"observation": error}, edition=2
+        )
+        assert found.evaluate(points).nroy.values.tolist() == [True, False]
+        assert found.against(high).evaluate(points).nroy.values.tolist() == [False, True]
+    found = nroy.Match(table, runs, {"max": low + 0.3}, parameters=helpers.RANGES)
+    assert found.evaluate(points).nroy.values.tolist() == [True, False]
+    assert found.against({"min": high - 0.3}).evaluate(points).nroy.values.tolist() == [False, True]
+
+
+def test_edition_2_in_memory_equals_the_workflow(study):
+    helpers.run_stages(helpers.CONFIG | {"edition": 2})
+    stored, points = nroy.Study(), helpers.design(30, seed=4)
+    about = stored.summary["fields"]["tas"]
+    assert about["rule"]["kind"] == "likelihood" and about["chosen"] == ["vectors", "mean", "covariance"]
+    np.testing.assert_allclose(
+        match(edition=2).evaluate(points).score, stored.evaluate(points).score, rtol=1e-3
+    )

@@ -101,7 +101,12 @@ def predictive_quantile(scores: np.ndarray, level: float) -> float:
     shares = above.mean(0)
     k = shares.sum() ** 2 / (shares @ shares)
     scale = np.mean(scores[above] - threshold)
-    return float(max(plain, threshold + k * scale * ((TAIL / (1 - level)) ** (1 / k) - 1)))
+    return float(max(plain, threshold + lomax_excess(scale, k, (1 - level) / TAIL)))
+
+
+def lomax_excess(scale: float, runs: float, chance: float) -> float:
+    """What an exponential tail exceeds with this chance, when its scale was estimated from so many runs."""
+    return runs * scale * ((1 / chance) ** (1 / runs) - 1)
 
 
 def _trials(whitened: Whitened, fit: Fit, settings: BasisSettings, seed: int, rotating: bool) -> Trials:

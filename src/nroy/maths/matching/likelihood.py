@@ -9,12 +9,14 @@ from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.bounds import LikelihoodBound
-from nroy.maths.matching.calibration import calibrated_bound, predictive_quantile
+from nroy.maths.matching.calibration import calibrated_bound, lomax_excess
 from nroy.maths.matching.density import Density, Mixture
 from nroy.maths.matching.matchers import FieldMatcher, Uncorrelated
 
 POOL = 1024  # points over which the density is averaged
 DRAWS = 2500  # noisy observations in all, over the held-out runs
+TAIL = 0.3  # the share of scores taken to follow an exponential tail
+PRIOR_RUNS = 40  # how many runs of that tail its usual scale is worth
 GATE_SHARE = 0.1  # of the chance of a mistake
 # The noise is as stated, but an emulator can be far more wrong than it says; and rarely, so can the noise.
 LONG_TAILED: Mixture = ((0.6, 1, 0.5), (1.5, 1, 0.4), (4, 1, 0.09), (30, 1, 0.009), (1000, 30, 0.001))
@@ -26,9 +28,23 @@ class HeldOutScores:
 
     scores: np.ndarray  # (draws, runs)
     fold: np.ndarray  # (runs,)
+    usual_scale: float  # of the tail
 
     def threshold(self, level: float, without: int = -1) -> float:
-        return predictive_quantile(self.scores[:, self.fold != without], level)
+        """The value that a new run's S stays under with probability `level`.
+
+        The tail's scale would rest on a few runs, and the space left grows exponentially with it. So it is
+        drawn towards its usual value, and no one run counts for much. Two runs that disagree overrule that.
+        """
+        scores = self.scores[:, self.fold != without]
+        start, least = np.quantile(scores, [1 - TAIL, max(0.0, level - 1.5 / scores.shape[1])])
+        above = scores > start
+        if level < 1 - TAIL or not above.any():
+            return float(np.quantile(scores, level))
+        runs = above.sum() ** 2 / np.sum(above.sum(0) ** 2)  # in effect
+        seen = np.minimum(scores[above] - start, 4 * self.usual_scale).mean()
+        scale = (runs * seen + PRIOR_RUNS * self.usual_scale) / (runs + PRIOR_RUNS)
+        return float(max(least, start + lomax_excess(scale, runs + PRIOR_RUNS, (1 - level) / TAIL)))
 
     def wrongly_ruled_out(self, level: float) -> float:
         """Each fold is judged by a threshold from the others, or the rate would be right by construction."""
@@ -53,6 +69,12 @@ def relative_to(field: FieldMatcher, pool: np.ndarray, bound: LikelihoodBound) -
     return replace(bound, log_mean=float(log_mean))
 
 
+def _spreads(mean: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the predictions over a pool, and that of observations about them."""
+    centred = mean - mean.mean(1, keepdims=True)
+    return centred @ centred.T / mean.shape[1], np.diag(variance.mean(1)) + noise
+
+
 def _smooth_mean(
     observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
@@ -60,8 +82,7 @@ def _smooth_mean(
 
     With many parameters no point of the pool comes near the observations, and its own mean is mostly luck.
     """
-    centred, q = mean - mean.mean(1, keepdims=True), len(mean)
-    covariance = centred @ centred.T / mean.shape[1] + np.diag(variance.mean(1)) + noise
+    covariance, q = np.add(*_spreads(mean, variance, noise)), len(mean)
     miss = observed - mean.mean(1)
     squares = np.sum(miss * np.linalg.solve(covariance, miss.T).T, axis=1)
     size = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(noise)[1]
@@ -89,7 +110,7 @@ def calibrated_likelihood(
     seed: int,
     pool: np.ndarray,
 ) -> LikelihoodBound:
-    trials = held_out_scores(whitened, fit, settings, pool, seed)
+    trials = held_out_scores(field, whitened, fit, settings, pool, seed)
     gate_level = 1 - GATE_SHARE * (1 - level)
     gate, threshold = calibrated_bound(whitened, fit, settings, gate_level, seed), trials.threshold(level)
     if fit.basis.rotated:  # it gathers the noise of all directions, which the folds' draws do not show
@@ -101,8 +122,16 @@ def calibrated_likelihood(
     )
 
 
+def _usual_scale(field: FieldMatcher, pool: np.ndarray) -> float:
+    """It grows with the number of directions in which the field tells settings apart."""
+    axes = field.uncorrelated
+    signal, blur = _spreads(*axes.moments(pool[:POOL]), axes.noise)
+    directions = min(np.trace(np.linalg.solve(signal + blur, signal)), pool.shape[1])
+    return max(0.9, 0.75 * math.sqrt(max(directions, 0)))
+
+
 def held_out_scores(
-    whitened: Whitened, fit: Fit, settings: BasisSettings, pool: np.ndarray, seed: int
+    whole: FieldMatcher, whitened: Whitened, fit: Fit, settings: BasisSettings, pool: np.ndarray, seed: int
 ) -> HeldOutScores:
     rng, scores = np.random.default_rng([seed, 10]), []
     draws = math.ceil(DRAWS / len(whitened.runs))
@@ -117,7 +146,7 @@ def held_out_scores(
         observed = projection.coefficients(part.validation + noise)
         scores.append(scores_at(field.uncorrelated, observed, fit.emulators.x[fold.held], pool[:POOL]))
     folds = np.repeat(np.arange(len(scores)), [len(fold.held) for fold in fit.folds])
-    return HeldOutScores(np.concatenate(scores, axis=1), folds)
+    return HeldOutScores(np.concatenate(scores, axis=1), folds, _usual_scale(whole, pool))
 
 
 def scores_at(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:
