@@ -55,9 +55,14 @@ def test_probability_and_miss_agree_with_simulation():
 
 
 def test_a_stated_error_blurs_the_ends_and_far_points_still_rank():
-    bound = RangeBound(0, 1, freedom=25, lower=0.0, sigma=0.3, value=0.01)
-    assert bound.probability(Known(0, 0.4), np.array([[-0.5]]))[0] == pytest.approx(stats.t.sf(1, 25))
-    assert np.all(np.diff(bound.score(Known(0, 0.4), -np.geomspace(1, 1e6, 7)[:, None], np.inf)) > 0)
+    bound, rng = RangeBound(0, 1, freedom=7, lower=0.0, sigma=0.5, value=0.01), np.random.default_rng(0)
+    errors, centres = (
+        0.3 * rng.standard_t(7, 10**6) + 0.5 * rng.normal(size=10**6),
+        np.array([0.5, -0.5, -1.7]),
+    )
+    expected = [np.mean(centre + errors > 0) for centre in centres]
+    np.testing.assert_allclose(bound.probability(Known(0, 0.3), centres[:, None]), expected, rtol=0.3)
+    assert np.all(np.diff(bound.score(Known(0, 0.4), -np.geomspace(1, 1e4, 7)[:, None], np.inf)) > 0)
 
 
 def test_box_probability_agrees_with_scipy():

@@ -149,6 +149,11 @@ class Field(Extraction):
     def kind(self) -> Kind:
         return "predicted" if not self.match else "range" if self.observations.is_range else "observed"
 
+    def needs_own_scale(self, bound: str) -> bool:
+        """For an observed number: the paper's bounds and `rmse_at_most` are defined without a warp."""
+        papers = bound in ("field", "coefficient")
+        return self.observations.value is not None and (papers or self.rmse_at_most is not None)
+
     @property
     def extraction(self) -> Extraction:
         return Extraction(**{key: getattr(self, key) for key in Extraction.model_fields})

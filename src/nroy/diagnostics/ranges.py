@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import asdict, dataclass
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from nroy.maths.matching.ranges import (
     acceptable_rows,
     calibrated_ranges,
 )
+from nroy.maths.warp import Warp
 from nroy.reading.stated import acceptable_range
 from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced
 from nroy.storage.emulator_file import read_fit
@@ -27,6 +28,7 @@ from nroy.storage.folders import WaveFolder
 class RangeSummary(TypedDict):
     min: float | None  # after any transform; None where the range is open
     max: float | None
+    observed: float | None  # if the range only stands for a number, as for a metric far from Gaussian
     units: str
     spread: float  # the training runs' standard deviation
     runs_inside: int  # of the training runs
@@ -60,6 +62,11 @@ def read_metric_fit(folder: WaveFolder, name: str) -> FittedMetric:
     return FittedMetric(read_reduced(basis), read_fit(folder.file(name, "emulator.nc"))[0], read_maps(basis))
 
 
+def judged_as_range(field: Field, details: dict[str, Any]) -> bool:
+    """`details` are those of its data or basis."""
+    return field.kind == "range" or bool(Warp(**details.get("warp", {})))
+
+
 def match_ranges(
     fitted: dict[str, FittedMetric], fields: dict[str, Field], risk: float, pool: np.ndarray, seed: int
 ) -> dict[str, tuple[FieldMatcher, RangeSummary]]:
@@ -73,6 +80,7 @@ def match_ranges(
         summary = RangeSummary(
             min=bound.lower,
             max=bound.upper,
+            observed=bound.observed,
             units=fitted[name].maps.units,
             spread=float(bound.warp.inverse(bound.origin + bound.slope * coefficients).std()),
             runs_inside=int(bound.holds(coefficients).sum()),
@@ -88,7 +96,7 @@ def match_ranges(
 
 
 def range_warnings(about: RangeSummary) -> list[str]:
-    if about["runs_inside"]:
+    if about["runs_inside"] or about["observed"] is not None:
         return []
     return [
         "No run lies in the acceptable range, so the verdict rests on the emulator alone. Check the range's"
@@ -97,14 +105,16 @@ def range_warnings(about: RangeSummary) -> list[str]:
 
 
 def _candidate(name: str, fitted: FittedMetric, field: Field) -> Candidate:
+    (metric, runs), maps = fitted.calibrated(), fitted.maps
+    ids, sigma = np.array(fitted.reduced.details["ids"])[runs.rows].tolist(), float(maps.error_sd[0])
+    if field.kind != "range":
+        return Candidate(
+            RangeBound.around(metric, float(maps.observations[0]), sigma), fitted.matcher, runs, ids
+        )
     try:
         ends = acceptable_range(field.observations, fitted.maps.layout, field.transform)
     except NroyError as error:
         raise NroyError(f"fields.{name}.{error}") from None
-    (metric, runs), (lower, upper) = (
-        fitted.calibrated(),
-        (end if math.isfinite(end) else None for end in ends),
-    )
-    sigma = float(fitted.maps.error_sd[0]) if field.error_stated else 0.0
-    bound = RangeBound(**asdict(metric), lower=lower, upper=upper, sigma=sigma)
-    return Candidate(bound, fitted.matcher, runs, np.array(fitted.reduced.details["ids"])[runs.rows].tolist())
+    lower, upper = (end if math.isfinite(end) else None for end in ends)
+    bound = RangeBound(**asdict(metric), lower=lower, upper=upper, sigma=sigma * field.error_stated)
+    return Candidate(bound, fitted.matcher, runs, ids)

@@ -27,6 +27,10 @@ class Warp:
     def slope(self, values: np.ndarray) -> np.ndarray:
         return np.ones_like(values) if self.width is None else 1 / np.hypot(self.width, values - self.centre)
 
+    def slope_between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        apart = np.abs(a - b) > 1e-6 * (self.width or 0)
+        return np.divide(self(a) - self(b), a - b, out=self.slope(b), where=apart)
+
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of the values, if their warped ones are Gaussian with these."""
         if self.width is None:

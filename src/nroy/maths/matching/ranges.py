@@ -2,6 +2,9 @@
 
 Held-out runs give the emulators' errors a Student-t law and a correlation between metrics. Those say where
 in the space the acceptable settings are expected, and the least probability is set to lose few of them.
+
+A metric that is observed as a number but is far from Gaussian is judged here too, since one Gaussian error
+for all its values would lose the truth in the long tail.
 """
 
 from __future__ import annotations
@@ -25,6 +28,7 @@ _SCALES = np.geomspace(0.7, 30, 100)  # a few dozen runs cannot show that emulat
 # The least probability's limits, as multiples of the risk times the probability in the middle of the range.
 # The upper protects settings near an end where emulators are sharp; the lower lets a space be empty.
 _LEAST, _MOST = 0.02, 5.0
+_NEARLY_GAUSSIAN = 50  # degrees of freedom; with more, far points would all have a probability of 0
 _DRAWS = 32  # at each point of the pool
 _TINY = 1e-300
 
@@ -95,7 +99,14 @@ class RangeBound(Metric):
     upper: float | None = None
     sigma: float = 0.0  # a stated error, which blurs the ends
     value: float = 0.5
+    observed: float | None = None  # the number that the range stands for, if it does
     kind: str = "range"
+
+    @classmethod
+    def around(cls, metric: Metric, observed: float, sigma: float) -> Self:
+        """A range one sigma wide, blurred so that the two together have the error's variance."""
+        lower, upper, blur = observed - sigma / 2, observed + sigma / 2, sigma * math.sqrt(11 / 12)
+        return cls(**vars(metric), lower=lower, upper=upper, sigma=blur, observed=observed)
 
     @property
     def ends(self) -> np.ndarray:
@@ -109,13 +120,29 @@ class RangeBound(Metric):
     def probability(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
         return self.within(self.limits(*self.warped(*field.predict(points))))
 
+    def implausibility(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
+        """The squared distance to the middle of the range, in standard deviations."""
+        centre, scale = self.warped(*field.predict(points))
+        return ((self.warp(self.ends).mean() - centre) / self._blurred(centre, scale)) ** 2
+
+    def _blurred(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        value = self.warp.inverse(centre)
+        return np.hypot(scale, self.sigma * self.warp.slope_between(value, value.clip(*self.ends)))
+
     def limits(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """The ends as standardised errors, (2, points)."""
-        if self.sigma:
-            nearest = self.warp.inverse(centre).clip(*self.ends)
-            scale = np.hypot(scale, self.sigma * self.warp.slope(nearest))
+        """The ends as quantiles of the emulator's Student-t, (2, points).
+
+        A stated error is Gaussian, so the sum has more degrees of freedom (Welch and Satterthwaite). Its
+        quantiles are restated through the normal score, whose square is near (nu - 1/2) log(1 + t^2 / nu).
+        """
+        gaps = self.warp(self.ends[:, None]) - centre
         with np.errstate(over="ignore"):
-            return (self.warp(self.ends[:, None]) - centre) / scale
+            if not self.sigma:
+                return gaps / scale
+            total = self._blurred(centre, scale)
+            freedom = np.minimum(self.freedom * (total / scale) ** 4, _NEARLY_GAUSSIAN)
+            normal = (freedom - 0.5) * np.log1p((gaps / total) ** 2 / freedom)
+            return np.sign(gaps) * np.sqrt(self.freedom * np.expm1(normal / (self.freedom - 0.5)))
 
     def within(self, limits: np.ndarray) -> np.ndarray:
         lower, upper = np.where(limits[0] > 0, -limits[::-1], limits)  # far tails keep their digits
@@ -127,14 +154,16 @@ class RangeBound(Metric):
         slack = 1e-9 * np.ptp(values)
         return (values >= lower - slack) & (values <= upper + slack)
 
+    def distance(self, values: np.ndarray) -> np.ndarray:
+        """From the observed number, or else from the range."""
+        return np.abs(values - (values.clip(*self.ends) if self.observed is None else self.observed))
+
     def miss(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
-        """The expected RMS distance outside the range, in the field's units."""
+        """The expected RMS distance, in the field's units."""
         centre, scale = self.warped(*field.predict(points))
-        nodes, (lower, upper) = np.linspace(-6, 6, 121), self.ends
-        squares = np.zeros(len(points))
+        nodes, squares = np.linspace(-6, 6, 121), np.zeros(len(points))
         for node, weight in zip(nodes, np.exp(-(nodes**2) / 2), strict=True):
-            values = self.warp.inverse(centre + scale * node)
-            squares += weight * (values - values.clip(lower, upper)) ** 2
+            squares += weight * self.distance(self.warp.inverse(centre + scale * node)) ** 2
         return np.sqrt(squares / np.exp(-(nodes**2) / 2).sum())
 
 
@@ -177,9 +206,13 @@ def calibrated_ranges(
 
 
 def acceptable_rows(ranges: Sequence[Candidate]) -> list[np.ndarray]:
-    """Where each metric has the held-out runs that meet every range."""
-    inside = (set(np.array(each.ids)[each.bound.holds(each.runs.actual)]) for each in ranges)
-    return _rows_of(ranges, set.intersection(*inside))
+    """Where each metric has the held-out runs that meet every stated range. None count for a number."""
+    inside = (
+        set(np.array(each.ids)[each.bound.holds(each.runs.actual) | (each.bound.observed is not None)])
+        for each in ranges
+    )
+    rows = _rows_of(ranges, set.intersection(*inside))
+    return [own if each.bound.observed is None else own[:0] for each, own in zip(ranges, rows, strict=True)]
 
 
 def _rows_of(ranges: Sequence[Candidate], ids: set[str]) -> list[np.ndarray]:
