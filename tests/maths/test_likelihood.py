@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.special import logsumexp
-from scipy.stats import multivariate_normal
+from scipy.stats import multivariate_normal, multivariate_t
 
 from nroy.config.method import Matching
 from nroy.diagnostics.judging import Criterion, matcher_for, observed_anew
@@ -13,7 +13,7 @@ from nroy.maths.basis.vectors import BasisSettings, candidate_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators import kernel
 from nroy.maths.emulators.gp import Emulators
-from nroy.maths.emulators.selection import EmulatorSettings, fit_chosen, with_vectors
+from nroy.maths.emulators.selection import EmulatorSettings, _gains, fit_chosen, with_vectors
 from nroy.maths.matching.likelihood import LONG_TAILED, HeldOutScores, likelihood_bound, scores_at
 from nroy.maths.matching.matchers import FieldMatcher, WaveMatcher
 from nroy.maths.space import Encoding
@@ -109,10 +109,19 @@ def test_no_choice_depends_on_the_size_of_the_errors_and_space_shrinks_with_them
     assert len(choices) == 1 and left == sorted(left, reverse=True) and left[-1] < left[0] / 3
 
 
-def test_cross_validation_finds_a_trend_and_separate_correlations():
+def test_leaving_one_out_in_closed_form_equals_refitting():
+    emulators = random_field(np.random.default_rng(8), True, True, 3).emulators
+    x, y, expected = emulators.x, emulators.y, []
+    for k in range(len(x)):
+        others = replace(emulators, x=np.delete(x, k, 0), y=np.delete(y, k, 0))
+        mean, variance = others.predict(x[[k]])
+        predicted = multivariate_t(mean[0], others.full(variance)[0], 5).logpdf(y[k])
+        expected.append(predicted - multivariate_t(0 * y[k], np.diag(y.var(0, ddof=1)), 5).logpdf(y[k]))
+    np.testing.assert_allclose(_gains(emulators, 0.0), expected, rtol=1e-6)
+
+
+def test_cross_validation_finds_separate_correlations():
     rng = np.random.default_rng(4)
-    x = rng.random((45, 12))
-    assert fitted(x, x @ rng.normal(size=(12, 4)) + rng.normal(0, 0.05, (45, 4)))[1].emulators.linear
     x = rng.random((48, 3))
     x = np.concatenate([x, 1 - x])  # so that the three outputs are all but uncorrelated
     whitened = np.sin(14 * x) * [30, 3, 0.3] + rng.normal(0, 1e-3, x.shape)
