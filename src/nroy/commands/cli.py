@@ -21,13 +21,22 @@ def _parser() -> argparse.ArgumentParser:
     init = commands.add_parser("init", help="start a study: the built-in example, or one from your own files")
     init.add_argument("folder", metavar="DIR")
     init.add_argument("--design", metavar="CSV", help="a `run` column and one for each parameter")
-    init.add_argument("--ensemble", metavar="FILE", help="with a run dimension, or a pattern with {run}")
+    init.add_argument(
+        "--ensemble",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="a table of metrics, NetCDF with a run dimension, or a pattern with {run}; may be repeated",
+    )
     source = init.add_mutually_exclusive_group()
-    source.add_argument("--observations", metavar="FILE")
+    source.add_argument(
+        "--observations", metavar="FILE", help="NetCDF, or a table: metric,value,sigma,min,max"
+    )
     source.add_argument("--proxy", metavar="RUN", help="take this run as the observations")
     init.add_argument(
-        "--ranges", metavar="CSV", help="parameter,min,max[,scale]; by default they cover the design"
+        "--ranges", metavar="CSV", help="parameter,min,max[,scale,...]; by default they cover the design"
     )
+    init.add_argument("--defaults", metavar="CSV", help="the model's default setting, as a design of one row")
     init.add_argument("--variable", action="append", default=[], help="a field to match; may be repeated")
     init.set_defaults(action=_init)
 
@@ -57,15 +66,14 @@ def _parser() -> argparse.ArgumentParser:
 def _init(args: argparse.Namespace) -> None:
     from nroy.commands.init import create_study
 
-    own, configuration = (args.design, args.ensemble, args.observations or args.proxy), None
-    if any((*own, args.ranges, args.variable)):
-        if not all(own):
+    own = (args.ensemble, args.design, args.observations, args.proxy, args.ranges, args.defaults)
+    configuration = None
+    if any((*own, args.variable)):
+        if not args.ensemble:
             raise NroyError("a study of your own needs --design, --ensemble, and --observations or --proxy.")
-        from nroy.commands.draft import draft
+        from nroy.commands.draft import Sources, draft
 
-        configuration = draft(
-            args.folder, args.design, args.ensemble, args.observations, args.proxy, args.ranges, args.variable
-        )
+        configuration = draft(args.folder, Sources(*own), args.variable)
     create_study(args.folder, configuration)
     review = (
         "review what config/config.yaml marks CHECK, run `nroy check`, and then " if configuration else ""

@@ -108,6 +108,13 @@ class RangeBound(Metric):
         lower, upper, blur = observed - sigma / 2, observed + sigma / 2, sigma * math.sqrt(11 / 12)
         return cls(**vars(metric), lower=lower, upper=upper, sigma=blur, observed=observed)
 
+    def loosened(self, factor: float) -> Self:
+        """With any stated error this many times as large, and the same least probability."""
+        if self.observed is None:
+            return replace(self, sigma=factor * self.sigma)
+        lower, upper = (self.observed + factor * (self.ends - self.observed)).tolist()
+        return replace(self, lower=lower, upper=upper, sigma=factor * self.sigma)
+
     @property
     def ends(self) -> np.ndarray:
         return np.array(

@@ -34,7 +34,8 @@ class Metric:
 
 def read_metric(name: str, tables: Sequence[str], by_run: dict[str, list[str]]) -> Metric:
     """From whichever files have the column; MissingColumn if none has. `by_run` holds runs' own tables."""
-    metric, absent = Metric(), []
+    metric = Metric()
+    absent: list[NroyError] = []
     for path in dict.fromkeys(tables):
         try:
             table, ids = with_run_ids(read_table(path, [name]), [name])

@@ -39,8 +39,8 @@ def read_ranges(path: str | Path) -> dict[str, dict[str, Any]]:
     headings = [table.header[columns[key]] for key in ("min", "max", "default") if key in columns and ranged]
     table.only(ranged).numbers(headings[:2])  # only a default may be missing
     numbers = table.only(ranged).numbers(headings, gaps=True).tolist()
-    given = listed | {k: _range(rows[k], *each) for k, each in zip(ranged, numbers, strict=True)}
-    return {name: given[k] for k, name in enumerate(names)}
+    entries = listed | {k: _range(rows[k], *each) for k, each in zip(ranged, numbers, strict=True)}
+    return {name: entries[k] for k, name in enumerate(names)}
 
 
 def _range(row: dict[str, str], low: float, high: float, default: float = math.nan) -> dict[str, Any]:
