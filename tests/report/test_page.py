@@ -21,7 +21,6 @@ from nroy.commands import cli
 from nroy.report import style
 from nroy.report.results import Wave
 from nroy.report.sections import explore
-from nroy.report.sections.parameters import total_effects
 from nroy.storage.folders import WaveFolder
 from nroy.storage.waves import read_campaign
 
@@ -207,12 +206,10 @@ def test_it_answers_under_its_anchors_and_names_stay_text(campaign):
 def test_total_effects_are_those_of_the_model(paper):
     """`balance` is 3 a + 0.3 c, whose terms' variances are as 9 to 1.44."""
     outputs = Wave(paper).outputs
-    np.testing.assert_allclose(
-        total_effects(outputs["balance"]), [9 / 10.44, 0, 1.44 / 10.44, 0, 0], atol=0.03
-    )
+    np.testing.assert_allclose(outputs["balance"].effects, [9 / 10.44, 0, 1.44 / 10.44, 0, 0], atol=0.03)
     years = np.arange(20.0)
     variances = [0, 0, np.sum((years / 10) ** 2) * 16 / 12, np.sum((0.3 * np.cos(years)) ** 2) * 15 / 12]
-    np.testing.assert_allclose(total_effects(outputs["trend"])[:4], variances / np.sum(variances), atol=0.05)
+    np.testing.assert_allclose(outputs["trend"].effects[:4], variances / np.sum(variances), atol=0.05)
 
 
 def shown(page):
@@ -223,7 +220,7 @@ def shown(page):
           verdict: document.getElementById("live-verdict").textContent,
           score: +document.getElementById("live-verdict").dataset.score,
           rmse: Object.fromEntries([...document.querySelectorAll("tr[data-rmse]")].map(
-            (row) => [row.dataset.field, [+row.dataset.rmse, +row.cells[3].textContent]])),
+            (row) => [row.dataset.field, [+row.dataset.rmse, +row.querySelector(".rmse").textContent]])),
         })"""
     )
 

@@ -71,17 +71,14 @@ def _predicted_against_actual(sheet: Sheet, box: Box, trials: Sequence[Trial], l
             plot.dots(trial.actual[:, 0], trial.mean[:, 0], Mark("dot", colour, 1.8))
 
 
-def _legend(trials: int) -> dict[str, Mark]:
-    return {label: Mark("dot", colour, 3) for label, (colour, _) in list(_TRIALS.items())[:trials]}
-
-
 def validation_figure(trials: Sequence[Trial]) -> Sheet:
     """Of a field's coefficients: the training runs, and then any validation runs."""
     sheet, sd = Sheet(PAGE_WIDTH / 3, 300, 3, 3), max(trials[0].actual[:, 0].std(ddof=1), 1e-150)
     scaled = [Trial(each.actual / sd, each.mean / sd, each.variance / sd**2) for each in trials]
     box = _titled(sheet, 0, "First coefficient, with 95% intervals")
     _predicted_against_actual(sheet, box, scaled, "actual (ensemble sd)")
-    sheet.legend(60, 32, _legend(len(trials)), 340)
+    legend = {label: Mark("dot", colour, 3) for label, (colour, _) in list(_TRIALS.items())[: len(trials)]}
+    sheet.legend(60, 32, legend, 340)
     numbers = np.arange(trials[0].actual.shape[1]) + 1
     x = Axis(0.4, len(numbers) + 0.6, "vector", whole=True)
     places = [numbers + 0.38 * (k - (len(trials) - 1) / 2) for k in range(len(trials))]
@@ -103,11 +100,10 @@ def validation_figure(trials: Sequence[Trial]) -> Sheet:
 def metrics_validation_figure(metrics: Mapping[str, Sequence[Trial]]) -> Sheet:
     """Each metric's predicted values against its actual ones, in its own units."""
     columns = 4 if len(metrics) < 12 else 5
-    sheet = Sheet(PAGE_WIDTH / columns, 200, len(metrics) + 1, columns)
+    sheet = Sheet(PAGE_WIDTH / columns, 200, len(metrics), columns)
     for tile, (title, trials) in enumerate(metrics.items()):
         _predicted_against_actual(sheet, _titled(sheet, tile, title, 24), trials, "actual")
-    x, y = sheet.corner(len(metrics))
-    sheet.legend(x + 20, y + 40, _legend(max(map(len, metrics.values()))), sheet.tile[0] - 24)
+
     return sheet
 
 

@@ -9,7 +9,10 @@ function element(tag, properties = {}, ...children) {
   return made;
 }
 
-const rounded = (value, digits = 4) => String(+value.toPrecision(digits));
+function rounded(value, digits = 4) {
+  const short = +value.toPrecision(digits), size = Math.abs(short);
+  return size && (size < 1e-4 || size >= 1e6) ? short.toExponential().replace("+", "") : String(short);
+}
 
 function slider(parameter, j, values, changed) {
   const label = element("label", { htmlFor: `value${j}` }, parameter.name);
@@ -98,21 +101,32 @@ function picture(stored) {
   return { node: element("div", { className: "live" }, canvas, image), paint };
 }
 
+// What each column says of an output, given what was found at the setting.
+const COLUMNS = {
+  name: (output) => output.label,
+  verdict: (_, { score, limit }) => {
+    if (score === undefined) return "not matched";
+    return limit >= 1 ? "over its RMSE limit" : `${score < 1 ? "kept" : "ruled out"} (${score.toFixed(score < 10 ? 2 : 0)})`;
+  },
+  value: ({ scalar }, found) => {
+    if (!scalar) return "";
+    const [low, middle, high] = scalarInterval(scalar, found);
+    const digits = Math.min(7, Math.max(4, Math.ceil(Math.log10(Math.abs(middle) / (high - low) || 1)) + 1));
+    const spread = scalar.warp.width ? `(${rounded(low, 3)} to ${rounded(high, 3)})` : `± ${rounded(high - middle, 2)}`;
+    return `${rounded(middle, digits)} ${spread}`;
+  },
+  target: ({ scalar }) => scalar?.target ?? "",
+  rmse: (_, { rmse }) => (rmse === undefined ? "" : rounded(rmse)),
+  change: ({ reference }, { rmse }) => {
+    const change = 100 * (rmse / reference - 1);
+    return reference ? `${change < -0.05 ? "-" : "+"}${Math.abs(change).toFixed(1)}%` : "";
+  },
+};
+
 function outputRow(output, found) {
-  const cells = [output.label], row = element("tr");
+  const cells = Object.keys(study.header).map((key) => element("td", { className: key }, COLUMNS[key](output, found)));
+  const row = element("tr", { className: found.score >= 1 || found.limit >= 1 ? "out" : "" }, ...cells);
   Object.assign(row.dataset, { field: output.name }, found.rmse === undefined ? {} : { rmse: found.rmse });
-  if (output.scalar) {
-    const [low, middle, high] = scalarInterval(output.scalar, found);
-    cells.push(`${rounded(middle)} (${rounded(low, 3)} to ${rounded(high, 3)})`, output.scalar.target);
-  } else if (study.outputs.some((each) => each.scalar)) cells.push("", "");
-  if (study.outputs.some((each) => each.reference)) {
-    const change = 100 * (found.rmse / output.reference - 1);
-    const signed = `${change < -0.05 ? "-" : "+"}${Math.abs(change).toFixed(1)}%`;
-    cells.push(...(output.reference ? [rounded(found.rmse), signed] : ["", ""]));
-  }
-  row.append(...cells.map((words) => element("td", {}, words)));
-  const verdict = found.score === undefined ? "not matched" : `${found.score < 1 ? "kept" : "ruled out"} (${found.score.toFixed(2)})`;
-  row.append(element("td", { className: found.score >= 1 ? "bad" : "" }, verdict));
   return row;
 }
 
@@ -139,7 +153,7 @@ async function explore() {
   const pictures = study.outputs.map((output) => output.picture && picture(output.picture));
   const modes = element("select", { ariaLabel: "What the figures show", onchange: update, hidden: !pictures.some(Boolean) });
   modes.append(...study.modes.map((words) => element("option", {}, words)));
-  const header = element("tr", {}, ...study.header.map((words) => element("th", { scope: "col" }, words)));
+  const header = element("tr", {}, ...Object.values(study.header).map((words) => element("th", { scope: "col" }, words)));
 
   function update() {
     const inputs = encode(study.parameters, values), waves = study.waves.map((wave) => judgeWave(wave, inputs));
@@ -154,7 +168,7 @@ async function explore() {
     element("button", { type: "button", onclick: () => update(Object.assign(values, preset.values)) }, preset.label),
   );
   byId("presets").append(...buttons, modes);
-  byId("sliders").append(...sliders.map((each) => each.node));
+  byId("sliders").append(...study.order.map((j) => sliders[j].node));
   byId("live-figures").append(...pictures.filter(Boolean).map((each) => each.node));
   update();
 }

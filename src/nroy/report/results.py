@@ -1,5 +1,6 @@
 """A finished wave, read back for its report, and the figures that the report draws of it."""
 
+from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nroy.maths.emulators.gp import Emulators
-from nroy.maths.matching.validation import NORMAL_95
+from nroy.maths.matching.validation import NORMAL_95, coefficient_scores
 from nroy.maths.space import Space
 from nroy.report import page
 from nroy.report.sheet import Sheet
@@ -23,6 +24,7 @@ from nroy.storage.folders import WaveFolder
 
 SLICES_SHOWN = 4  # of a field's seasons or levels; the rest are folded away
 MOST_SLICES = 24
+_LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own noise
 MARKS = {"default": DEFAULT, "best": BEST, "truth": TRUTH}
 
 
@@ -85,6 +87,17 @@ class Output:
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each training run's coefficients as the others predict them: means and variances."""
         return self.emulators.leave_one_out()
+
+    @cached_property
+    def effects(self) -> np.ndarray | None:
+        """By parameter, the share of the predictable variance that involves it; None if there is none.
+
+        Vectors are orthogonal, so their indices add up in proportion to the variance predicted of each.
+        """
+        skill = coefficient_scores(self.emulators.y, *self.left_out)["skill"]
+        weights = np.where(skill >= _LEAST_SKILL, skill, 0) * self.reduced.basis.spread[: len(skill)]
+        total = np.nan_to_num(np.array(self.checks["sobol"]["total"], float))
+        return np.clip(weights @ total / weights.sum(), 0, 1) if weights.any() else None
 
     @cached_property
     def runs(self) -> Runs:
@@ -173,6 +186,13 @@ class Wave:
     @property
     def marks(self) -> dict[str, Mark]:
         return {kind: MARKS[kind] for kind in self.settings}
+
+
+def strongest_effects(outputs: Iterable[Output]) -> np.ndarray:
+    """Each parameter's greatest total effect on any of these. Infinite if none can tell."""
+    outputs = list(outputs)
+    known = [output.effects for output in outputs if output.effects is not None]
+    return np.max(known, axis=0) if known else np.full(outputs[0].emulators.x.shape[1], np.inf)
 
 
 @dataclass

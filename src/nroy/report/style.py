@@ -71,7 +71,7 @@ def number(value: float, digits: int = 3) -> str:
     """At least this many significant digits, with no trailing zeros or needless exponent."""
     if not math.isfinite(value):
         return str(value)
-    if value and not 1e-3 <= abs(value) < 1e6:
+    if value and not 1e-4 <= abs(value) < 1e6:
         mantissa, power = f"{value:.{digits - 1}e}".split("e")
         return f"{float(mantissa):.{digits}g}e{int(power)}"
     return f"{value:.0f}" if abs(value) >= 10**digits - 0.5 else f"{value + 0:.{digits}g}"

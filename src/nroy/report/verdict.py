@@ -1,7 +1,9 @@
 """A wave's verdict in plain words, for the report and the terminal."""
 
 import math
+import re
 import textwrap
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from typing import Any
@@ -77,8 +79,27 @@ def headline(summary: Summary) -> str:
     return f"{share(summary['nroy_fraction'])} of the parameter space is not ruled out yet."
 
 
+def misfits(summary: Summary) -> list[str]:
+    """Of the reasons for an empty space, those that concern one field."""
+    by_field = tuple(f"{name}: " for name in summary["fields"])
+    return [line for line in summary.get("reason", "").splitlines() if line.startswith(by_field)]
+
+
+def ranked_warnings(summary: Summary) -> list[str]:
+    """One of each kind comes first. Those of a kind differ only in their names and numbers."""
+    seen: Counter[str] = Counter()
+
+    def repeats(warning: str) -> int:
+        names, _, rest = warning.partition(": ")
+        kind = re.sub(r"\S*\d\S*", "", rest if names.split(", ")[0] in summary["fields"] else warning)[:30]
+        seen[kind] += 1
+        return seen[kind]
+
+    return sorted(summary["warnings"], key=repeats)
+
+
 def findings(summary: Summary) -> list[str]:
-    lines = summary["reason"].splitlines() if summary["status"] == "empty" else []
+    lines = [line for line in summary.get("reason", "").splitlines() if line not in misfits(summary)]
     if summary["status"] == "ok" and summary["wave"] > 1 and summary["previous_fraction"]:
         kept = min(1, summary["nroy_fraction"] / summary["previous_fraction"])
         lines.append(f"This wave kept {share(kept)} of what wave {summary['wave'] - 1} left.")
@@ -214,13 +235,14 @@ def next_step(summary: Summary, design: str, best: str) -> str:
 def terminal_lines(summary: Summary, folder: WaveFolder, brief: bool) -> list[str]:
     if brief:
         return [f"Scenario {folder.scenario}, wave {folder.wave}: {headline(summary)}"]
-    warnings = [f"Warning: {textwrap.shorten(text, 220, placeholder=' ...')}" for text in summary["warnings"]]
+    warnings = [
+        f"Warning: {textwrap.shorten(text, 220, placeholder=' ...')}" for text in ranked_warnings(summary)
+    ]
     if len(warnings) > 4:
         warnings[3:] = [f"{len(warnings) - 3} more warnings are in the report."]
-    by_field = tuple(f"{name}: " for name in summary["fields"])
     return [
         f"Wave {folder.wave}: {headline(summary)}",
-        *(line for line in findings(summary) if not line.startswith(by_field)),
+        *findings(summary),
         *([summary["failures"]["text"]] if summary.get("failures") else []),
         *warnings,
         next_step(summary, folder.file("next_design.csv"), folder.file("best.csv")),

@@ -9,10 +9,14 @@ from nroy.errors import listing
 from nroy.report import page
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.metric_figures import Tradeoff, tradeoffs_figure
-from nroy.report.results import Figures, Output, Wave
+from nroy.report.results import Figures, Output, Wave, strongest_effects
 from nroy.report.sections.common import (
     FIELDS_UNFOLDED,
+    MATTERS,
+    SHORT_TABLE,
+    by_influence,
     for_every_slice,
+    long_table,
     marks_key,
     range_text,
     target_text,
@@ -36,7 +40,14 @@ def section(wave: Wave, figures: Figures) -> page.Block:
         )
     fields = [output for output in wave.outputs.values() if not output.is_scalar]
     blocks = [page.text(_introduction(wave, best)), *(page.text(note, "step") for note in best["notes"])]
-    blocks += [_parameters(wave, best), *_scores(wave, best)]
+    if (run := best["best_run"]) and 0 < run["ratio"] < 0.99 * best["ratio"]:
+        words = (
+            f"Run {run['run']}, which is already made, is closer to the observations than this setting is"
+            f" expected to be: its mean RMSE ratio is {run['ratio']:.3f} against {best['ratio']:.3f}. The"
+            " emulators cannot tell how much of that is chance."
+        )
+        blocks.append(page.text(words, "step"))
+    blocks += [*_parameters(wave, best), *_scores(wave, best)]
     for output in fields:
         blocks += titled(output.name, _biases(wave, output, figures), len(fields) > FIELDS_UNFOLDED)
     return page.section("Best", *blocks, *_tradeoffs(wave, best, figures), anchor="best")
@@ -56,11 +67,14 @@ def _introduction(wave: Wave, best: "Best") -> str:
     )
 
 
-def _parameters(wave: Wave, best: "Best") -> page.Block:
+def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
     space, rows = wave.space, []
     others = [kind for kind in ("default", "truth") if kind in wave.settings]
-    for j, name in enumerate(space.names):
-        limit = best["at_limit"].get(name)
+    effects = strongest_effects(wave.outputs.values())
+    for j in by_influence(wave):
+        name = space.names[j]
+        remarks = [f"at its {best['at_limit'][name]}imum"] if name in best["at_limit"] else []
+        remarks += ["hardly matters"] * bool(effects[j] < MATTERS)
         rows.append(
             [
                 name,
@@ -68,11 +82,15 @@ def _parameters(wave: Wave, best: "Best") -> page.Block:
                 *(value_text(space, name, wave.summary[kind]["parameters"][name]) for kind in others),
                 page.Cell(bars=[], marks={kind: point[j] for kind, point in wave.points.items()}),
                 range_text(space, j),
-                page.Cell(text=f"at its {limit}imum" if limit else "", tone="bad"),
+                page.Cell(text=", ".join(remarks), tone="quiet" if effects[j] < MATTERS else "bad"),
             ]
         )
 
-    caption = "The setting."
+    caption = (
+        "The setting, with the most influential parameters first."
+        if len(space) > SHORT_TABLE
+        else "The setting."
+    )
     if best["at_limit"]:
         caption += " A parameter at a limit may want a wider range, or may be making up for another error."
     if space.fixed:
@@ -85,7 +103,7 @@ def _parameters(wave: Wave, best: "Best") -> page.Block:
         "Range",
         "",
     ]
-    return page.table(caption, header, rows)
+    return long_table(caption, header, rows, int(np.sum(effects >= MATTERS)), "which hardly matter")
 
 
 def _change(ratio: float) -> page.Cell:
@@ -141,10 +159,13 @@ def _scores(wave: Wave, best: "Best") -> list[page.Block]:
 def _value(output: Output, point: np.ndarray) -> page.Cell:
     low, middle, high = output.value(point)
     outside = output.range is not None and not output.range[0] <= middle <= output.range[1]
-    low, middle, high = (
-        number(each, min(6, digits_for(each, 20 * (high - low)))) for each in (low, middle, high)
+    digits = min(6, digits_for(middle, 20 * (high - low)))
+    spread = (
+        f"({number(low, digits)} to {number(high, digits)})"
+        if output.maps.warp
+        else f"± {number(high - middle, 2)}"
     )
-    return page.Cell(text=f"{middle} ({low} to {high}){', outside' * outside}", tone="bad" * outside)
+    return page.Cell(text=f"{number(middle, digits)} {spread}{', outside' * outside}", tone="bad" * outside)
 
 
 def _biases(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:

@@ -2,15 +2,18 @@
 
 import math
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from nroy.maths.space import Space, Value
 from nroy.report import page
-from nroy.report.results import Figures, Output
+from nroy.report.results import Figures, Output, Wave, strongest_effects
 from nroy.report.sheet import Sheet
 from nroy.report.style import digits_for, number
 from nroy.report.views import View
 
 _SIGNS = {"best": "◆", "default": "■", "truth": "○"}
+MATTERS = 0.03  # the least total effect that counts
+SHORT_TABLE = 16  # rows
 FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
 
 
@@ -45,6 +48,12 @@ def target_text(output: Output) -> str:
     return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
 
 
+def by_influence(wave: Wave) -> list[int]:
+    """The parameters, with the most influential first if they are many."""
+    effects = strongest_effects(wave.outputs.values())
+    return sorted(range(len(effects)), key=lambda j: -effects[j] if len(effects) > SHORT_TABLE else j)
+
+
 def marks_key(kinds: Iterable[str]) -> str:
     """The heading of a column of tracks."""
     return ", ".join(f"{_SIGNS[kind]} {kind}" for kind in kinds)
@@ -66,6 +75,17 @@ def for_every_slice(
         ),
         page.fold(title, figures.add(f"{name}_others", draw(others[0]), "On the same scales.")),
     ]
+
+
+def long_table(
+    caption: str, header: list[str], rows: list[list[Any]], first: int, rest: str
+) -> list[page.Block]:
+    """If it is long, what follows its `first` rows is folded away, and described as `rest`."""
+    first = max(first, 5)
+    if len(rows) <= max(SHORT_TABLE, first + 2):
+        return [page.table(caption, header, rows)]
+    folded = page.fold(f"The other {len(rows) - first}, {rest}", page.table("", header, rows[first:]))
+    return [page.table(caption, header, rows[:first]), folded]
 
 
 def titled(title: str, blocks: list[page.Block], folded: bool) -> list[page.Block]:

@@ -36,7 +36,8 @@ def section(wave: Wave, figures: Figures) -> page.Block:
         figure = figures.add(
             "metrics_validation",
             metrics_validation_figure(trials),
-            "Each run predicted from the others, with its 95% interval, which should cross the diagonal.",
+            "Each run predicted from the others, with its 95% interval, which should cross the diagonal."
+            + " Validation runs are orange." * any(len(each) > 1 for each in trials.values()),
         )
         blocks.append(
             page.fold("Metrics", figure, unfolded=any(output.name in doubtful for output in scalars))

@@ -12,7 +12,7 @@ from nroy.maths.emulators.gp import estimable, trend
 from nroy.report import page
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.results import Output, Wave
-from nroy.report.sections.common import target_text
+from nroy.report.sections.common import by_influence, target_text
 from nroy.report.sheet import Axis, Box
 from nroy.report.style import DIM, ORANGE, SIGNED, Mark, palette, with_units
 from nroy.storage.files import plain
@@ -101,12 +101,15 @@ def _shown(wave: Wave) -> dict[str, Any]:
     presets["Middle"] = space.from_unit(np.full(len(space), 0.5))
     rival = "Default" if "default" in wave.settings else next(iter(presets))
     outputs = [_output(wave, output, space.to_unit(presets[rival])) for output in wave.everything]
-    header = ["Output", *["Value (95%)", "Target"] * any("scalar" in each for each in outputs)]
-    if any(each.get("reference") for each in outputs):
-        header += [
-            "Expected RMSE",
-            f"Against the {'default' if 'default' in wave.settings else 'median run'}",
-        ]
+    header = {"name": "Output", "verdict": "Verdict (score)"}
+    if any("scalar" in each for each in outputs):
+        header |= {"value": "Value (95%)", "target": "Target"}
+    if any("reference" in each for each in outputs):
+        header |= {
+            "rmse": "Expected RMSE",
+            "change": f"Against the {'default' if rival == 'Default' else 'median run'}",
+        }
+    order = by_influence(wave)
     parameters = [
         {
             "name": name,
@@ -122,7 +125,8 @@ def _shown(wave: Wave) -> dict[str, Any]:
         {
             "parameters": parameters,
             "presets": [{"label": label, "values": values} for label, values in presets.items()],
-            "header": [*header, "Verdict (score)"],
+            "header": header,
+            "order": order,
             "modes": ["Show the bias", f"Show the change from the {rival.lower()}"],
             "outputs": outputs,
             "colours": palette()[SIGNED.first :][: SIGNED.steps],

@@ -9,7 +9,7 @@ from nroy.report import page, verdict
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.metric_figures import Strip, metrics_figure
 from nroy.report.results import Figures, Output, Wave
-from nroy.report.sections.common import FIELDS_UNFOLDED, for_every_slice, titled
+from nroy.report.sections.common import FIELDS_UNFOLDED, for_every_slice, long_table, titled
 from nroy.report.style import GREY, INK, ORANGE, SKY, Mark, number, percent, quantity, with_units
 
 _TRIED = 64  # corners of the box, and as many points inside it, at which a field's reach is emulated
@@ -30,7 +30,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
             metrics_figure(strips, wave.folder.wave, wave.marks),
             f"{caption} Any cross at an edge is a run beyond it.",
         ),
-        _blame(wave),
+        *_blame(wave),
         _predictions(wave),
         *_growth(wave),
     ]
@@ -95,7 +95,7 @@ def _unmatched_strip(wave: Wave, name: str) -> Strip:
     return Strip(f"{with_units(name, about['units'])}, not matched", runs, about["observed"], predicted=left)
 
 
-def _blame(wave: Wave) -> page.Block:
+def _blame(wave: Wave) -> list[page.Block]:
     ranked = sorted(wave.outputs.values(), key=lambda output: -output.about["rules_out"])
     ranges = any(output.range for output in ranked)
     rows = [
@@ -109,10 +109,12 @@ def _blame(wave: Wave) -> page.Block:
         for output in ranked
     ]
     whole = "the whole space" if wave.folder.wave == 1 else f"what wave {wave.folder.wave - 1} left"
-    return page.table(
+    return long_table(
         f"Which output rules out how much of {whole}.",
         ["Output", "", "Rules out", "That no other does", *["Runs in its range"] * ranges],
         rows if len(rows) > 1 else [],
+        10,
+        "which rule out less",
     )
 
 

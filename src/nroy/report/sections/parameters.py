@@ -5,45 +5,27 @@ from typing import Any
 import numpy as np
 
 from nroy.errors import listing
-from nroy.maths.matching.validation import coefficient_scores
 from nroy.report import page, verdict
-from nroy.report.results import Figures, Output, Wave
-from nroy.report.sections.common import marks_key, range_text, value_text
+from nroy.report.results import Figures, Wave, strongest_effects
+from nroy.report.sections.common import MATTERS, SHORT_TABLE, long_table, marks_key, range_text, value_text
 from nroy.report.space_figures import MOST_PARAMETERS, Samples, failures_figure, pairs_figure, range_left
 from nroy.report.style import INK, Mark, short
 from nroy.storage.netcdf import read_record
 
-LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own noise
-_MATTERS = 0.03  # the least total effect that earns a row in a long table
-_SHORT_TABLE = 20
-
-
-def total_effects(output: Output) -> np.ndarray | None:
-    """By parameter, the share of the field's predictable variance that involves it; None if there is none.
-
-    Vectors are orthogonal, so their indices add up in proportion to the variance that is predicted of each.
-    """
-    skill = coefficient_scores(output.emulators.y, *output.left_out)["skill"]
-    weights = np.where(skill >= LEAST_SKILL, skill, 0) * output.reduced.basis.spread[: len(skill)]
-    total = np.nan_to_num(np.array(output.checks["sobol"]["total"], float))
-    return np.clip(weights @ total / weights.sum(), 0, 1) if weights.any() else None
-
 
 def section(wave: Wave, figures: Figures) -> page.Block:
-    effects = {output.name: total_effects(output) for output in wave.everything}
-    strongest = np.max(
-        [np.zeros(len(wave.space)), *(each for each in effects.values() if each is not None)], 0
-    )
-    blocks = [page.heading("Which matter"), _effects(wave, effects, strongest)]
+    blocks = [page.heading("Which matter"), _effects(wave)]
     if wave.summary["status"] == "ok":
         blocks += [page.heading("Before and after"), *_ranges(wave)]
-    blocks += [page.heading("In pairs"), _pairs(wave, strongest, figures), *_failures(wave, figures)]
+    blocks += [page.heading("In pairs"), _pairs(wave, figures), *_failures(wave, figures)]
     return page.section("Parameters", *blocks, anchor="parameters")
 
 
-def _effects(wave: Wave, effects: dict[str, np.ndarray | None], strongest: np.ndarray) -> page.Block:
+def _effects(wave: Wave) -> page.Block:
+    effects = {output.name: output.effects for output in wave.everything}
+    strongest = strongest_effects(wave.everything)
     order = np.argsort(-strongest, kind="stable")
-    shown = order if len(order) <= _SHORT_TABLE else order[: max(5, np.sum(strongest >= _MATTERS))]
+    shown = order if len(order) <= SHORT_TABLE else order[: max(5, np.sum(strongest >= MATTERS))]
 
     def cell(effect: np.ndarray | None, j: int) -> page.Cell:
         if effect is None:
@@ -57,7 +39,7 @@ def _effects(wave: Wave, effects: dict[str, np.ndarray | None], strongest: np.nd
     if any(each is None for each in effects.values()):
         caption += " A question mark means that the output is too poorly emulated to tell."
     if left_out := [wave.space.names[j] for j in order[len(shown) :]]:
-        caption += f" Under {_MATTERS:.0%} in every output: {', '.join(left_out)}."
+        caption += f" Under {MATTERS:.0%} in every output: {', '.join(left_out)}."
     rows = [[wave.space.names[j], *(cell(effect, j) for effect in effects.values())] for j in shown]
     dense = sum(max(len(name), 5) + 3 for name in effects) > 110
     header = ["Parameter", *(short(name, 28) for name in effects)]
@@ -93,17 +75,14 @@ def _ranges(wave: Wave) -> list[page.Block]:
         "The most narrowed come first. A value that is left can still be ruled out in combination with"
         " others."
     )
-    if len(rows) <= _SHORT_TABLE:
-        return [page.table(caption, header, rows)]
-    cut = max(8, sum(verdict.breadth(each) < 0.9 for each in found.values()))
-    rest = [page.fold(f"The other {len(rows) - cut}, hardly narrowed", page.table("", header, rows[cut:]))]
-    return [page.table(caption, header, rows[:cut]), *rest * (cut < len(rows))]
+    narrowed = sum(verdict.breadth(each) < 0.9 for each in found.values())
+    return long_table(caption, header, rows, narrowed, "hardly narrowed")
 
 
-def _pairs(wave: Wave, strongest: np.ndarray, figures: Figures) -> page.Block:
+def _pairs(wave: Wave, figures: Figures) -> page.Block:
     space, record = wave.space, read_record(wave.folder.samples)
     samples = Samples(record["nroy_parameters"], record["view"], record["lowest_score"])
-    shown = sorted(_most_constrained(wave, samples.kept, strongest)[:MOST_PARAMETERS].tolist())
+    shown = sorted(_most_constrained(wave, samples.kept)[:MOST_PARAMETERS].tolist())
     marks = {kind: (values, wave.marks[kind]) for kind, values in wave.settings.items()}
     caption = (
         "Below the diagonal, darker blue holds more of what is left, and on it is each parameter's histogram."
@@ -123,10 +102,10 @@ def _pairs(wave: Wave, strongest: np.ndarray, figures: Figures) -> page.Block:
     return figures.add("pairs", pairs_figure(space, shown, samples, marks), caption)
 
 
-def _most_constrained(wave: Wave, kept: np.ndarray, strongest: np.ndarray) -> np.ndarray:
+def _most_constrained(wave: Wave, kept: np.ndarray) -> np.ndarray:
     """By the share of its variance that each has lost, given the others, so that ridges count too."""
     if len(kept) <= 2 * len(wave.space):
-        return np.argsort(-strongest, kind="stable")
+        return np.argsort(-strongest_effects(wave.outputs.values()), kind="stable")
     rng = np.random.default_rng(0)
     before = wave.space.snap(rng.random((2000, len(wave.space)))).var(0)
     covariance = np.atleast_2d(np.cov(wave.space.to_unit(kept).T)) + 1e-12 * np.eye(len(before))

@@ -1,0 +1,43 @@
+"""The verdict, at the top of the page."""
+
+from nroy.report import page, verdict
+from nroy.report.results import Wave
+
+_WARNINGS_SHOWN = 3
+
+
+def section(wave: Wave) -> page.Block:
+    summary, misfits = wave.summary, verdict.misfits(wave.summary)
+    low, high = summary["nroy_fraction_interval"]
+    method = " and, as too few of them passed, by subset simulation" * (summary["sampler"] != "rejection")
+    size = (
+        f"lies between {verdict.share(low)} and {verdict.share(high)} (95% confidence)" if low else "is empty"
+    )
+    return page.section(
+        "Verdict",
+        *map(page.text, verdict.findings(summary)),
+        page.text(verdict.trust(summary)),
+        *([page.fold("Where the misfit lies", *map(page.text, misfits))] if misfits else []),
+        *_warnings(verdict.ranked_warnings(summary)),
+        page.text(verdict.next_step(summary, "next_design.csv", "best.csv"), "step"),
+        page.text(
+            "A setting is ruled out when its emulated outputs are further from the observations than the"
+            " errors"
+            " and the emulators' own uncertainty can explain. What is left is Not Ruled Out Yet (NROY),"
+            " which is"
+            f" not to say that it is good. It {size}, judging by {summary['samples']:,} random"
+            f" settings{method}.",
+            "note",
+        ),
+        anchor="verdict",
+    )
+
+
+def _warnings(warnings: list[str]) -> list[page.Block]:
+    if len(warnings) <= _WARNINGS_SHOWN + 1:
+        return [page.warnings(warnings)]
+    rest = warnings[_WARNINGS_SHOWN:]
+    return [
+        page.warnings(warnings[:_WARNINGS_SHOWN]),
+        page.fold(f"{len(rest)} more warnings", page.warnings(rest)),
+    ]
