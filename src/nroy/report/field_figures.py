@@ -142,7 +142,7 @@ def _line_panels(view: View, panels: Sequence[Panel]) -> Sheet:
 def _line_sheet(view: View, tiles: int, columns: int = 2) -> Sheet:
     columns = 3 if view.kind == "profile" or columns == 3 else 2
     return Sheet(
-        700 if tiles == 1 and columns == 2 else PAGE_WIDTH / columns,
+        PAGE_WIDTH / columns,
         380 if view.kind == "profile" else 300,
         tiles,
         columns,

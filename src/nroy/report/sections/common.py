@@ -56,7 +56,7 @@ def by_influence(wave: Wave) -> list[int]:
 
 def marks_key(kinds: Iterable[str]) -> str:
     """The heading of a column of tracks."""
-    return ", ".join(f"{_SIGNS[kind]} {kind}" for kind in kinds)
+    return ", ".join(f"{_SIGNS[kind]}\N{NO-BREAK SPACE}{kind}" for kind in kinds)
 
 
 def for_every_slice(
