@@ -1,5 +1,6 @@
 """Expected RMSE against brute force, and the search against answers that are known."""
 
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -132,3 +133,13 @@ def test_candidates_lie_on_the_front_between_the_fields_own_bests():
     )
     assert [at["only", 0], at["even", None], at["only", 1]] == pytest.approx([0.2, 0.5, 0.8], abs=0.005)
     assert at["only", 0] < at["favours", 0] < at["best", None] < at["favours", 1] < at["only", 1]
+
+
+def test_idle_parameters_stay_at_their_defaults_or_in_the_middle():
+    space = replace(cube(4), default_setting={"p0": 0.9, "p1": 0.3})
+    slopes = np.array([1, 1e-4, -1e-4, -1])
+    search = Search(
+        [lambda points: 3 + points @ slopes], anywhere, space, np.random.default_rng(0).random((300, 4))
+    )
+    search.descend(ONE)
+    assert search.lowest(ONE) == pytest.approx([0, 0.3, 0.5, 1], abs=0.05)

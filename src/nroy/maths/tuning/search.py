@@ -14,6 +14,7 @@ Function = Callable[[np.ndarray], np.ndarray]  # of (points, d) in the unit cube
 _ITERATIONS = 60
 _STEP = 1e-4  # for slopes, as a share of the region's extent
 _VALUES = 64  # of an integer, tried at once
+_NEGLIGIBLE = 5e-4  # of an aim's value
 _INSIDE = 0.999  # the score aimed at on the region's edge, which the optimiser overshoots a little
 
 
@@ -49,13 +50,24 @@ class Search:
         self.pool = space.snap(pool)
         self.terms = self.terms_at(self.pool)
         self._extent = np.maximum(np.ptp(pool, axis=0), 1e-9) if len(pool) > 1 else np.ones(len(space))
+        middle = space.setting(space.from_unit(np.median(pool, axis=0)))
+        self._home = space.to_unit(space.row(middle | space.default_setting))
         self._edge = max(_INSIDE, (1 + float(score(self.pool[:64]).min())) / 2)
 
     def terms_at(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([function(points) for function in self._functions])
 
     def lowest(self, aim: Aim) -> np.ndarray:
-        return self.pool[aim(self.terms).argmin()]
+        """The pool's best point. Parameters whose long moves gain next to nothing in all are put back."""
+        values = aim(self.terms)
+        point, d = self.pool[values.argmin()], len(self._space)
+        enough = values.min() + min(_NEGLIGIBLE * values.min(), 0.01 * (np.median(values) - values.min()))
+        home = np.where(np.abs(point - self._home) > 0.1 * self._extent, self._home, point)
+        singly = aim(self.terms_at(np.where(np.eye(d, dtype=bool), home, point)))
+        ranks = np.argsort(np.argsort(singly, kind="stable"))
+        trials = np.where(ranks < np.arange(d, 0, -1)[:, None], home, point)  # the most put back first
+        allowed = self._allowed(trials, aim(self.terms_at(trials)) <= enough)
+        return trials[allowed[0]] if len(allowed) else point
 
     def descend(self, aim: Aim, starts: int = 1) -> None:
         """Add to the pool the minima below its best point, and below other good ones far apart."""
@@ -84,12 +96,15 @@ class Search:
 
     def _best_of(self, aim: Aim, point: np.ndarray, rivals: np.ndarray) -> np.ndarray:
         values = aim(self.terms_at(np.vstack([point, rivals])))
-        better = np.flatnonzero(values[1:] < values[0])
-        if len(better):
-            better = better[self._score(rivals[better]) < (1 + self._edge) / 2]
-        if len(better) and self._avoided:
-            better = better[~self._avoided(rivals[better])]
+        better = self._allowed(rivals, values[1:] < values[0])
         return rivals[better[values[1:][better].argmin()]] if len(better) else point
+
+    def _allowed(self, points: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The rows of the wanted points that may be chosen."""
+        rows = np.flatnonzero(wanted)
+        if len(rows):
+            rows = rows[self._score(points[rows]) < (1 + self._edge) / 2]
+        return rows[~self._avoided(points[rows])] if len(rows) and self._avoided else rows
 
     def _neighbours(self, point: np.ndarray) -> np.ndarray:
         """The settings that differ in one discrete parameter."""
