@@ -91,7 +91,7 @@ def test_an_unexpected_traceback_reaches_the_log(study):
     (study / "site/sitecustomize.py").write_text(
         "import sys\nif sys.orig_argv[-1].endswith('ingest_field.py'):\n    sys.modules['netCDF4'] = None\n"
     )
-    command = f"PYTHONPATH=site:$PYTHONPATH {shlex.join(helpers.snakemake_command())}"
+    command = f"NROY_WARM_START=0 PYTHONPATH=site:$PYTHONPATH {shlex.join(helpers.snakemake_command())}"
     done = subprocess.run(command, shell=True, capture_output=True, text=True)
     log = "results/logs/default/wave1/tas/ingest_field.log"
     assert done.returncode == 1 and log in done.stderr.splitlines()[-1], done.stderr

@@ -11,12 +11,8 @@ from nroy.planning.session import Session, one_of
 from nroy.storage.folders import escaped
 
 session = Session(workflow, checkpoints)
-plan, planned, users, redo_unless_made_by = (
-    session.plan,
-    session.planned,
-    session.users,
-    session.redo_unless_made_by,
-)
+plan, planned, users, settings = session.plan, session.planned, session.users, session.settings
+redo_unless_made_by = session.redo_unless_made_by
 
 # For users' own rules.
 config.update(session.raw, results=plan.results, user=session.raw.get("user") or {})

@@ -19,7 +19,7 @@ rule ingest_field:
         mem_mb=session.memory(needs.ingest),
         runtime=session.minutes(needs.ingest),
     params:
-        settings=planned(plan.ingest_field),
+        settings=settings(plan.ingest_field),
     script:
         "../scripts/ingest_field.py"
 
@@ -43,7 +43,7 @@ rule find_basis:
         mem_mb=session.memory(needs.basis),
         runtime=session.minutes(needs.basis),
     params:
-        settings=planned(plan.find_basis),
+        settings=settings(plan.find_basis),
     script:
         "../scripts/find_basis.py"
 
@@ -66,6 +66,6 @@ rule fit_emulators:
         mem_mb=session.memory(needs.emulate),
         runtime=session.minutes(needs.emulate),
     params:
-        settings=planned(plan.fit_emulators),
+        settings=settings(plan.fit_emulators),
     script:
         "../scripts/fit_emulators.py"

@@ -20,7 +20,7 @@ rule issue_design:
         mem_mb=session.memory(needs.small),
         runtime=session.minutes(needs.small),
     params:
-        settings=planned(plan.issue_design),
+        settings=settings(plan.issue_design),
     script:
         "../scripts/issue_design.py"
 
@@ -53,7 +53,7 @@ rule simulate_runs:
         runtime=session.minutes(needs.simulate),
         retries_left=lambda wildcards, attempt: max(session.retries() + 1 - attempt, 0),
     params:
-        settings=planned(plan.simulate_runs),
+        settings=settings(plan.simulate_runs),
     script:
         "../scripts/simulate_runs.py"
 
@@ -74,6 +74,6 @@ rule observe_example:
         mem_mb=session.memory(needs.small),
         runtime=session.minutes(needs.small),
     params:
-        settings=planned(plan.observe_example),
+        settings=settings(plan.observe_example),
     script:
         "../scripts/observe_example.py"

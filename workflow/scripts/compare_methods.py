@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake) as threads:
+with running(snakemake) as job:
     from nroy.stages.compare.methods import compare_methods
 
-    compare_methods(snakemake.params.settings, threads)
+    compare_methods(job.settings, job.threads)

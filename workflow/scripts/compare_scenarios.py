@@ -2,7 +2,7 @@ from pathlib import Path
 
 from nroy.stages.running import running
 
-with running(snakemake):
+with running(snakemake) as job:
     from nroy.stages.compare_scenarios import compare_scenarios
 
-    compare_scenarios(snakemake.params.settings, str(Path(snakemake.output.page).parent))
+    compare_scenarios(job.settings, str(Path(snakemake.output.page).parent))

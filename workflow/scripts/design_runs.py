@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake):
+with running(snakemake) as job:
     from nroy.stages.design_runs import design_runs
 
-    design_runs(snakemake.params.settings, snakemake.output.design)
+    design_runs(job.settings, snakemake.output.design)

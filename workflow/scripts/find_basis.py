@@ -1,17 +1,18 @@
-from nroy.stages.jobs import CopyJob
 from nroy.stages.running import running
-from nroy.storage.files import copy_file
 
-with running(snakemake) as threads:
-    if isinstance(snakemake.params.settings, CopyJob):
-        copy_file(snakemake.params.settings.source, snakemake.output.basis)
+with running(snakemake) as job:
+    from nroy.stages.jobs import CopyJob
+    from nroy.storage.files import copy_file
+
+    if isinstance(job.settings, CopyJob):
+        copy_file(job.settings.source, snakemake.output.basis)
     else:
         from nroy.stages.find_basis import find_basis
 
         find_basis(
-            snakemake.params.settings,
+            job.settings,
             snakemake.input.data,
             snakemake.output.basis,
             next(iter(snakemake.input.default_basis), None),
-            threads,
+            job.threads,
         )

@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake):
+with running(snakemake) as job:
     from nroy.stages.ingest_field import ingest_field
 
-    ingest_field(snakemake.params.settings, snakemake.output.data)
+    ingest_field(job.settings, snakemake.output.data)

@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake):
+with running(snakemake) as job:
     from nroy.stages.issue_design import issue_design
 
-    issue_design(snakemake.params.settings, snakemake.output.design, *snakemake.input.named)
+    issue_design(job.settings, snakemake.output.design, *snakemake.input.named)

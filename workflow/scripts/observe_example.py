@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake):
+with running(snakemake) as job:
     from nroy.stages.observe_example import observe_example
 
-    observe_example(snakemake.params.settings, snakemake.output.observations)
+    observe_example(job.settings, snakemake.output.observations)

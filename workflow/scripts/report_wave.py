@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake) as threads:
+with running(snakemake) as job:
     from nroy.stages.report_wave import report_wave
 
-    report_wave(snakemake.params.settings, threads)
+    report_wave(job.settings, job.threads)

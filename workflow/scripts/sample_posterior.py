@@ -1,6 +1,6 @@
 from nroy.stages.running import running
 
-with running(snakemake) as threads:
+with running(snakemake) as job:
     from nroy.stages.sample_posterior import sample_posterior
 
-    sample_posterior(snakemake.params.settings, threads)
+    sample_posterior(job.settings, job.threads)

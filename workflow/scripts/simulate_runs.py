@@ -1,11 +1,11 @@
 from nroy.stages.running import running
 
-with running(snakemake) as threads:
+with running(snakemake, warm=False) as job:
     from nroy.stages.simulate_runs import simulate_runs
 
     simulate_runs(
-        snakemake.params.settings,
+        job.settings,
         snakemake.output.receipt,
-        threads,
+        job.threads,
         last_attempt=not snakemake.resources.retries_left,
     )

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from nroy.execution.parallel import thread_map
+from nroy.execution.parallel import process_map
 from nroy.execution.scheduling import compute
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.rejection import Tally, box_points, rejection_task
@@ -32,7 +32,7 @@ class Exploration:
 
 
 def search(campaign: Campaign, d: int, seed: int, threads: int, mix: bool = True) -> Region:
-    with thread_map(threads, "Searching for a tiny NROY space") as mapper:
+    with process_map(threads, "Searching for a tiny NROY space") as mapper:
         # Near NROY space the last wave rejects most, so it goes first.
         return find_region(Campaign(campaign.waves[::-1]).score, d, seed, mapper, mix)
 

@@ -33,7 +33,9 @@ def compute_locally(task: Any, what: str, **scheduler: Any) -> Any:
 def compute(task: ChunkedSum, threads: int, where: dict[str, Any], what: str) -> Any:
     """Run on local threads, or where the `compute` section says."""
     if not where.get("scheduler") and not where.get("jobqueue"):
-        return compute_locally(task, what, scheduler="threads", num_workers=threads)
+        from dask import threaded  # given by name, it would make Dask import `distributed`
+
+        return compute_locally(task, what, scheduler=threaded.get, num_workers=threads)
     with contextlib.ExitStack() as stack:
         client, jobs = _connect(where, stack)
         watch = _Watch(client, jobs, where["wait_seconds"])

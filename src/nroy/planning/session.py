@@ -11,17 +11,34 @@ from urllib.parse import unquote
 
 from nroy.config.study import DEFAULT_FILE
 from nroy.errors import ERROR_MARK, NroyError
+from nroy.execution.warm_start import start_server
 from nroy.planning.closing import Closing
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Needs
 from nroy.planning.workflow import Workflow
 from nroy.reading.configuration import make_config, read_layers, with_ranges
+from nroy.stages.running import Sealed
 from nroy.stamps import digest
 from nroy.storage.files import write_bytes
 from nroy.storage.folders import WaveFolder, escaped
 from nroy.storage.provenance import is_current
 
 CONFIGURATION, RETRIES = "NROY_CONFIGURATION", "NROY_RETRIES"  # passed on to batch jobs
+_PRELOADED = (  # in the order in which a rerun needs them, a few tenths of a second at a time
+    "snakemake.iocontainers",
+    "nroy.stages.find_basis",
+    "numba",
+    "scipy.linalg",
+    "nroy.execution.numba_ready",
+    "scipy.optimize",
+    "nroy.stages.evaluate_wave",
+    "dask.threaded",
+    "nroy.stages.design_runs",
+    "nroy.stages.report_wave",
+    "nroy.stages.fit_emulators",
+    "scipy.stats",
+    "nroy.stages.ingest_field",
+)
 _DEEPEST = 30  # users' rules in a row
 
 
@@ -69,6 +86,9 @@ class Session(Workflow):
         """Before any job runs, and never in a dry run."""
         self.closing.outcome = "running"
         os.environ[RETRIES] = str(self.workflow.get_rule("simulate_runs").restart_times)
+        compute = self.plan.config.compute  # a job that starts workers must be able to clear up after them
+        if self.workflow.local_exec and not (self.workflow.touch or compute.jobqueue or compute.scheduler):
+            start_server(_PRELOADED)
         try:
             if not self._copy.exists():
                 write_bytes(self._copy, self._text.encode())
@@ -141,8 +161,12 @@ class Session(Workflow):
             _stop(error)
 
     def planned(self, method: Callable[..., Any]) -> Callable[[Any], Any]:
-        """A rule's function that gives what the plan says: settings, or paths."""
+        """A rule's function that gives the paths that the plan names."""
         return lambda wildcards: self._ask(method, wildcards)
+
+    def settings(self, method: Callable[..., Any]) -> Callable[[Any], Sealed]:
+        """The same for the record of its settings."""
+        return lambda wildcards: Sealed(self._ask(method, wildcards))
 
     def users(self, method: Callable[..., list[str]]) -> Callable[[Any], list[str]]:
         """The same for the user's files. Those that Snakemake would misread are left to the provenance."""

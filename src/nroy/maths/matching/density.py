@@ -23,19 +23,24 @@ def is_diagonal(noise: np.ndarray) -> bool:
 
 
 class Density:
-    def __init__(self, target: np.ndarray, noise: np.ndarray, mixture: Mixture) -> None:
+    def __init__(self, noise: np.ndarray, mixture: Mixture) -> None:
         sd = np.sqrt(np.diag(noise))
         correlation = np.empty((0, 0)) if is_diagonal(noise) else noise / np.outer(sd, sd)
         scales = np.array(
             [(1, 1, 0), *((a, b, math.log(w)) for a, b, w in mixture)], dtype=float
         )  # C comes first
         scales[:, 2] += np.linalg.slogdet(correlation)[1] / 2
-        self._fixed = [np.require(each, float, ["C", "W"]) for each in (target, 1 / sd, correlation, scales)]
+        self._fixed = (1 / sd, np.ascontiguousarray(correlation), scales)
 
-    def misfits(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def misfits(
+        self, target: np.ndarray, mean: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """C and D at each point, from the means and variances, (q, points), of uncorrelated coefficients."""
         return _misfits(
-            np.require(mean, float, ["C", "W"]), np.require(variance, float, ["C", "W"]), *self._fixed
+            np.ascontiguousarray(mean),
+            np.ascontiguousarray(variance),
+            np.array(target, float),
+            *map(np.array, self._fixed),
         )
 
 

@@ -10,7 +10,7 @@ from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.calibration import calibrated_bound, lomax_excess
-from nroy.maths.matching.density import Density, Mixture
+from nroy.maths.matching.density import Mixture
 from nroy.maths.matching.matchers import FieldMatcher, Uncorrelated
 
 POOL = 1024  # points over which the density is averaged
@@ -54,8 +54,10 @@ class HeldOutScores:
 
 def _log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     top = logs.max(axis, keepdims=True)
-    shares = np.exp(np.maximum(logs - top, -40), dtype=np.float32)  # these exponentials are most of the work
-    return np.log(shares.mean(axis, dtype=float)) + top.squeeze(axis)
+    shares = np.exp(
+        np.maximum((logs - top).astype(np.float32), -40)
+    )  # these exponentials are most of the work
+    return np.log(shares.mean(axis), dtype=float) + top.squeeze(axis)
 
 
 def relative_to(field: FieldMatcher, pool: np.ndarray, bound: LikelihoodBound) -> LikelihoodBound:
@@ -152,30 +154,28 @@ def held_out_scores(
 def scores_at(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:
     """S, (draws, runs), for observations (draws, runs, q) of the runs at x."""
     flat, over_pool = (observed @ axes.turn).reshape(-1, len(axes.turn)), axes.moments(pool)
-    log_mean = np.logaddexp(
-        _log_mean(_log_densities(flat, *over_pool, axes), 1), _smooth_mean(flat, *over_pool, axes.noise)
-    )
+    log_mean = np.logaddexp(_pool_means(flat, *over_pool, axes), _smooth_mean(flat, *over_pool, axes.noise))
     mean, variance = axes.moments(x)
     misses = np.tile(mean, len(observed)) - flat.T
-    own = Density(np.zeros(len(mean)), axes.noise, LONG_TAILED).misfits(
-        misses, np.tile(variance, len(observed))
-    )[1]
+    own = axes.density(LONG_TAILED).misfits(np.zeros(len(mean)), misses, np.tile(variance, len(observed)))[1]
     return (log_mean + own).reshape(observed.shape[:2])
 
 
-def _log_densities(
+def _pool_means(
     observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, axes: Uncorrelated
 ) -> np.ndarray:
-    """-D for many observations at many points, (observations, points)."""
+    """The log of the mean density over the points, for each of many observations."""
     if not axes.diagonal:
-        return -np.array(
-            [Density(each, axes.noise, LONG_TAILED).misfits(mean, variance)[1] for each in observed]
+        return np.array(
+            [_log_mean(-axes.density(LONG_TAILED).misfits(each, mean, variance)[1]) for each in observed]
         )
     own = np.diag(axes.noise)[:, None]
     mean, variance, observed = mean / np.sqrt(own), variance / own, observed / np.sqrt(own.T)
-    powers, logs = np.hstack([observed**2, observed, np.ones((len(observed), 1))]), []
+    powers, forms = np.hstack([observed**2, observed, np.ones((len(observed), 1))]), []
     for a, b, weight in LONG_TAILED:  # each log density is a quadratic in the observations
         precision = 1 / (a * variance + b)
         constant = math.log(weight) + np.sum(np.log(precision) - mean**2 * precision, axis=0) / 2
-        logs.append(powers @ np.vstack([-precision / 2, mean * precision, constant]))
-    return _log_mean(np.array(logs), 0) + math.log(len(logs))
+        forms.append(np.vstack([-precision / 2, mean * precision, constant]))
+    stacked = np.hstack(forms)
+    in_cache = np.array_split(powers, -(-len(powers) // 16))
+    return np.concatenate([_log_mean(rows @ stacked, 1) for rows in in_cache]) + math.log(len(forms))

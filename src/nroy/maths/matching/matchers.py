@@ -32,6 +32,7 @@ class Uncorrelated:
     noise: np.ndarray  # Psi^-1 along those axes
     packed: kernel.Packed | None  # for emulators that the compiled kernel knows
     encoding: Encoding
+    _densities: dict[object, Density] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, emulators: Emulator, noise: np.ndarray) -> Self:
@@ -49,6 +50,11 @@ class Uncorrelated:
     @property
     def diagonal(self) -> bool:
         return is_diagonal(self.noise)
+
+    def density(self, mixture: Mixture) -> Density:
+        if (key := tuple(map(tuple, mixture))) not in self._densities:
+            self._densities[key] = Density(self.noise, mixture)
+        return self._densities[key]
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances, each (q, points)."""
@@ -117,9 +123,11 @@ class FieldMatcher:
     def misfits(self, points: np.ndarray, mixture: Mixture) -> tuple[np.ndarray, np.ndarray]:
         """C, and D: minus the log density of c(z) under the mixture."""
         axes, result = self.uncorrelated, np.empty((2, len(points)))
-        density = Density(self.target @ axes.turn, axes.noise, mixture)
+        density, target = axes.density(mixture), self.target @ axes.turn
         for start in range(0, len(points), _BATCH):
-            result[:, start : start + _BATCH] = density.misfits(*axes.moments(points[start : start + _BATCH]))
+            result[:, start : start + _BATCH] = density.misfits(
+                target, *axes.moments(points[start : start + _BATCH])
+            )
         return result[0], result[1]
 
     def deviance(self, points: np.ndarray, mixture: Mixture = GAUSSIAN) -> np.ndarray:
