@@ -14,7 +14,7 @@ from nroy.api.study import Results, discarded_vectors
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.diagnostics.fields import fit_summary
 from nroy.diagnostics.judging import Criterion, matcher_for, observed_anew
-from nroy.diagnostics.ranges import FittedMetric, match_ranges
+from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges
 from nroy.diagnostics.rmse import measure_rmse, rmse_limits
 from nroy.errors import NroyError, listing
 from nroy.maths.basis.vectors import Basis, BasisSettings, Projection
@@ -117,7 +117,13 @@ class Match(Results):
         table, variable = _design(design, study.space), field.variable
         runs = find_runs([in_memory(ensemble, "the ensemble", variable)], table.ids, variable)
         job = IngestJob(
-            study.space, 1, {1: WaveRuns("the design")}, (1,), field.extraction, field.observations
+            study.space,
+            1,
+            {1: WaveRuns("the design")},
+            (1,),
+            field.extraction,
+            field.observations,
+            unwarped=field.needs_own_scale(study.settings[DEFAULT, 1].matching.bound),
         )
         self._data = assemble(job, {1: Output(table, runs)}, self._files(observations))
         pool = box_points(seed, 0, POOL, len(study.space))
@@ -150,7 +156,7 @@ class Match(Results):
         else:
             values = observed_value(other._config.observations, self._data.layout, self._config.transform)
         other._data = replace(self._data, observations=values)
-        if self._config.error.follows_observations:
+        if self._config.error.follows_observations or self._data.warp:
             other._reduce(self._reduced.settings, self._reduced.basis)
             other._judge_by(other._calibrated())
             return other
@@ -202,7 +208,7 @@ class Match(Results):
 
     def _calibrated(self) -> FieldMatcher:
         criterion, name = self._criterion, self._name
-        if self._config.kind != "range":
+        if not judged_as_range(self._config, self._data.details):
             return matcher_for(self._reduced, self._fit, criterion)
         fitted = {name: FittedMetric(self._reduced, self._fit, self._maps)}
         return match_ranges(

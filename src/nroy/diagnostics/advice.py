@@ -157,7 +157,7 @@ def empty_advice(
         ]
         found = f"{listing(over)}; a score must be below 1" if over else "an earlier wave rules it out"
         lines = [f"At the closest setting found, {found}. A tiny region elsewhere could have been missed."]
-    misfits = {name: _misfit(fields[name], closest) for name in blamed if not fields[name].range}
+    misfits = {name: _misfit(fields[name], closest) for name in blamed if fields[name].observed}
     lines += [f"{name}: {_blame(fields[name], described[name], misfits.get(name, ''))}" for name in blamed]
     lines += [
         f"{label}: the limit is {limit.at_most:.4g}, and the lowest expected RMSE among the settings tried is"
@@ -171,7 +171,7 @@ def empty_advice(
     lines += [_remedy(fields[names[0]], listing(names)) for names in remedies.values()]
     factor, rows = None, []
     within_limits = wave.limited(np.zeros(len(candidates)), candidates, 1.0) < 1
-    if within_limits.any() and not all(field.range for field in fields.values()):
+    if within_limits.any() and any(field.observed for field in fields.values()):
         campaign_at = scaled_campaigns(emptied.campaign, fields, criterion)
         if factor := reopening_factor(campaign_at, search, candidates):
             counted = emptied.entering[:_COUNTED_POINTS]
@@ -183,7 +183,7 @@ def empty_advice(
 
 def _misfit(field: FieldState, closest: np.ndarray) -> str:
     maps = read_maps(field.basis_path)
-    predicted = maps.mean + field.matcher.predict(closest)[0][0] @ maps.vectors
+    predicted = maps.warp.inverse(maps.mean + field.matcher.predict(closest)[0][0] @ maps.vectors)
     misfit = (maps.observations - predicted) / maps.error_sd
     if len(misfit) > 1:
         return locate_misfit(misfit, maps.layout)
@@ -192,7 +192,7 @@ def _misfit(field: FieldState, closest: np.ndarray) -> str:
 
 
 def _blame(field: FieldState, about: FieldSummary, misfit: str) -> str:
-    if ranged := field.range:
+    if (ranged := field.range) and not field.observed:
         return (
             f"{ranged['runs_inside']} runs lie in its range, and {ranged['acceptable_runs']} in every range."
             " Check the range's units, or widen it or the parameters' ranges."

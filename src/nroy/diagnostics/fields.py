@@ -29,6 +29,11 @@ class FieldState:
     basis_path: str
     range: RangeSummary | None = None
 
+    @property
+    def observed(self) -> bool:
+        """Whether it has observed values, rather than only an acceptable range."""
+        return self.range is None or self.range["observed"] is not None
+
 
 class FitSummary(TypedDict):
     """What is known of a field before any point is sampled. docs/files.md explains the keys."""

@@ -48,9 +48,12 @@ def measure_rmse(
     expected: Callable[[np.ndarray], np.ndarray]
     if isinstance(bound := matcher.bound, RangeBound):
         values, (lower, upper) = data.runs[:, 0], bound.ends
-        real = np.abs(values - values.clip(lower, upper))
+        real = bound.distance(values)
         expected, record = partial(bound.miss, matcher), None
         reference = min(_spread(values[rows]), upper - lower)  # a default inside the range is no yardstick
+        if bound.observed is not None:
+            default = space.default_point()
+            reference = np.median(real[rows]) if default is None else expected(default[None])[0]
     else:
         square, area = squared_error(maps), maps.layout.area
         real = np.sqrt([area @ (run - maps.observations) ** 2 for run in data.runs])

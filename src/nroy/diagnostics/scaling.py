@@ -12,6 +12,7 @@ from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.maths.basis.vectors import Basis, candidate_basis, choose_basis
 from nroy.maths.emulators.folds import Fit, fit_field
 from nroy.maths.matching.matchers import Campaign, FieldMatcher
+from nroy.maths.matching.ranges import RangeBound
 
 _STEPS = (1.1, 1.25, 1.5, 2, 3, 5, 10, 30, 100)  # times the factor that first reopens the space
 _NEARLY_ALL = 0.9
@@ -69,8 +70,8 @@ def scaled_campaigns(
     }
 
     def matcher(name: str, field: FieldState, factor: float) -> FieldMatcher:
-        if field.range:
-            return field.matcher
+        if isinstance(bound := field.matcher.bound, RangeBound):
+            return field.matcher.under(bound.loosened(factor))
         reduced, emulators = field.reduced, field.fit.emulators
         basis = basis_at(field, factor, criterion.level)
         if (name, basis.method) not in fits:

@@ -191,6 +191,7 @@ class Plan:
                 sorted({(each.wave, each.run) for each in everywhere if each.run and each.wave in trains_on})
             ),
             (*self.designs(folder, name), *self.ensemble(folder, name), *self.observations(folder, name)),
+            unwarped=field.needs_own_scale(self.settings(folder).matching.bound),
         )
 
     def data(self, folder: WaveFolder, name: str) -> str:

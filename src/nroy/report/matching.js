@@ -14,10 +14,19 @@ const unwarped = ({ centre, width }, value) => (width ? centre + width * Math.si
 
 function rangeScore({ rule }, { mean, covariance }) {
   const ends = [rule.lower ?? -Infinity, rule.upper ?? Infinity], middle = rule.origin + rule.slope * mean[0];
-  const nearest = Math.min(Math.max(unwarped(rule, middle), ends[0]), ends[1]);
-  const blur = rule.sigma / (rule.width ? Math.hypot(rule.width, nearest - rule.centre) : 1);
-  const scale = Math.hypot(rule.inflation * rule.slope * Math.sqrt(covariance[0][0]), blur) + 1e-300;
-  const [lower, upper] = ends.map((end) => ((rule.width ? Math.asinh((end - rule.centre) / rule.width) : end) - middle) / scale);
+  const value = unwarped(rule, middle), nearest = Math.min(Math.max(value, ends[0]), ends[1]);
+  let blur = rule.sigma;
+  if (rule.width) {
+    const secant = (Math.asinh((nearest - rule.centre) / rule.width) - middle) / (nearest - value);
+    blur *= Math.abs(nearest - value) > 1e-6 * rule.width ? secant : 1 / Math.hypot(rule.width, nearest - rule.centre);
+  }
+  const own = Math.abs(rule.inflation * rule.slope) * Math.sqrt(covariance[0][0]) + 1e-300, scale = Math.hypot(own, blur);
+  const freedom = Math.min(rule.freedom * (scale / own) ** 4, 50);
+  const [lower, upper] = ends.map((end) => {
+    const t = ((rule.width ? Math.asinh((end - rule.centre) / rule.width) : end) - middle) / scale;
+    const normal = (freedom - 0.5) * Math.log1p((t * t) / freedom);
+    return rule.sigma ? Math.sign(t) * Math.sqrt(rule.freedom * Math.expm1(normal / (rule.freedom - 0.5))) : t;
+  });
   const [near, far] = lower > 0 ? [lower, upper] : [-upper, -lower];
   const chance = studentTail(rule.freedom, near) - studentTail(rule.freedom, far);
   return Math.log(Math.max(chance, 1e-300)) / Math.log(rule.value);

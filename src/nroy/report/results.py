@@ -75,7 +75,7 @@ class Output:
     @property
     def range(self) -> tuple[float, float] | None:
         """The acceptable values, if it has them in place of observations. An open end is infinite."""
-        if not (ends := self.about.get("range")):
+        if not (ends := self.about.get("range")) or ends["observed"] is not None:
             return None
         return -np.inf if ends["min"] is None else ends["min"], np.inf if ends["max"] is None else ends["max"]
 

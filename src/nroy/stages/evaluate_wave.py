@@ -11,7 +11,13 @@ from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.diagnostics.predictions import predict_unmatched
-from nroy.diagnostics.ranges import RangeSummary, match_ranges, range_warnings, read_metric_fit
+from nroy.diagnostics.ranges import (
+    RangeSummary,
+    judged_as_range,
+    match_ranges,
+    range_warnings,
+    read_metric_fit,
+)
 from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
 from nroy.diagnostics.samples import samples_record
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
@@ -111,7 +117,9 @@ def _judges(
 ) -> tuple[dict[str, FieldState], dict[str, FieldRmse]]:
     """Each field with its bound, and its expected RMSE."""
     ranged = {
-        name: read_metric_fit(job.folder, name) for name, field in matched.items() if field.kind == "range"
+        name: read_metric_fit(job.folder, name)
+        for name, field in matched.items()
+        if judged_as_range(field, read_reduced(job.folder.file(name, "basis.nc")).details)
     }
     risk = min(len(ranged) * (1 - criterion.level), 1 - job.matching.level)
     ranges = match_ranges(ranged, job.fields, risk, criterion.pool, job.seed)

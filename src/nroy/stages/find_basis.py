@@ -67,11 +67,11 @@ def reduce_field(
     threads: int = 1,
     basis: Basis | None = None,
 ) -> tuple[Reduced, Maps]:
-    n, data = len(rows), data.emulated()
+    n = len(rows)
     require_runs(data.x[rows], linear=False)
     covariance = build_covariance(error, data.layout, extraction, data.observations)
     solver = solver_for(covariance)
-    fields, mean = centred_fields(data, rows)
+    fields, mean = centred_fields(data.emulated(), rows)
     runs = fields[:n]
     whitened = Whitened.from_gram(solver.gram(fields, threads), runs @ runs.T, len(mean))
     details = data.details | {

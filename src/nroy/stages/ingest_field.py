@@ -20,6 +20,11 @@ from nroy.storage.designs import design_names, issued_files, read_designs
 from nroy.storage.files import read_json
 from nroy.storage.folders import run_folder
 
+_FAR_FROM_GAUSSIAN = (
+    "The runs are far from Gaussian, so little may be ruled out, and a truth in their long tail may be lost."
+    " Use a `transform`; or give the observation as a number, with the default bound and no `rmse_at_most`."
+)
+
 
 @dataclass
 class Output:
@@ -84,8 +89,11 @@ def assemble(
     if job.observations.value is not None:
         observations = observed_value(job.observations, fields.layout, job.extraction.transform)
         warnings += _out_of_reach(fields.runs[:, 0], observations[0])
-    elif observed is None and len(observations) == 1:
-        warp = fit_warp(fields.runs[kinds == TRAINING, 0])
+    if len(observations) == 1 and (skew := fit_warp(fields.runs[kinds == TRAINING, 0])):
+        if observed is None and not job.unwarped:
+            warp = skew
+        else:
+            warnings.append(_FAR_FROM_GAUSSIAN)
     details = {
         "warnings": warnings,
         "notes": own.notes + fields.notes,

@@ -62,6 +62,7 @@ class IngestJob:
     observations: Observations
     proxies: tuple[tuple[int, str], ...] = ()  # the waves and runs not to train on
     files: tuple[str, ...] = ()  # what the patterns stand for
+    unwarped: bool = False  # whether an observed number must be matched on its own scale, however skewed
 
 
 @dataclass(frozen=True)

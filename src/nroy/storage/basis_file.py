@@ -40,7 +40,7 @@ class Maps:
     residual: np.ndarray  # observations less their reconstruction
     error_sd: np.ndarray
     discarded_sd: np.ndarray  # the ensemble's spread outside the kept vectors
-    warp: Warp = field(default_factory=Warp)  # the scale that the arrays are on; `error_sd` is not
+    warp: Warp = field(default_factory=Warp)  # the scale of all but `observations` and `error_sd`
 
 
 _MAPS = {

@@ -55,7 +55,11 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
     record.add("nroy", "point", score < 1, long_name="not ruled out by any wave so far")
     record.add("score", "point", score, long_name="smaller is better; below 1 in NROY space")
     for name, field in campaign.waves[-1].fields.items():
-        if isinstance(field.bound, RangeBound):
+        if isinstance(field.bound, RangeBound) and field.bound.observed is not None:
+            squares = field.bound.implausibility(field, unit)
+            for kind in ("implausibility", "coefficient_implausibility"):
+                record.add(variable_name(name, kind), "point", squares)
+        elif isinstance(field.bound, RangeBound):
             chance = field.bound.probability(field, unit)
             record.add(variable_name(name, "probability"), "point", chance, long_name="of lying in its range")
         else:
@@ -79,7 +83,7 @@ def add_rmse(
 ) -> None:
     key = variable_name(name, "rmse")
     if isinstance(bound := field.bound, RangeBound):
-        meaning = "expected root mean square distance outside the range"
+        meaning = "expected root mean square distance from the range or the observed value"
         record.add(key, "point", bound.miss(field, unit), long_name=meaning, units=maps.units)
         return
     rmse, sd = expected_rmse(field, maps, stored).with_sd(unit)
