@@ -6,6 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
+from nroy.storage.files import csv_bytes, read_json
+
 from common import hardware, print_table, snakemake, write_study
 
 ONE_TERM = {
@@ -27,6 +29,7 @@ SIZES = {
         "620 runs": {"runs": 620},
         "40 parameters": {"parameters": 40},
         "10 fields": {"fields": 10},
+        "500 runs, 45 parameters, 30 metrics": {"metrics": 30, "runs": 500, "parameters": 45},
     },
 }
 
@@ -46,8 +49,9 @@ def wave(lats=64, runs=62, parameters=13, fields=1, masked=0.0, error=ONE_TERM):
     land = patterns[7] + patterns[13] + patterns[19]
     values[:, land > np.quantile(land, 1 - masked)] = np.nan
     names = [f"p{k}" for k in range(parameters)]
-    field = {"variable": "tas", "observations": "observations.nc", "error": error, "basis": {"vectors": 14}}
+    field = {"variable": "tas", "observations": "observations.nc", "error": error}
     config = {
+        "edition": 2,
         "parameters": {name: {"min": 0, "max": 1} for name in names},
         "waves": [{"design": "design.csv", "ensemble": "ensemble.nc"}],
         "fields": {f"field{k}": field for k in range(fields)},
@@ -58,12 +62,45 @@ def wave(lats=64, runs=62, parameters=13, fields=1, masked=0.0, error=ONE_TERM):
         return snakemake(Path(folder), config)
 
 
+def table_wave(metrics, runs, parameters):
+    """A made-up model: each metric bends with ten parameters, leans a little on all, and has weather."""
+    rng = np.random.default_rng(0)
+    points = np.vstack([rng.random((runs, parameters)), np.full(parameters, 0.4)]) - 0.5
+    values = 0.05 * points @ rng.normal(size=(parameters, metrics)) + rng.normal(0, 0.02, (runs + 1, metrics))
+    for column in values.T:
+        active = points[:, rng.choice(parameters, 10, replace=False)]
+        column += np.tanh(active @ rng.normal(size=(10, 3))).sum(1) + 2 * active[:, 0] * active[:, 1]
+    names, outputs = [f"p{k}" for k in range(parameters)], [f"m{k}" for k in range(metrics)]
+    config = {
+        "edition": 2,
+        "parameters": {name: {"min": -0.5, "max": 0.5} for name in names},
+        "waves": [{"design": "runs.csv", "ensemble": "runs.csv"}],
+        "fields": {
+            name: {
+                "observations": float(column[-1]),
+                "error": {"observation": {"sigma": float(0.3 * column.std())}},
+            }
+            for name, column in zip(outputs, values.T, strict=True)
+        },
+        "next_design": {"runs": 62},
+    }
+    rows = [[k, *row] for k, row in enumerate(np.hstack([points, values])[:-1].tolist(), 1)]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "runs.csv").write_bytes(csv_bytes([["run", *names, *outputs], *rows]))
+        run = snakemake(Path(folder), config)
+        left = read_json(Path(folder, "results/default/wave1/summary.json"))["nroy_fraction"]
+        print(f"The metrics leave {left:.2g} of the box.\n")
+        return run
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(SIZES), help="large, many or both")
     print(hardware(), "\n")
     for table in parser.parse_args().tables:
-        runs = {name: wave(**size) for name, size in SIZES[table].items()}
+        runs = {
+            name: (table_wave if "metrics" in size else wave)(**size) for name, size in SIZES[table].items()
+        }
         first, rules = (
             next(iter(runs.values())),
             [

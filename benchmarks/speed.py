@@ -1,10 +1,9 @@
-"""The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 8 minutes."""
+"""The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 5 minutes."""
 
 import json
 import os
 import shutil
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +16,8 @@ from nroy.maths.basis.vectors import BasisSettings, Projection, candidate_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.gp_fit import fit_emulators
+from nroy.maths.matching.bounds import ImplausibilityBound
+from nroy.maths.matching.likelihood import likelihood_bound
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.sampling.rejection import box_points, rejection_task
 from nroy.reading.errors.covariance import build_covariance
@@ -73,18 +74,29 @@ def arithmetic(x, runs, observations):
     chunk = baseline.best_chunk(models, target, points)
     theirs = timed(lambda: baseline.implausibility(models, target, points, chunk), 2)[1]
 
-    field = FieldMatcher(
-        fit_emulators(x, basis.coefficients(whitened)), projection.target, projection.noise, error, 1.0
-    ).prepared()
+    def matcher(**options):
+        emulators = fit_emulators(x, basis.coefficients(whitened), **options)
+        return FieldMatcher(emulators, projection.target, projection.noise, error).prepared()
+
+    field = matcher()
     exact, exact_seconds = timed(lambda: field.coefficient(points), 3)
+    newer = {}
+    for name, each in (
+        ("one correlation", matcher(linear=True, joint=True)),
+        ("a correlation a vector", field),
+    ):
+        judge = each.under(likelihood_bound(each, points, 0.0, np.inf)).prepared()
+        newer[name] = timed(lambda judge=judge: judge.score(points), 3)[1]
     n, d = x.shape
     # Multiplications, fused or not, each taking the slot of a multiply-add: the triangle, then correlations.
     flops = 2 * POINTS * VECTORS * ((n + 1) * (n + 4) / 2 + n * (3 * d + 13))
-    narrow = Campaign((WaveMatcher({"tas": replace(field, bound=float(np.quantile(exact, 0.009)))}),))
+    narrow = Campaign(
+        (WaveMatcher({"tas": field.under(ImplausibilityBound(float(np.quantile(exact, 0.009))))}),)
+    )
     kept, member_seconds = timed(lambda: narrow.keeps(points), 3)
-    assert np.array_equal(kept, exact < narrow.waves[0].fields["tas"].bound)
+    assert np.array_equal(kept, exact < narrow.waves[0].fields["tas"].bound.value)
     wide = Campaign(
-        (WaveMatcher({"tas": replace(field, bound=float(exact.max()) * 2)}),)
+        (WaveMatcher({"tas": field.under(ImplausibilityBound(float(exact.max()) * 2))}),)
     )  # nothing stops early
     in_turn = [  # so that a busy spell on the machine slows both
         timed(lambda k=k: rejection_task(wide, 0, POINTS, d).compute(scheduler="threads", num_workers=k))[1]
@@ -101,6 +113,10 @@ def arithmetic(x, runs, observations):
     )
     rows = [
         ratio("exact implausibility, one core", theirs, exact_seconds, "6 times"),
+        *(
+            share(f"edition 2's exact score, {name}, against that", exact_seconds, seconds, "1.3")
+            for name, seconds in newer.items()
+        ),
         ratio(f"membership, {kept.mean():.1%} kept, identical verdicts", theirs, member_seconds, "25 times"),
         ratio("evaluation, two cores against one", one, two, "1.7 times"),
         ratio("W and basis, with rotation", their_basis, basis_seconds, "50 times"),
@@ -117,8 +133,9 @@ def share(name, theirs, ours, goal, unit="s"):
 
 
 def workflow(folder, bare):
-    field = {key: FIELD[key] for key in ("variable", "error", "basis")} | {"observations": "observations.nc"}
+    field = {key: FIELD[key] for key in ("variable", "error")} | {"observations": "observations.nc"}
     config = {
+        "edition": 2,
         "parameters": EXAMPLE["parameters"],
         "waves": [{"design": "design.csv", "ensemble": "ensemble.nc", "validation": 49}],
         "fields": {"temperature": field},
@@ -141,13 +158,15 @@ def workflow(folder, bare):
     whole = min((fresh(config) for _ in range(3)), key=lambda run: run.seconds)
     fraction = json.loads((folder / "results/default/wave1/summary.json").read_text())["nroy_fraction"]
     again = min((with_new_error(sigma) for sigma in (0.4, 0.45, 0.5)), key=lambda run: run.seconds)
+    older = config | {"edition": 1, "fields": {"temperature": field | {"basis": {"vectors": VECTORS}}}}
     sized = {}
     for samples in (10**6, 10**7, 10**8):
         changed = config | {"matching": {"samples": samples}}
         sized[samples] = snakemake(
             folder, changed, "results/default/wave1/summary.json", "--forcerun", "evaluate_wave"
         )
-    print(f"NROY space is {fraction:.1%} of the box in the workflow's runs. Seconds in each job:\n")
+    old = min((fresh(older) for _ in range(2)), key=lambda run: run.seconds)
+    print(f"NROY space is {fraction:.2g} of the box in the workflow's runs. Seconds in each job:\n")
     print_table(
         ["run", *whole.jobs, "Snakemake and starting Python"],
         [
@@ -156,15 +175,21 @@ def workflow(folder, bare):
                 *(f"{run.jobs.get(job, 0):.1f}" for job in whole.jobs),
                 f"{run.seconds - sum(run.jobs.values()):.1f}",
             ]
-            for name, run in (("first wave, compiling", first), ("whole wave", whole), ("rerun", again))
+            for name, run in (
+                ("first wave, compiling", first),
+                ("whole wave", whole),
+                ("rerun", again),
+                ("edition 1", old),
+            )
         ],
     )
     small, middle, large = (sized[size] for size in sorted(sized))
     return [
         share(
-            "whole wave on two cores, against the baseline's arithmetic", bare, whole.seconds, "1; aim 0.5"
+            "whole wave on two cores, against the baseline's arithmetic", bare, whole.seconds, "0.35; aim 0.3"
         ),
-        share("rerun with `reuse_emulators`, against the whole wave", whole.seconds, again.seconds, "0.5"),
+        share("rerun with `reuse_emulators`, against the same", bare, again.seconds, "0.18"),
+        share("whole wave in edition 1, against the same", bare, old.seconds, "0.45"),
         share(
             "10^8 points, against ten times 10^7",
             10 * middle.jobs["evaluate_wave"],

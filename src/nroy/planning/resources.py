@@ -88,6 +88,8 @@ def basis_needs(size: Size, error: Error) -> Needs:
 
 def emulate(plan: Plan, folder: WaveFolder, name: str) -> Needs:
     size, threads = field_size(plan, folder, name), 9  # the whole ensemble and each fold
+    if len(plan.fields(folder)) > 4:  # whole fields share cores out better
+        threads = 1
     work = size.runs**2 * (size.runs + 10 * len(plan.study.space))
     return Needs(
         threads,

@@ -184,11 +184,11 @@ def fit_emulators(
 def updated(like: Emulators, x: np.ndarray, y: np.ndarray, widen: bool = False) -> Emulators:
     """Emulators for other runs or outputs, a few steps on from the hyperparameters of `like`.
 
-    They keep to its inputs, unless told to `widen`.
+    To `widen` is to go further, for outputs or a mean that are less alike. More outputs may need more inputs.
     """
     q, beta = y.shape[1], like.beta
     if widen:  # an input whose range has run off to infinity has no slope to bring it back
-        beta = np.maximum(beta, 0.05 * beta.max(1, keepdims=True))
+        beta = np.maximum(beta, 0.05 * beta.max(1, keepdims=True) * ((beta > 0) | (q > like.y.shape[1])))
     fitter = Fitter(like.encoding(x), like.linear, True, np.any(beta, axis=0))
     _require_freedom(fitter, y, like.joint)
     starts = np.column_stack([np.maximum(beta, BETA_RANGE[0]), np.maximum(like.nugget, 1e-4 * widen)])

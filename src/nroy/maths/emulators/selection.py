@@ -91,9 +91,13 @@ class EmulatorSettings:
 def _with_best_mean(
     means: list[bool], joint: bool, encoding: Encoding, screened: bool, x: np.ndarray, y: np.ndarray
 ) -> Emulators:
-    fits = [fit_emulators(x, y, linear, joint, encoding, screened) for linear in means]
-    if len(fits) == 1:
+    fits = [fit_emulators(x, y, means[0], joint, encoding, screened)]
+    if len(means) == 1:
         return fits[0]
+    if screened and len(x) > MANY_RUNS:
+        fits.append(updated(replace(fits[0], linear=True), x, y, widen=True))
+    else:
+        fits.append(fit_emulators(x, y, True, joint, encoding, screened))
     total = float(y.var(0).sum())
     constant, linear = (_gains(each, total).sum() for each in fits)
     # Leaving one out does not charge for the lengths, which have adapted to the slopes.
