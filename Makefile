@@ -4,13 +4,16 @@ CORES ?= 2
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: run test lint format bench lock
+.PHONY: run test test-quick lint format bench lock
 
 run: $(READY)  ## the built-in example; or make run CONFIG=study.yaml
 	$(BIN)/snakemake --cores $(CORES) $(if $(CONFIG),--configfile "$(CONFIG)")
 
 test: $(READY)
 	$(BIN)/pytest -n $(CORES)
+
+test-quick: $(READY)  ## all but the slow tests
+	$(BIN)/pytest -n $(CORES) -m "not slow"
 
 lint: $(READY)
 	$(BIN)/ruff check .

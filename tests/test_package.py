@@ -13,12 +13,12 @@ import numpy as np
 import pytest
 import xarray as xr
 import yaml
-from pydantic import BaseModel
 from snakemake.cli import get_argument_parser
 
 from nroy import Study
 from nroy.commands import cli
-from nroy.config import schema
+from nroy.config import compute, error_terms, fields, method, parameters, schema
+from nroy.config.editions import EDITIONS
 from nroy.config.overrides import override
 from nroy.reading.configuration import load_config, make_config
 
@@ -126,12 +126,81 @@ def test_a_pages_configurations_commands_and_links_are_valid(page):
         ]
 
 
-def test_every_key_is_documented():
-    words = set(re.findall(r"\w+", " ".join(page.read_text() for page in PAGES)))
-    models = [
-        each for each in vars(schema).values() if isinstance(each, type) and issubclass(each, BaseModel)
+def table_rows(page, heading=None):
+    """The cells of each row that starts with keys, by key."""
+    text = (ROOT / "docs" / page).read_text()
+    text = text.split(f"## {heading}\n")[1].split("\n## ")[0] if heading else text
+    rows = [
+        [cell.strip() for cell in line.split("|")[1:-1]]
+        for line in text.splitlines()
+        if line.startswith("| `")
     ]
-    assert {key for model in models if model is not BaseModel for key in model.model_fields} <= words
+    return {key: row for row in rows for key in re.findall(r"`([\w.]+)`", row[0])}
+
+
+def keys(model, *opened):
+    """With the sections that are `opened` as `section.key`."""
+    inner = dict(opened)
+    own = {key: field for key, field in model.model_fields.items() if key not in inner}
+    return own | {
+        f"{name}.{key}": field for name, each in inner.items() for key, field in each.model_fields.items()
+    }
+
+
+SECTIONS = {
+    "Top level": keys(schema.Config, ("matching", method.Matching), ("next_design", schema.NextDesign)),
+    "A parameter": keys(parameters.Fixed) | keys(parameters.Choice) | keys(parameters.Range),
+    "A wave": keys(schema.Wave),
+    "A field": keys(
+        fields.Field,
+        ("basis", method.Basis),
+        ("emulator", method.Emulator),
+        ("observations", fields.Observations),
+    )
+    | {"observations": fields.Field.model_fields["observations"]},
+    "The simulator": keys(compute.Simulator),
+}
+
+
+@pytest.mark.parametrize("heading", SECTIONS)
+def test_the_key_tables_have_every_key_no_other_and_the_true_defaults(heading):
+    rows = table_rows("configuration.md", heading)
+    assert set(rows) == set(SECTIONS[heading])
+    for key, (names, default, _) in rows.items():
+        if names == f"`{key}`" and re.fullmatch(r"`\w+`|[\d.]+|true|false", default):
+            assert yaml.safe_load(default.strip("`")) == SECTIONS[heading][key].default, key
+
+
+def test_the_table_of_editions_is_true():
+    def flat(section, prefix=""):
+        inner = [
+            flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+            for key, value in section.items()
+        ]
+        return {key: value for each in inner for key, value in each.items()}
+
+    defaults = dict(vars(EDITIONS[2]))
+    stated = {
+        key: yaml.safe_load(row[2].strip("`"))
+        for key, row in table_rows("configuration.md", "Editions").items()
+    }
+    assert stated == flat(defaults.pop("each_field") | defaults)
+
+
+@pytest.mark.parametrize(
+    ("page", "models"),
+    [
+        ("errors.md", (error_terms.Error, error_terms.Term, error_terms.Sigma)),
+        ("clusters.md", (compute.Compute, compute.Jobqueue)),
+        ("waves.md", (schema.Scenario,)),
+    ],
+)
+def test_the_other_keys_are_shown_as_keys_on_their_own_page(page, models):
+    text = (ROOT / "docs" / page).read_text()
+    shown = re.findall(r"`(?:\w+\.)*(\w+)[`:]", text) + re.findall(
+        r"(\w+):", "".join(blocks(f"docs/{page}", "yaml"))
+    )
+    assert {key for model in models for key in model.model_fields} <= set(shown)
 
 
 def test_conda_and_the_lock_are_in_step_with_pyproject():
