@@ -103,7 +103,13 @@ def findings(summary: Summary) -> list[str]:
     if summary["status"] == "ok" and summary["wave"] > 1 and summary["previous_fraction"]:
         kept = min(1, summary["nroy_fraction"] / summary["previous_fraction"])
         lines.append(f"This wave kept {share(kept)} of what wave {summary['wave'] - 1} left.")
-    lines += [_default(summary), best_sentence(summary), _narrowed(summary), *_predictions(summary)]
+    lines += [
+        _default(summary),
+        best_sentence(summary),
+        _narrowed(summary),
+        _acceptable(summary),
+        *_predictions(summary),
+    ]
     if truth := summary["truth"]:
         lines.append(f"The known true setting is {'kept' if truth['nroy'] else 'ruled out'}.")
     return list(filter(None, lines))
@@ -180,6 +186,19 @@ def _predictions(summary: Summary) -> list[str]:
     ]
 
 
+def _only_ranges(summary: Summary) -> bool:
+    return all(
+        "range" in about and about["range"]["observed"] is None for about in summary["fields"].values()
+    )
+
+
+def _acceptable(summary: Summary) -> str:
+    if not _only_ranges(summary):
+        return ""
+    runs = min(about["range"]["acceptable_runs"] for about in summary["fields"].values())
+    return f"Of the {count(summary['runs'], 'run')} themselves, {runs or 'none'} met every range."
+
+
 def trust(summary: Summary) -> str:
     """What the verdict rests on."""
     fields = summary["fields"]
@@ -189,13 +208,17 @@ def trust(summary: Summary) -> str:
     low, high = (percent(end(skills.values())) for end in (min, max))
     words = (
         f"How far to trust it: from {count(summary['runs'], 'run')}, the emulators predict"
-        f" {low if low == high else f'{low} to {high}'} of the variance in runs that they have not seen. If"
-        " the"
-        f" errors are right, the true setting is kept {share(summary['level'])} of the time"
+        f" {low if low == high else f'{low} to {high}'} of the variance in runs that they have not seen. "
     )
+    words += (
+        "A setting that meets every range"
+        if _only_ranges(summary)
+        else "If the errors are right, the true setting"
+    )
+    words += f" should be kept {share(summary['level'])} of the time"
     if len(fields) > 1:
-        words += " by all outputs together" if summary.get("level_for") == "wave" else " by each output"
-    if (overall := summary.get("campaign_level", summary["level"])) < summary["level"] - 1e-9:
+        words += " by all outputs together" if summary["level_for"] == "wave" else " by each output"
+    if (overall := summary["campaign_level"]) < summary["level"] - 1e-9:
         scope = "over the waves so far" if summary["wave"] > 1 else "by all of them"
         words += f", and at least {share(overall)} {scope}"
     words += "."
@@ -225,10 +248,11 @@ def next_step(summary: Summary, design: str, best: str) -> str:
             f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run"
             f" the model at {design}."
         )
+    tighter = "narrower ranges" if _only_ranges(summary) else "smaller errors"
     amount = "nearly all" if left > 0.97 else f"about {left:.0%}"
     return (
         f"Another wave is unlikely to help much: even perfect emulators would keep {amount} of what"
-        f" is left. More outputs, or smaller errors, would rule out more.{run_best}"
+        f" is left. More outputs, or {tighter}, would rule out more.{run_best}"
     )
 
 

@@ -213,7 +213,7 @@ def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
         page.text(
             f"These pull against each other, by the rank correlation of their RMSEs: {named}."
             if opposed
-            else "No two outputs pull against each other: lowering one's RMSE seldom raises another's."
+            else "No two outputs pull against each other: improving one seldom worsens another."
         ),
     ]
     drawn = [

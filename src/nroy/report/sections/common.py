@@ -37,7 +37,11 @@ def range_text(space: Space, j: int) -> str:
     """The values that a parameter started with."""
     if categories := space.categories.get(space.names[j]):
         return ", ".join(map(str, categories))
-    return f"{number(space.lower[j], 8)} to {number(space.upper[j], 8)}" + ", log" * space.log[j]
+    ends = space.lower[j], space.upper[j]
+    return (
+        " to ".join(number(end, digits_for(end, (ends[1] - ends[0]) / 10)) for end in ends)
+        + ", log" * space.log[j]
+    )
 
 
 def target_text(output: Output) -> str:

@@ -106,8 +106,7 @@ def _most_constrained(wave: Wave, kept: np.ndarray) -> np.ndarray:
     """By the share of its variance that each has lost, given the others, so that ridges count too."""
     if len(kept) <= 2 * len(wave.space):
         return np.argsort(-strongest_effects(wave.outputs.values()), kind="stable")
-    rng = np.random.default_rng(0)
-    before = wave.space.snap(rng.random((2000, len(wave.space)))).var(0)
+    before = wave.space.snap(np.outer(np.arange(0.5, 1000) / 1000, np.ones(len(wave.space)))).var(0)
     covariance = np.atleast_2d(np.cov(wave.space.to_unit(kept).T)) + 1e-12 * np.eye(len(before))
     return np.argsort(-before * np.diag(np.linalg.inv(covariance)), kind="stable")
 
