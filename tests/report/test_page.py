@@ -89,6 +89,7 @@ def first_wave(**settings):
             "trend": {"observations": "obs.nc", "error": error},
             "balance": {"observations": 2.07, "error": {"observation": {"sigma": 0.3}}},
             "carbon": {"observations": {"min": 1, "max": 8}},
+            "flux": {"variable": "carbon", "observations": 3.2, "error": {"observation": {"sigma": 3}}},
             "warming": {"match": False},
         },
         "matching": {"samples": 20000},
@@ -251,7 +252,10 @@ def test_the_sliders_agree_with_nroy_evaluate(study, request, visit, here):
     assert [each["verdict"].startswith("Not ruled out") for each in seen] == list(found.nroy.values)
     assert 0 < found.nroy.sum() < len(seen)
     np.testing.assert_allclose([each["score"] for each in seen], found.score, rtol=1e-4)
-    for name, variable in ((MAP, f"_{MAP}_rmse"), ("trend", "trend_rmse"), ("balance", "balance_rmse")):
+    for name, variable in (
+        (MAP, f"_{MAP}_rmse"),
+        *((name, f"{name}_rmse") for name in ("trend", "balance", "flux")),
+    ):
         exact, printed = np.transpose([each["rmse"][name] for each in seen])
         np.testing.assert_allclose(exact, found[variable], rtol=1e-4)
         np.testing.assert_allclose(printed, found[variable], rtol=6e-4)

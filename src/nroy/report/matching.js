@@ -70,8 +70,17 @@ function squaredError({ gram, centre, floor }, { mean, covariance }) {
   return [expected, variance];
 }
 
+// The expected RMSE of a number that is emulated on a warped scale, by the quadrature of RangeBound.miss.
+function warpedMiss({ rule }, { mean, covariance }) {
+  const middle = rule.origin + rule.slope * mean[0], scale = rule.inflation * rule.slope * Math.sqrt(covariance[0][0]);
+  const nodes = Array.from({ length: 121 }, (_, k) => k / 10 - 6), weights = nodes.map((z) => Math.exp((-z * z) / 2));
+  const squares = nodes.map((z) => (unwarped(rule, middle + scale * z) - rule.observed) ** 2);
+  return Math.sqrt(dot(weights, squares) / weights.reduce((a, b) => a + b));
+}
+
 function judgeField(field, inputs) {
   const moments = field.predict(inputs), found = { ...moments, score: fieldScore(field, moments), limit: 0 };
+  if (Number.isFinite(field.rule.observed)) found.rmse = warpedMiss(field, moments);
   if (!field.square) return found;
   const [expected, variance] = squaredError(field.square, moments);
   found.rmse = Math.sqrt(Math.max(expected, 1e-300));

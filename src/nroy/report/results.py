@@ -1,6 +1,5 @@
 """A finished wave, read back for its report, and the figures that the report draws of it."""
 
-from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -172,6 +171,18 @@ class Wave:
         return [*map(Wave, self.folder.earlier), self]
 
     @cached_property
+    def effects(self) -> dict[str, np.ndarray | None]:
+        """Of each output, from the first wave that had it, since later ones span only part of the space."""
+        first = {output.name: output for wave in self.campaign[::-1] for output in wave.everything}
+        return {output.name: first[output.name].effects for output in self.everything}
+
+    @cached_property
+    def influence(self) -> np.ndarray:
+        """Each parameter's greatest total effect on any output; 1 if no emulator can tell."""
+        known = [effects for effects in self.effects.values() if effects is not None]
+        return np.max(known, axis=0) if known else np.ones(len(self.space))
+
+    @cached_property
     def settings(self) -> dict[str, np.ndarray]:
         """Those of `MARKS` that are known, in users' units."""
         return {
@@ -186,13 +197,6 @@ class Wave:
     @property
     def marks(self) -> dict[str, Mark]:
         return {kind: MARKS[kind] for kind in self.settings}
-
-
-def strongest_effects(outputs: Iterable[Output]) -> np.ndarray:
-    """Each parameter's greatest total effect on any of these. Infinite if none can tell."""
-    outputs = list(outputs)
-    known = [output.effects for output in outputs if output.effects is not None]
-    return np.max(known, axis=0) if known else np.full(outputs[0].emulators.x.shape[1], np.inf)
 
 
 @dataclass

@@ -93,8 +93,10 @@ class Axis:
     def _round(self, most: int) -> dict[float, str]:
         low, high = sorted((self.start, self.end))
         if self.log and high > 8 * low:
-            powers = np.arange(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1.0)
             decades = math.log10(high / low)
+            powers = np.arange(
+                math.floor(math.log10(low)), math.log10(high) + 1, math.ceil(decades / (most + 1)), float
+            )
             firsts = (
                 (1,) if decades > most / 2 and decades > 2 else (1, 3) if decades > most / 3 else (1, 2, 5)
             )
@@ -219,7 +221,7 @@ class Sheet:
                 self.text(left - 6, bottom - place, name, "rm")
             if y.label:
                 widest = max((text_width(name) for _, name in ticks), default=0)
-                self.text_upwards(max(8, left - widest - 16), top + height / 2, y.label, height + 8)
+                self.text_upwards(max(8, left - widest - 18), top + height / 2, y.label, height + 8)
 
     @contextmanager
     def plot(self, box: Box, x: Axis, y: Axis, ticks: str = "xy", turned: bool = False) -> Iterator["Plot"]:

@@ -9,13 +9,13 @@ from nroy.errors import listing
 from nroy.report import page
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.metric_figures import Tradeoff, tradeoffs_figure
-from nroy.report.results import Figures, Output, Wave, strongest_effects
+from nroy.report.results import Figures, Output, Wave
 from nroy.report.sections.common import (
     FIELDS_UNFOLDED,
-    MATTERS,
     SHORT_TABLE,
     by_influence,
     for_every_slice,
+    is_idle,
     long_table,
     marks_key,
     range_text,
@@ -70,11 +70,11 @@ def _introduction(wave: Wave, best: "Best") -> str:
 def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
     space, rows = wave.space, []
     others = [kind for kind in ("default", "truth") if kind in wave.settings]
-    effects = strongest_effects(wave.outputs.values())
+    idle = [is_idle(wave, j) for j in range(len(space))]
     for j in by_influence(wave):
         name = space.names[j]
         remarks = [f"at its {best['at_limit'][name]}imum"] if name in best["at_limit"] else []
-        remarks += ["hardly matters"] * bool(effects[j] < MATTERS)
+        remarks += ["hardly matters"] * idle[j]
         rows.append(
             [
                 name,
@@ -82,7 +82,7 @@ def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
                 *(value_text(space, name, wave.summary[kind]["parameters"][name]) for kind in others),
                 page.Cell(bars=[], marks={kind: point[j] for kind, point in wave.points.items()}),
                 range_text(space, j),
-                page.Cell(text=", ".join(remarks), tone="quiet" if effects[j] < MATTERS else "bad"),
+                page.Cell(text=", ".join(remarks), tone="quiet" if idle[j] else "bad"),
             ]
         )
 
@@ -103,7 +103,7 @@ def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
         "Range",
         "",
     ]
-    return long_table(caption, header, rows, int(np.sum(effects >= MATTERS)), "which hardly matter")
+    return long_table(caption, header, rows, idle.count(False), "which hardly matter")
 
 
 def _change(ratio: float) -> page.Cell:

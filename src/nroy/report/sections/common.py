@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 from nroy.maths.space import Space, Value
-from nroy.report import page
-from nroy.report.results import Figures, Output, Wave, strongest_effects
+from nroy.report import page, verdict
+from nroy.report.results import Figures, Output, Wave
 from nroy.report.sheet import Sheet
 from nroy.report.style import digits_for, number
 from nroy.report.views import View
 
 _SIGNS = {"best": "◆", "default": "■", "truth": "○"}
 MATTERS = 0.03  # the least total effect that counts
+HARDLY_NARROWED = 0.9  # of a range, holding 95% of what is left
 SHORT_TABLE = 16  # rows
 FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
 
@@ -52,10 +53,18 @@ def target_text(output: Output) -> str:
     return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
 
 
+def is_idle(wave: Wave, j: int) -> bool:
+    """A parameter with a small effect still matters if the observations are sharp enough to narrow it."""
+    left = wave.summary.get("parameters", {}).get(wave.space.names[j])
+    return bool(wave.influence[j] < MATTERS and (left is None or verdict.breadth(left) >= HARDLY_NARROWED))
+
+
 def by_influence(wave: Wave) -> list[int]:
     """The parameters, with the most influential first if they are many."""
-    effects = strongest_effects(wave.outputs.values())
-    return sorted(range(len(effects)), key=lambda j: -effects[j] if len(effects) > SHORT_TABLE else j)
+    order = range(len(wave.space))
+    return sorted(
+        order, key=lambda j: (is_idle(wave, j), -wave.influence[j]) if len(order) > SHORT_TABLE else j
+    )
 
 
 def marks_key(kinds: Iterable[str]) -> str:

@@ -137,7 +137,7 @@ def _shown(wave: Wave) -> dict[str, Any]:
 def _output(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     maps = output.maps
     shown: dict[str, Any] = {"name": output.name, "label": with_units(output.name, maps.units)}
-    if output.matched and "range" not in output.about:
+    if output.matched and not output.range:
         best = (wave.summary["best"] or {}).get("fields", {}).get(output.name)
         shown["reference"] = best["reference"] if best else np.median(list(output.runs.rmse.values()))
     if not output.is_scalar:

@@ -9,7 +9,6 @@ from nroy.errors import listing
 from nroy.report import page, verdict
 from nroy.report.results import Figures, Wave
 from nroy.report.space_figures import side_by_side_figure
-from nroy.report.style import percent
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
@@ -76,7 +75,7 @@ def _campaign(wave: Wave, figures: Figures) -> list[page.Block]:
             each["runs"],
             listing(each["fields"], 4),
             verdict.share(each["nroy_fraction"]),
-            percent(min(1, each["nroy_fraction"] / each["previous_fraction"]))
+            verdict.share(min(1, each["nroy_fraction"] / each["previous_fraction"]))
             if each["previous_fraction"]
             else None,
             *(("kept" if each[kind]["nroy"] else "ruled out") if each.get(kind) else None for kind in judged),

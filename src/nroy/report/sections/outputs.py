@@ -186,8 +186,8 @@ def _field(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
     where = (
         "at any setting" if wave.folder.wave == 1 else "at any setting within the span of this wave's runs"
     )
-    words = "In every cell, some setting reaches the observations."
-    if beyond:
+    words = f"In {'almost ' * bool(beyond)}every cell, some setting reaches the observations."
+    if missed := beyond > 0.005 or far > 0:
         badly = f"In {percent(far)}, it misses" if far else "Nowhere does it miss"
         words = (
             f"In {percent(beyond)} of this field, the model cannot reach the observations {where}. {badly}"
@@ -217,7 +217,7 @@ def _field(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
         Panel("Ensemble mean: bias", bias, maps.units, True, signed),
     ]
     caption = "Bias is the model less the observations."
-    if beyond:
+    if missed:
         panels.append(Panel("Out of reach", gap, maps.units, True, signed))
         caption += (
             " Out of reach is the bias that is left in each cell at the setting that suits that cell best."

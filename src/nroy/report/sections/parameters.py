@@ -6,8 +6,16 @@ import numpy as np
 
 from nroy.errors import listing
 from nroy.report import page, verdict
-from nroy.report.results import Figures, Wave, strongest_effects
-from nroy.report.sections.common import MATTERS, SHORT_TABLE, long_table, marks_key, range_text, value_text
+from nroy.report.results import Figures, Wave
+from nroy.report.sections.common import (
+    HARDLY_NARROWED,
+    MATTERS,
+    SHORT_TABLE,
+    long_table,
+    marks_key,
+    range_text,
+    value_text,
+)
 from nroy.report.space_figures import MOST_PARAMETERS, Samples, failures_figure, pairs_figure, range_left
 from nroy.report.style import INK, Mark, short
 from nroy.storage.netcdf import read_record
@@ -22,8 +30,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _effects(wave: Wave) -> page.Block:
-    effects = {output.name: output.effects for output in wave.everything}
-    strongest = strongest_effects(wave.everything)
+    effects, strongest = wave.effects, wave.influence
     order = np.argsort(-strongest, kind="stable")
     shown = order if len(order) <= SHORT_TABLE else order[: max(5, np.sum(strongest >= MATTERS))]
 
@@ -34,7 +41,7 @@ def _effects(wave: Wave) -> page.Block:
 
     caption = (
         "Total effects: the percentage of each output's variance that involves the parameter, alone or with"
-        " others, over the span of this wave's runs."
+        " others, over the span of the first wave's runs."
     )
     if any(each is None for each in effects.values()):
         caption += " A question mark means that the output is too poorly emulated to tell."
@@ -75,14 +82,14 @@ def _ranges(wave: Wave) -> list[page.Block]:
         "The most narrowed come first. A value that is left can still be ruled out in combination with"
         " others."
     )
-    narrowed = sum(verdict.breadth(each) < 0.9 for each in found.values())
+    narrowed = sum(verdict.breadth(each) < HARDLY_NARROWED for each in found.values())
     return long_table(caption, header, rows, narrowed, "hardly narrowed")
 
 
 def _pairs(wave: Wave, figures: Figures) -> page.Block:
     space, record = wave.space, read_record(wave.folder.samples)
     samples = Samples(record["nroy_parameters"], record["view"], record["lowest_score"])
-    shown = sorted(_most_constrained(wave, samples.kept)[:MOST_PARAMETERS].tolist())
+    shown = sorted(_most_constrained(wave, samples.kept)[:MOST_PARAMETERS])
     marks = {kind: (values, wave.marks[kind]) for kind, values in wave.settings.items()}
     caption = (
         "Below the diagonal, darker blue holds more of what is left, and on it is each parameter's histogram."
@@ -102,13 +109,14 @@ def _pairs(wave: Wave, figures: Figures) -> page.Block:
     return figures.add("pairs", pairs_figure(space, shown, samples, marks), caption)
 
 
-def _most_constrained(wave: Wave, kept: np.ndarray) -> np.ndarray:
-    """By the share of its variance that each has lost, given the others, so that ridges count too."""
+def _most_constrained(wave: Wave, kept: np.ndarray) -> list[int]:
+    """In turn, the one that has lost most variance alone, and given the others, so that ridges count too."""
     if len(kept) <= 2 * len(wave.space):
-        return np.argsort(-strongest_effects(wave.outputs.values()), kind="stable")
+        return np.argsort(-wave.influence, kind="stable").tolist()
     before = wave.space.snap(np.outer(np.arange(0.5, 1000) / 1000, np.ones(len(wave.space)))).var(0)
     covariance = np.atleast_2d(np.cov(wave.space.to_unit(kept).T)) + 1e-12 * np.eye(len(before))
-    return np.argsort(-before * np.diag(np.linalg.inv(covariance)), kind="stable")
+    losses = np.array([before / np.diag(covariance), before * np.diag(np.linalg.inv(covariance))])
+    return list(dict.fromkeys(np.argsort(-losses, kind="stable").T.ravel().tolist()))
 
 
 def _failures(wave: Wave, figures: Figures) -> list[page.Block]:
