@@ -10,14 +10,17 @@ from scipy.special import betaincinv, stdtrit
 from nroy.execution.parallel import process_map
 from nroy.execution.scheduling import compute
 from nroy.maths.matching.matchers import Campaign
-from nroy.maths.sampling.rejection import Tally, box_points, rejection_task
-from nroy.maths.sampling.subset_simulation import POPULATIONS, Region, find_region, spread_from
+from nroy.maths.sampling.rejection import FEW_FIELDS, Tally, box_points, rejection_task
+from nroy.maths.sampling.subset_simulation import POPULATIONS, SIZE, Region, find_region, spread_from
 from nroy.maths.space import Space
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
 
 ENOUGH_TO_COUNT = 100  # with fewer, the ladder's estimate of the volume is the better one
 ENOUGH_TO_DESIGN = 1000
+_DEAR = (
+    3e7  # parameters times the cost of a point, beyond which a search among many fields would take minutes
+)
 
 
 @dataclass(frozen=True)
@@ -32,9 +35,12 @@ class Exploration:
 
 
 def search(campaign: Campaign, d: int, seed: int, threads: int, mix: bool = True) -> Region:
+    fields = [field for wave in campaign.waves for field in wave.fields.values()]
+    dear = len(campaign.waves[-1].fields) > FEW_FIELDS and d * sum(field.cost for field in fields) > _DEAR
+    size = min(SIZE, max(160, 3 * d)) if dear else SIZE  # the stated error widens to match
     with process_map(threads, "Searching for a tiny NROY space") as mapper:
         # Near NROY space the last wave rejects most, so it goes first.
-        return find_region(Campaign(campaign.waves[::-1]).score, d, seed, mapper, mix)
+        return find_region(Campaign(campaign.waves[::-1]).score, d, seed, mapper, mix, size)
 
 
 def explore(

@@ -12,7 +12,6 @@ from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.diagnostics.predictions import predict_unmatched
 from nroy.diagnostics.ranges import (
-    RangeSummary,
     judged_as_range,
     match_ranges,
     range_warnings,
@@ -22,8 +21,9 @@ from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
 from nroy.diagnostics.samples import samples_record
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
 from nroy.diagnostics.warnings import emulator_warnings, extrapolation, merged
+from nroy.execution.parallel import thread_map
 from nroy.maths.matching.likelihood import POOL
-from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
+from nroy.maths.matching.matchers import Campaign, WaveMatcher
 from nroy.maths.sampling.rejection import STORED, box_points
 from nroy.stages.jobs import EvaluateJob
 from nroy.storage.basis_file import read_maps, read_reduced
@@ -31,7 +31,6 @@ from nroy.storage.data_file import read_data
 from nroy.storage.designs import hand_out
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import write_json
-from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import write_record
 from nroy.storage.waves import read_campaign, wave_digest
 
@@ -42,7 +41,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     matched = {name: field for name, field in job.fields.items() if field.kind != "predicted"}
     pool = entering[:POOL] if len(entering) else box_points(seed, 0, POOL, len(space))
     criterion = Criterion.of(matching, len(matched), seed, pool)
-    fields, rmse = _judges(job, matched, criterion)
+    fields, rmse = _judges(job, matched, criterion, threads)
     wave = WaveMatcher(
         {name: field.matcher for name, field in fields.items()}, matching.tolerate, rmse_limits(rmse)
     )
@@ -113,7 +112,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
 
 
 def _judges(
-    job: EvaluateJob, matched: dict[str, Field], criterion: Criterion
+    job: EvaluateJob, matched: dict[str, Field], criterion: Criterion, threads: int
 ) -> tuple[dict[str, FieldState], dict[str, FieldRmse]]:
     """Each field with its bound, and its expected RMSE."""
     ranged = {
@@ -123,7 +122,21 @@ def _judges(
     }
     risk = min(len(ranged) * (1 - criterion.level), 1 - job.matching.level)
     ranges = match_ranges(ranged, job.fields, risk, criterion.pool, job.seed)
-    fields = {name: _load(job.folder, name, criterion, ranges.get(name)) for name in matched}
+    stored = {
+        name: (
+            read_reduced(job.folder.file(name, "basis.nc")),
+            *read_fit(job.folder.file(name, "emulator.nc")),
+        )
+        for name in matched
+    }
+
+    def judge(name: str) -> FieldState:
+        reduced, fit, checks = stored[name]
+        matcher, about = ranges.get(name) or (matcher_for(reduced, fit, criterion), None)
+        return FieldState(reduced, fit, checks, matcher, job.folder.file(name, "basis.nc"), about)
+
+    with thread_map(threads, "Calibrating bounds") as mapper:  # NetCDF is read outside: it is not thread-safe
+        fields = dict(zip(matched, mapper(judge, list(matched)), strict=True))
     return fields, {name: _rmse(job, name, field, criterion.level) for name, field in fields.items()}
 
 
@@ -140,15 +153,6 @@ def _warnings(field: FieldState, about: FieldSummary, criterion: Criterion) -> l
         about["advice"] = terminal_advice(field, about, criterion.level)
         warnings.append(about["advice"]["text"])
     return warnings
-
-
-def _load(
-    folder: WaveFolder, name: str, criterion: Criterion, ranged: tuple[FieldMatcher, RangeSummary] | None
-) -> FieldState:
-    path = folder.file(name, "basis.nc")
-    reduced, (fit, checks) = read_reduced(path), read_fit(folder.file(name, "emulator.nc"))
-    matcher, about = ranged or (matcher_for(reduced, fit, criterion), None)
-    return FieldState(reduced, fit, checks, matcher, path, about)
 
 
 def _rmse(job: EvaluateJob, name: str, field: FieldState, level: float) -> FieldRmse:

@@ -8,7 +8,7 @@ from nroy.config.method import Emulator
 from nroy.execution.parallel import process_map
 from nroy.maths.emulators import kernel
 from nroy.maths.emulators.folds import Fit
-from nroy.maths.emulators.gp_fit import load_compiled
+from nroy.maths.emulators.gp_fit import MANY_RUNS, load_compiled
 from nroy.maths.emulators.selection import EmulatorSettings, fit_chosen
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.validation import calibration_of, standardised
@@ -33,19 +33,25 @@ def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, encoding: Encod
 def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads: int = 1) -> None:
     reduced = read_reduced(basis)
     fit = fit_reduced(reduced, job.emulator, job.seed, job.encoding, threads)
-    checks = {"sobol": _sobol(fit, job.seed), "chosen": job.emulator.chosen}
+    checks = {
+        "sobol": _sobol(
+            fit, job.seed, quick=job.emulator.search == "screened" and len(reduced.x) > MANY_RUNS
+        ),
+        "chosen": job.emulator.chosen,
+    }
     if len(reduced.validation_x):
         checks |= _against_validation_runs(reduced, fit, data, basis)
     write_fit(output, fit, checks)
 
 
-def _sobol(fit: Fit, seed: int) -> dict[str, np.ndarray]:
+def _sobol(fit: Fit, seed: int, quick: bool) -> dict[str, np.ndarray]:
     """Over the box that the training runs span, so that later waves do not extrapolate far."""
     packed, x = kernel.pack(fit.emulators), fit.emulators.x
     first, total = sobol_indices(
         lambda unit: kernel.predict(packed, fit.emulators.encoding(x.min(0) + unit * np.ptp(x, axis=0)))[0],
         x.shape[1],
         seed,
+        512 if quick else 2048,
     )
     return {"first_order": first, "total": total}
 

@@ -37,21 +37,21 @@ def _below(score: Score, ceiling: float) -> Judge:
     return judge
 
 
-def _descend(score: Score, d: int, rng: np.random.Generator) -> Region:
-    points = rng.random((SIZE, d))
+def _descend(score: Score, d: int, size: int, rng: np.random.Generator) -> Region:
+    points = rng.random((size, d))
     population = Population(points, score(points, np.inf), rng)
     volume, variance = 1.0, 0.0
     while True:
         scores = population.values
         # With the ceiling at the next point's score, the product of shares is unbiased.
-        ceiling = max(1.0, float(np.sort(scores)[round(SURVIVING * SIZE)]))
+        ceiling = max(1.0, float(np.sort(scores)[round(SURVIVING * size)]))
         alive, best = scores < ceiling, scores.min()
         # Near a smooth or pointed minimum, less than d times the spread of the scores is left to gain.
         stalled = best - 1 > (d + 2) * (scores.max() - best)
         if stalled or not alive.any() or volume < SMALLEST:
             return Region(population.points, scores, 0.0, 0.0)
         volume *= alive.mean()
-        variance += 1 / alive.sum() - 1 / SIZE
+        variance += 1 / alive.sum() - 1 / size
         population.resample(alive.astype(float))
         population.move(_below(score, ceiling), 6 + 2 * d)
         if ceiling == 1:
@@ -59,11 +59,16 @@ def _descend(score: Score, d: int, rng: np.random.Generator) -> Region:
 
 
 def find_region(
-    score: Score, d: int, seed: int, mapper: Callable[..., Iterable[Region]] = map, mix: bool = True
+    score: Score,
+    d: int,
+    seed: int,
+    mapper: Callable[..., Iterable[Region]] = map,
+    mix: bool = True,
+    size: int = SIZE,
 ) -> Region:
     """Look for the points of the unit cube that score below 1. Without `mix` they may repeat."""
     *streams, rng = np.random.default_rng([seed, 1]).spawn(POPULATIONS + 1)
-    parts = list(mapper(partial(_descend, score, d), streams))
+    parts = list(mapper(partial(_descend, score, d, size), streams))
     volumes = np.array([part.volume for part in parts])
     points, scores = np.concatenate([p.points for p in parts]), np.concatenate([p.scores for p in parts])
     if not volumes.any():
@@ -72,7 +77,7 @@ def find_region(
     within = math.hypot(*(part.error for part in parts)) / POPULATIONS
     error = max(within, volumes.std(ddof=1) / math.sqrt(POPULATIONS))
     population = Population(points, scores, rng)
-    population.resample(np.repeat(volumes, SIZE))
+    population.resample(np.repeat(volumes, size))
     if mix:
         population.move(_below(score, 1.0), 20 + 4 * d)
     order = rng.permutation(len(points))
