@@ -1,4 +1,6 @@
 # FAMOUS forest fraction, with one run standing in for observations. docs/studies.md says where the data comes from.
+edition: 2
+
 parameters:  # the source states no ranges; these cover its design
   F0: {min: 0.7, max: 0.95}
   LAI_MIN: {min: 1, max: 4}

@@ -8,6 +8,7 @@ import numpy as np
 from nroy.execution.parallel import process_pool
 from nroy.execution.scheduling import compute_locally
 from nroy.maths.emulators.gp_fit import Fitter, fit_emulators, load_compiled
+from nroy.maths.space import Encoding
 from nroy.stages.jobs import CellsJob
 from nroy.storage.data_file import TRAINING, read_data
 from nroy.storage.netcdf import Record, write_record
@@ -23,7 +24,8 @@ def _fit_chunk(x: np.ndarray, y: np.ndarray, linear: bool) -> tuple[np.ndarray, 
 
 def fit_cells(job: CellsJob, data: str, output: str, threads: int = 1) -> None:
     field, linear = read_data(data), job.linear
-    x, y = field.x[field.rows(TRAINING)], field.runs[field.rows(TRAINING)]
+    encode, rows = Encoding.from_dict(field.details.get("encoding", {})), field.rows(TRAINING)
+    x, y = encode(field.x[rows]), field.runs[rows]
     load_compiled()
     chunks = [dask.delayed(_fit_chunk)(x, y[:, k : k + _CHUNK], linear) for k in range(0, y.shape[1], _CHUNK)]
     with process_pool(threads) as pool:

@@ -1,6 +1,7 @@
 """Probabilistic calibration inside NROY space, under the exact likelihood of the wave's fields."""
 
 import math
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 
 from nroy.errors import listing
 from nroy.execution.parallel import thread_map
+from nroy.maths.matching.bounds import LikelihoodBound
+from nroy.maths.matching.density import GAUSSIAN
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.posterior import draw_posterior
 from nroy.maths.space import Space
@@ -19,15 +22,24 @@ from nroy.storage.basis_file import Reduced, read_reduced
 from nroy.storage.files import read_json, write_json
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import Record, read_record, write_record
+from nroy.storage.predictions import category_legend
 from nroy.storage.waves import read_campaign
 
 FEW_DRAWS = 200
 
 
-def log_likelihood(campaign: Campaign, points: np.ndarray) -> np.ndarray:
-    """Less `log_constant`. Fields are taken to be independent; outside NROY space it is minus infinity."""
+def log_likelihood(campaign: Campaign, points: np.ndarray, learnt: Collection[str] = ()) -> np.ndarray:
+    """Less `log_constant`. Fields are taken to be independent; outside NROY space it is minus infinity.
+
+    Where the discrepancy is `learnt`, its size along the basis is unknown, and is averaged over.
+    """
     values, inside = np.full(len(points), -np.inf), campaign.keeps(points)
-    values[inside] = -sum(field.deviance(points[inside]) for field in campaign.waves[-1].fields.values()) / 2
+    values[inside] = 0
+    for name, field in campaign.waves[-1].fields.items():
+        mixture = (
+            field.bound.mixture if isinstance(field.bound, LikelihoodBound) and name in learnt else GAUSSIAN
+        )
+        values[inside] -= field.deviance(points[inside], mixture) / 2
     return values
 
 
@@ -63,19 +75,26 @@ def _sample(
 ) -> tuple[dict[str, Any], list[page.Block]]:
     space, campaign = Space.from_dict(summary["ranges"]), read_campaign([*folder.earlier, folder])
     uniform = read_record(folder.samples)["nroy_parameters"]
-    unit = space.to_unit(uniform)
+    unit, fields = space.to_unit(uniform), summary["fields"]
+    learnt = [name for name, about in fields.items() if about.get("learnt")]
     with thread_map(threads, "Sampling the posterior") as mapper:
         posterior = draw_posterior(
-            lambda points: log_likelihood(campaign, points),
+            lambda points: log_likelihood(campaign, points, learnt),
             unit[campaign.keeps(unit)],
             summary["seed"],
             mapper,
         )
-    constants = [log_constant(read_reduced(folder.file(name, "basis.nc"))) for name in summary["fields"]]
+    constants = [
+        log_constant(read_reduced(folder.file(name, "basis.nc")))
+        for name in fields
+        if "range" not in fields[name]
+    ]
     constant = sum(filter(None, constants))
     draws, best = space.from_unit(posterior.points), space.from_unit(posterior.best)
     record.add("parameter", "parameter", space.names)
-    record.add("parameters", "draw parameter", draws, long_name="equally weighted draws")
+    record.add(
+        "parameters", "draw parameter", draws, long_name="equally weighted draws", **category_legend(space)
+    )
     record.add("log_likelihood", "draw", posterior.log_likelihood + constant)
     columns = dict(
         zip(("lower_95", "median", "upper_95"), np.quantile(draws, [0.025, 0.5, 0.975], axis=0), strict=True)
@@ -92,38 +111,36 @@ def _sample(
             f"The draws are worth only about {least:.0f} independent ones. Another wave would make the"
             " posterior easier to sample."
         )
-    if terminal := [name for name, about in summary["fields"].items() if about["terminal"]]:
+    if terminal := [name for name, about in fields.items() if about["terminal"]]:
         warnings.append(
             f"{listing(terminal)} is in the terminal case: the likelihood's errors are too small, so the"
-            " posterior is too narrow."
+            " posterior is too narrow. Allow for the model's bias with `error: {discrepancy: learn}`."
         )
-    marks = {"best": best} | (
+    marks = {"most likely": best} | (
         {"truth": space.row(summary["truth"]["parameters"])} if summary["truth"] else {}
     )
     marginals_figure(space, draws, uniform, marks).save(folder.file("posterior", "marginals.png"))
-    parameters = {
+    parameters: dict[str, dict[str, Any]] = {
         name: {key: float(values[j]) for key, values in columns.items()} for j, name in enumerate(space.names)
     }
-    rows = [
-        [
-            name,
-            p["best"],
-            p["median"],
-            interval(p["lower_95"], p["upper_95"], space.log[space.names.index(name)]),
-            round(p["effective_sample_size"]),
-        ]
-        for name, p in parameters.items()
-    ]
+    for name, choices in space.categories.items():  # their other entries are places in the list
+        places = draws[:, space.names.index(name)]
+        parameters[name]["values"] = {str(each): np.mean(places == k) for k, each in enumerate(choices)}
+    rows = [_row(space, name, about) for name, about in parameters.items()]
+    averaged = (
+        f" For {listing(learnt)} it averages over how much of the learnt discrepancy looks like a change of"
+        " parameters, which nobody can know."
+    )
     blocks = [
         page.text(
             "NROY space says which settings are possible; the posterior weighs them by how well they match."
             " It takes the errors and the emulators' variances at their word, with no allowance for"
-            " overconfidence, and treats fields as independent."
+            " overconfidence, and treats fields as independent." + (averaged if learnt else "")
         ),
         page.warnings(warnings),
         page.table(
             f"From {len(draws):,} draws.",
-            ["Parameter", "Best setting", "Median", "95% interval", "Effective sample size"],
+            ["Parameter", "Most likely", "Median", "95% interval", "Effective sample size"],
             rows,
         ),
         page.image(
@@ -136,7 +153,18 @@ def _sample(
         "effective_sample_size": least,
         "best_log_likelihood": posterior.best_log_likelihood + constant,
         "log_likelihood_is_normalised": None not in constants,
+        "best": space.setting(best),
         "parameters": parameters,
         "warnings": warnings,
     }
     return result, blocks
+
+
+def _row(space: Space, name: str, about: dict[str, Any]) -> list[Any]:
+    if shares := about.get("values"):
+        spread = ["", listing(f"{value} {share:.0%}" for value, share in shares.items())]
+    else:
+        log = space.log[space.names.index(name)]
+        spread = [about["median"], interval(about["lower_95"], about["upper_95"], log)]
+    best = space.value(name, about["best"])
+    return [name, str(best) if shares else best, *spread, round(about["effective_sample_size"])]
