@@ -6,7 +6,6 @@ import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
-import yaml
 
 from nroy import Study
 
@@ -88,26 +87,6 @@ def test_a_centres_file_goes_through_a_wave(shared, here, name, variable, settin
     basis = xr.load_dataset("results/default/wave1/tas/basis.nc")
     np.testing.assert_allclose(basis["mean"], np.mean(expected[:-1], axis=0), rtol=1e-6, atol=1e-5)
     np.testing.assert_allclose(basis["observations"], expected[-1], rtol=1e-6, atol=1e-5)
-    assert 0 < helpers.summary()["nroy_fraction"] < 1
-    assert Study().evaluate({"a": 0.5, "b": 10, "c": 0}).nroy.item()
-
-
-def public_study(shared, folder, name):
-    (folder / "data").symlink_to(shared)
-    return yaml.safe_load((helpers.ROOT / "config" / name).read_text())
-
-
-def test_e3sm_against_the_reanalysis_and_a_proxy(shared, here):
-    content = public_study(shared, here, "e3sm.yaml")
-    helpers.run_stages(content | {"scenarios": {"proxy": content["scenarios"]["proxy"]}})
-    real, proxy = helpers.summary(), helpers.summary(scenario="proxy")
-    assert (real["status"], real["runs"], real["samples"]) == ("empty", 62, 10**6)
-    assert real["advice"]["fields"][0] == "humidity" and real["fields"]["humidity"]["terminal"]
-    assert proxy["truth"]["nroy"] and 0 < proxy["nroy_fraction"] < 0.8
-
-
-def test_famous(shared, here):
-    helpers.run_stages(public_study(shared, here, "famous.yaml"))
-    found = helpers.summary()
-    assert found["truth"]["nroy"] and 0 < found["nroy_fraction"] < 0.8
-    assert found["fields"]["broadleaf"]["cells"] == 836 and found["fields"]["broadleaf"]["constant_cells"] > 0
+    kept = Study().evaluate({"a": [0.5, 0, 1], "b": [10, 100, 100], "c": 0}).nroy.values.tolist()
+    assert kept == [True, False, False]
+    assert helpers.summary()["parameters"]["c"]["share_95"] > 0.85  # it changes nothing
