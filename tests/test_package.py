@@ -71,18 +71,32 @@ def test_the_readmes_example_from_a_wheel(wheel, tmp_path):
     found = helpers.summary(tmp_path / "study")
     field = found["fields"]["temperature"]
     assert found["truth"]["nroy"] and found["nroy_fraction"] < 0.5 and found["samples"] == 10**6
+    assert (tmp_path / "study/results/default/wave1/report.html").stat().st_size < 5e6
     assert (found["runs"], field["cells"], field["validation"]["validation_runs"]["runs"]) == (62, 8192, 49)
     assert field["reconstruction_error"] / 8192 == pytest.approx(1, abs=0.06)  # the noise is the stated error
 
 
 def test_the_guide_and_the_python_page(wheel, shared, tmp_path):
-    shutil.copytree(shared / "famous_forest", tmp_path / "data", copy_function=shutil.copyfile).chmod(0o755)
-    wheel("".join(blocks("docs/guide.md", "sh")), tmp_path / "data")
-    study = tmp_path / "data/forest"
-    assert helpers.summary(study)["truth"]["nroy"] and xr.load_dataset(study / "fields.nc").sizes["draw"] == 5
-    assert wheel(f"python -c {shlex.quote(''.join(blocks('docs/python.md', 'python')))}", study).endswith(
-        "True\n"
+    shutil.copytree(shared / "e3sm_zonal", tmp_path / "data", copy_function=shutil.copyfile).chmod(0o755)
+    draft, *steps = blocks("docs/guide.md", "sh")
+    wheel(draft, tmp_path / "data")
+    study = tmp_path / "data/e3sm"
+    drafted = (study / "config/config.yaml").read_text()
+    assert drafted.count("discrepancy: learn") == 3
+    (study / "config/config.yaml").write_text(
+        drafted.partition("fields:\n")[0] + blocks("docs/guide.md", "yaml")[0]
     )
+    printed = wheel("".join(steps), study)
+    best = helpers.summary(study)["best"]
+    assert best["nroy"] and best["ratio"] < 1 and repr(best["parameters"]["zmconv_tau"]) in printed
+    assert (
+        best["tradeoffs"]["pairs"][0]["correlation"] < -0.2
+        and "RELHUM" in best["tradeoffs"]["pairs"][0]["fields"]
+    )
+    assert xr.load_dataset(study / "fields.nc").sizes["draw"] == 5
+    assert (study / "results/default/wave1/report.html").stat().st_size < 5e6
+    printed = wheel(f"python -c {shlex.quote(''.join(blocks('docs/python.md', 'python')))}", study)
+    assert printed.splitlines()[-2].endswith(" True") and float(printed.splitlines()[-1]) < 1
 
 
 def test_installing_from_a_git_url(tmp_path):

@@ -102,6 +102,7 @@ def campaign(tmp_path_factory):
     """Two waves in edition 2. The second has independent emulators of the series."""
     with contextlib.chdir(folder := tmp_path_factory.mktemp("campaign")):
         content = first_wave(edition=2)
+        content["fields"][MAP]["error"] = {"discrepancy": "learn"}
         second = wave("second", 30, 0.7)
         content["waves"].append(second | {"fields": {"trend": {"emulator": {"covariance": "independent"}}}})
         helpers.run_stages(content, report=True)
@@ -182,7 +183,12 @@ def test_it_answers_under_its_anchors_and_names_stay_text(campaign):
     assert list(page.sections) == ANCHORS and not page.tags & {"b", "i", "u"}
     assert all(link.startswith(("data:", "#")) for link in page.links)
     expected = {
-        "verdict": ["The default setting is", "The known true setting is kept", "warming is predicted to be"],
+        "verdict": [
+            "The default setting is",
+            "The known true setting is kept",
+            "warming is predicted to be",
+            "was learnt",
+        ],
         "best": [
             MAP,
             HOSTILE,
@@ -190,7 +196,12 @@ def test_it_answers_under_its_anchors_and_names_stay_text(campaign):
             style.number(summary["best"]["fields"][MAP]["rmse"], 4),
             "1 to 8",
         ],
-        "outputs": ["figures/metrics.png", "figures/trend_match.png", "Predicted and never matched"],
+        "outputs": [
+            "figures/metrics.png",
+            "figures/trend_match.png",
+            "Predicted and never matched",
+            "kept from an earlier wave",
+        ],
         "parameters": ["Total effects", "warming", "<u>new", "2 of 70 runs failed"],
         "emulators": ["VarMSE", "Chosen by cross-validation"],
         "next": ["12 runs", "wave2/next_design.csv", "The campaign so far"],

@@ -8,7 +8,7 @@ import numpy as np
 
 from nroy.report.coasts import coastlines
 from nroy.report.sheet import PAGE_WIDTH, SCALE, Axis, Box, Plot, Sheet
-from nroy.report.style import BLUE, CLEAR, DIM, GREY, INK, PALE_AMBER, PLAIN, SIGNED, Mark
+from nroy.report.style import BLUE, CLEAR, GREY, INK, PALE_AMBER, PLAIN, SIGNED, Mark
 from nroy.report.views import View
 
 Limits = tuple[float, float]
@@ -43,7 +43,7 @@ def field_figure(
     if view.is_line:
         lines = [Line(each.title, each.cells, Mark("line", BLUE, 1.5)) for each in panels]
         return lines_figure(view, panels[0].units, lines) if len(lines) == 1 else _line_panels(view, panels)
-    large = view.kind == "map" or len(view.labels) == 1
+    large = len(view.labels) <= (4 if view.kind == "map" else 1)
     columns = 2 if large and len(panels) == 4 else max(2, min(4, len(panels)))
     width, left = width or PAGE_WIDTH / columns, 40 if view.kind == "map" else 56
     inner, height = _size(view, width - left - 18)
@@ -140,7 +140,7 @@ def _line_panels(view: View, panels: Sequence[Panel]) -> Sheet:
 
 
 def _line_sheet(view: View, tiles: int, columns: int = 2) -> Sheet:
-    columns = 3 if view.kind == "profile" or columns == 3 else 2
+    columns = (4 if tiles % 4 == 0 else 3) if view.kind == "profile" else 3 if columns == 3 else 2
     return Sheet(
         PAGE_WIDTH / columns,
         380 if view.kind == "profile" else 300,
@@ -173,11 +173,11 @@ def _draw_lines(
         if clear:
             plot.image(np.full((1, 1), CLEAR, np.uint8))
         for line, rows in zip(lines, values, strict=True):
-            if line.mark.shape == "band" and not clear:
+            if line.mark.shape == "band":
                 _band(plot, view.across, rows, line.mark.colour, separate)
                 continue
             for row in rows:
-                mark = Mark("dashes", DIM, 1) if line.mark.shape == "band" else line.mark
+                mark = line.mark
                 if separate:  # named things have nothing between them
                     x = np.add.outer(view.across, [-0.3, 0.3, np.nan]).ravel()
                     plot.line(x, np.repeat(row, 3), mark)

@@ -95,7 +95,7 @@ class Axis:
         if self.log and high > 8 * low:
             decades = math.log10(high / low)
             powers = np.arange(
-                math.floor(math.log10(low)), math.log10(high) + 1, math.ceil(decades / (most + 1)), float
+                math.floor(math.log10(low)), math.log10(high) + 1, float(math.ceil(decades / (most + 1)))
             )
             firsts = (
                 (1,) if decades > most / 2 and decades > 2 else (1, 3) if decades > most / 3 else (1, 2, 5)

@@ -9,6 +9,7 @@ from itertools import accumulate
 from typing import Any
 
 from nroy.errors import listing
+from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.space import Space
 from nroy.report.style import number, percent, quantity
 from nroy.storage.folders import WaveFolder
@@ -224,8 +225,8 @@ def trust(summary: Summary) -> str:
     words += "."
     if learnt := [name for name, about in fields.items() if about.get("learnt")]:
         words += (
-            f" The discrepancy of {spoken(learnt)} was learnt from the model's bias, which assumes that what"
-            " the parameters cannot change shows how wrong the rest may be."
+            f" The discrepancy of {spoken(learnt)} was learnt from the model's bias. A bias that the"
+            " parameters can mimic exactly cannot be seen, and is tuned away."
         )
     return words
 
@@ -234,12 +235,27 @@ def worth_another_wave(summary: Summary) -> bool:
     return summary["status"] == "ok" and summary["left_by_perfect_emulators"] < 0.5
 
 
+def could_learn(summary: Summary) -> list[str]:
+    """Of the fields that emptied the space, those for which learning the discrepancy is still to be tried."""
+    blamed = summary.get("advice", {}).get("fields") or summary["fields"]
+    return [
+        name
+        for name, about in summary["fields"].items()
+        if name in blamed and about["cells"] >= FEWEST_CELLS and not about.get("learnt")
+    ]
+
+
 def next_step(summary: Summary, design: str, best: str) -> str:
     run_best = f" To try the best setting, run the first row of {best}." * bool(summary.get("best"))
     if summary["status"] == "empty":
+        cure = (
+            "set `error: {discrepancy: learn}`"
+            if could_learn(summary)
+            else "state a larger discrepancy or range"
+        )
         return (
-            "Check the observations and their units. If they are right, allow for what the model cannot"
-            f" reproduce, as with error: {{discrepancy: learn}}.{run_best}"
+            f"Check the observations and their units. If they are right, {cure}, to allow for what the model"
+            f" cannot reproduce.{run_best}"
         )
     left = summary["left_by_perfect_emulators"]
     if worth_another_wave(summary):

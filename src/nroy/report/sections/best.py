@@ -189,7 +189,7 @@ def _biases(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
         Panel(f"Best less {rival.lower()}", after - before, maps.units, True, change),
     ]
     caption = "Bias is the model less the observations. The difference has a scale of its own."
-    if output.view.kind == "map":
+    if output.view.kind == "map" and len(output.view.labels) == 1:
         panels.append(
             Panel(
                 "Change in the bias's size: blue is better",

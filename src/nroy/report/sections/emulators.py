@@ -137,16 +137,20 @@ def _field(output: Output, figures: Figures) -> list[page.Block]:
         for k, vector in enumerate(maps.vectors[: 1 if view.is_line else 3])
     ]
     panels.append(Panel("What no vector reaches", maps.residual / maps.error_sd, "sigmas", True))
-    return [
-        page.text(
-            f"{verdict.count(about['runs'], 'run')} of {about['cells']:,} cells are described by"
-            f" {verdict.count(about['vectors'], 'pattern')}, the vectors of the"
-            f" {'rotated' if about['basis'] == 'rotated' else 'SVD'} basis, which hold"
-            f" {about['variance_explained']:.1%} of their variance. These"
-            f" {'cannot' if about['terminal'] else 'can'} come within the errors of the observations: the"
-            f" reconstruction error is {about['reconstruction_error']:,.0f} and its bound"
+    words = (
+        f"{verdict.count(about['runs'], 'run')} of {about['cells']:,} cells are described by"
+        f" {verdict.count(about['vectors'], 'pattern')}, the vectors of the"
+        f" {'rotated' if about['basis'] == 'rotated' else 'SVD'} basis, which hold"
+        f" {percent(about['variance_explained'])} of their variance."
+    )
+    if "learnt" not in about:  # a learnt error is fitted to what they miss
+        words += (
+            f" These {'cannot' if about['terminal'] else 'can'} come within the errors of the observations:"
+            f" the reconstruction error is {about['reconstruction_error']:,.0f} and its bound"
             f" {about['field_bound']:,.0f}."
-        ),
+        )
+    return [
+        page.text(words),
         figures.add(
             f"{name}_validation",
             validation_figure(_trials(output)),
@@ -200,4 +204,6 @@ def _bounds_table(about: dict[str, Any]) -> list[page.Block]:
         for kind, rate in about["wrongly_ruled_out"].items()
     ]
     caption = "Would the truth be kept? Each run was held out and taken, with noise, as the observations."
+    if not rows:
+        return [page.text("Held-out runs have no bias, so they cannot test a learnt discrepancy.", "note")]
     return [page.table(caption, ["Bound", "Wrongly ruled out"], rows), page.text(about["certainty"], "note")]

@@ -3,7 +3,7 @@
 import base64
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -170,7 +170,7 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
             axis = Axis.around(reach, 0, *[2 * maps.error_sd, -2 * maps.error_sd] * (title == "bias"))
             limits, lines = (axis.start, axis.end), [Line("", 0 * bias, Mark("line", DIM, 0.5))]
             if title == "bias":
-                lines += [error_band(0 * bias, maps.error_sd)]
+                lines.append(replace(error_band(0 * bias, maps.error_sd), mark=Mark("dashes", DIM, 1)))
             lines.append(Line(f"{output.name}: {title}", np.nan * bias, Mark("line", ORANGE, 2)))
             sheet = lines_figure(view, maps.units, lines, limits, boxes)
         else:

@@ -46,12 +46,8 @@ def _yaml(words: str) -> str:
 
 
 def _reopening(wave: Wave) -> list[page.Block]:
-    blamed = (wave.summary.get("advice") or {}).get("fields", [])
-    names = [name for name in blamed if name in wave.outputs and not wave.outputs[name].is_scalar]
     lines = [
-        f"  {_yaml(name)}:\n    error: {{discrepancy: learn}}"
-        for name in names
-        if not wave.outputs[name].about.get("learnt")
+        f"  {_yaml(name)}:\n    error: {{discrepancy: learn}}" for name in verdict.could_learn(wave.summary)
     ]
     if not lines:
         return []

@@ -89,12 +89,16 @@ def _ranges(wave: Wave) -> list[page.Block]:
 def _pairs(wave: Wave, figures: Figures) -> page.Block:
     space, record = wave.space, read_record(wave.folder.samples)
     samples = Samples(record["nroy_parameters"], record["view"], record["lowest_score"])
+    if not len(samples.kept) and not np.isfinite(samples.lowest).any():
+        return page.text("There is nothing left to draw.")
     shown = sorted(_most_constrained(wave, samples.kept)[:MOST_PARAMETERS])
     marks = {kind: (values, wave.marks[kind]) for kind, values in wave.settings.items()}
     caption = (
         "Below the diagonal, darker blue holds more of what is left, and on it is each parameter's histogram."
         " Above it, yellow holds the best matches. In grey, no setting was kept."
     )
+    if len(space) == 1:
+        caption = "The histogram of what is left."
     if not len(samples.kept):
         marks["closest to a match"] = (
             space.row(wave.summary["closest"]["parameters"]),
