@@ -1,35 +1,39 @@
-# E3SM v2 zonal means against ERA-Interim. docs/studies.md says where the data comes from, and what comes out.
-parameters: data/e3sm_zonal/ranges.csv
+# E3SM v2's tropospheric zonal means, in four seasons, against ERA-Interim. No error is known, so none is given.
+# docs/studies.md says where the data comes from, and what comes out.
+edition: 2
+
+parameters:
+  ice_sed_ai: {min: 350, max: 1400, default: 500}
+  clubb_c1: {min: 1, max: 5, default: 2.4}
+  clubb_gamma_coef: {min: 0.1, max: 0.5, default: 0.12}
+  zmconv_tau: {min: 1800, max: 14400, default: 3600}
+  zmconv_dmpdz: {min: -0.002, max: -0.0001, default: -0.0007}
 
 waves:
   - design: data/e3sm_zonal/design.csv
     ensemble: data/e3sm_zonal/ensemble.nc
-    validation: 187  # the first 63 are left: 62 to train on, and run 63 as the proxy
-    exclude: [63]
+    validation: 125  # of 250
 
-# The reanalysis comes with no error estimate: these sigmas and lengths are illustrations.
 fields:
-  humidity:
-    variable: RELHUM
+  RELHUM:
     observations: data/e3sm_zonal/obs.nc
-    select: {season: JJA}
-    error:
-      observation: {sigma: 3, kernel: gaussian, length: {lat: 10, plev: 10000}, nugget: 0.1}
-  temperature:
-    variable: T
+    select: {plev: {min: 10000}}
+    error: {discrepancy: learn}
+  T:
     observations: data/e3sm_zonal/obs.nc
-    select: {season: JJA}
-    error:
-      observation: {sigma: 1, kernel: gaussian, length: {lat: 10, plev: 10000}, nugget: 0.1}
+    select: {plev: {min: 10000}}
+    error: {discrepancy: learn}
+  U:
+    observations: data/e3sm_zonal/obs.nc
+    select: {plev: {min: 10000}}
+    error: {discrepancy: learn}
 
 next_design: {runs: 62}
 
 scenarios:
-  generous:
+  no_worse:  # than the default, in any field
+    reuse_emulators: true
     fields:
-      humidity: {error: {factor: 8}}
-      temperature: {error: {factor: 8}}
-  proxy:
-    fields:
-      humidity: {observations: {run: 63}}
-      temperature: {observations: {run: 63}}
+      RELHUM: {rmse_at_most: default}
+      T: {rmse_at_most: default}
+      U: {rmse_at_most: default}

@@ -16,6 +16,7 @@ from nroy.diagnostics.scaling import Growth, basis_at, growth, scaled_campaigns
 from nroy.errors import listing
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Projection, candidate_basis, chi2_bound
+from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.error_factor import reopening_factor, smallest_factor
 from nroy.maths.sampling.subset_simulation import Region
@@ -25,7 +26,6 @@ from nroy.storage.basis_file import read_maps
 
 _TRIAL_POINTS = 2000
 _COUNTED_POINTS = 5000
-FEWEST_CELLS = 30
 
 
 class TerminalAdvice(TypedDict):

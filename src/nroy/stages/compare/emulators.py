@@ -16,12 +16,14 @@ from nroy.maths.basis.vectors import BasisSettings, chi2_bound
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.gp import Emulators, Process
 from nroy.maths.emulators.per_cell import CellPrediction, predict_own, predict_shared
+from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.validation import field_errors
 from nroy.maths.sampling.rejection import box_points
 from nroy.maths.space import Space
 from nroy.reading.errors.covariance import build_covariance
 from nroy.stages.find_basis import reduce_field
 from nroy.stages.fit_emulators import fit_reduced
+from nroy.storage.basis_file import Maps
 from nroy.storage.data_file import TRAINING, VALIDATION, Data
 from nroy.storage.netcdf import Record
 from nroy.storage.predictions import predict_field
@@ -34,6 +36,7 @@ _NORMS = 200  # fields whose W-norm is averaged
 @dataclass(frozen=True)
 class Case:
     data: Data
+    maps: Maps  # the wave's own, with any discrepancy that it learnt
     error: Error
     extraction: Extraction
     points: np.ndarray  # uniform in what the earlier waves left
@@ -62,13 +65,22 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
 def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emulator, threads: int) -> Outcome:
     data, summary, settings = case.data, case.summary, replace(settings, method=method)
     (reduced, maps), setup = _timed(
-        partial(reduce_field, data, data.rows(TRAINING), case.error, case.extraction, settings, None)
+        partial(
+            reduce_field,
+            data,
+            data.rows(TRAINING),
+            case.error,
+            case.extraction,
+            settings,
+            None,
+            earlier=case.maps,
+        )
     )
     whitened = reduced.whitened
     fit = fit_reduced(
         reduced, emulator, summary["seed"], Space.from_dict(summary["ranges"]).encoding, threads
     )
-    criterion = Criterion(summary["bound"], summary["field_level"], summary["seed"], case.points)
+    criterion = Criterion(summary["bound"], summary["field_level"], summary["seed"], case.points[:POOL])
     matcher = matcher_for(reduced, fit, criterion).prepared()
 
     def errors(x: np.ndarray, fields: np.ndarray) -> np.ndarray:
@@ -112,17 +124,20 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
 
 def per_cell(case: Case, fits: Record, shared: bool) -> Outcome:
     data, linear = case.data, fits.details["linear"]
-    x, y = data.x[data.rows(TRAINING)], data.runs[data.rows(TRAINING)]
+    encode = Space.from_dict(case.summary["ranges"]).encoding
+    x, y = encode(data.x[data.rows(TRAINING)]), data.runs[data.rows(TRAINING)]
     known = np.concatenate([data.rows(TRAINING), data.rows(VALIDATION)])
     sample = case.points[: int(np.clip(_CELL_VALUES // y.shape[1], 100, 5000))]
-    points = np.concatenate([case.focus[None], data.x[known], sample])
+    points = encode(np.concatenate([case.focus[None], data.x[known], sample]))
     if shared:
         predicted = predict_shared(
             Process(x, fits["shared_inverse_ranges"], float(fits["shared_nugget"]), linear), y, points
         )
     else:
         predicted = predict_own(Emulators(x, y, fits["inverse_ranges"], fits["nugget"], linear), points)
-    covariance = build_covariance(case.error, data.layout, case.extraction)
+    covariance = build_covariance(
+        case.error, data.layout, case.extraction, data.observations, case.maps.discrepancy
+    )
     first = 1 + len(known)
     kept = first + np.flatnonzero(
         CellPrediction(predicted.mean[first:], predicted.variance[first:], 0).keeps(

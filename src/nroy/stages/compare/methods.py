@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from nroy.diagnostics.exploration import entering_points
+from nroy.errors import listing
 from nroy.maths.emulators.per_cell import CELLS_OVER
 from nroy.maths.space import Space
 from nroy.report import page
@@ -51,10 +52,18 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
         )
     focus = space.to_unit(space.row((summary["truth"] or summary["closest"])["parameters"]))
     results, sections = {}, []
+    Path(folder.file("compare")).mkdir(exist_ok=True)
+    skipped = [name for name in job.fields if summary["fields"].get(name, {}).get("cells", 1) == 1]
+    if skipped:
+        why = "The comparisons are of ways to match many cells, so they leave out single numbers and what is"
+        sections.append(page.section("Comparisons", page.text(f"{why} not matched: {listing(skipped, 30)}.")))
     for name, given in job.fields.items():
+        if name in skipped:
+            continue
         data = read_data(str(Path(folder.results, summary["fields"][name]["data"])))
         case = Case(
             data,
+            read_maps(folder.file(name, "basis.nc")),
             given.error,
             given.extraction,
             points,
@@ -71,7 +80,7 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
             for method in ("svd", "rotated")
         }
         outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
-        projections = compare_projections(data, case.error, case.extraction, settings)
+        projections = compare_projections(data, case.error, case.extraction, settings, case.maps.discrepancy)
         times = _times(outcomes)
         results[name] = {
             "emulators": {key: each.scores for key, each in outcomes.items()},
@@ -83,7 +92,7 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
         sections.append(
             _section(name, outcomes, times, projections, fits.details["seconds"], bool(summary["truth"]))
         )
-    write_json(folder.file("compare.json"), {"fields": results, "sections": sections})
+    write_json(folder.file("compare.json"), {"fields": results, "skipped": skipped, "sections": sections})
 
 
 def _times(outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:

@@ -1,5 +1,6 @@
 """L2 against W projection for one field, as the errors' correlation lengths vary."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from nroy.grid import Grid
 from nroy.maths.basis.projections import both_implausibilities
 from nroy.maths.basis.vectors import BasisSettings, candidate_basis
 from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.learning import Discrepancy
 from nroy.maths.covariance.solvers import solver_for
 from nroy.reading.errors.covariance import build_covariance
 from nroy.storage.data_file import TRAINING, Data
@@ -54,7 +56,11 @@ def _variations(error: Error, grid: Grid) -> dict[str, Error]:
 
 
 def compare_projections(
-    data: Data, error: Error, extraction: Extraction, settings: BasisSettings
+    data: Data,
+    error: Error,
+    extraction: Extraction,
+    settings: BasisSettings,
+    learnt: Discrepancy | None = None,
 ) -> list[dict[str, Any]]:
     rows = data.rows(TRAINING)
     runs = data.runs[rows] - data.runs[rows].mean(0)
@@ -62,9 +68,22 @@ def compare_projections(
     basis = candidate_basis(Whitened.from_gram(np.pad(plain, (0, 1)), plain, runs.shape[1]), settings, "svd")
     vectors = basis.weights[:, : basis.q].T @ runs
     results: list[dict[str, Any]] = []
-    for label, varied in _variations(error, data.layout.grid).items():
+    variations: dict[str, tuple[Error, Discrepancy | None]]
+    if learnt:
+        variations = {
+            f"learnt lengths times {k:g}": (
+                error,
+                replace(learnt, lengths={a: k * b for a, b in learnt.lengths.items()}),
+            )
+            for k in _STRETCHES
+        }
+    else:
+        variations = {label: (varied, None) for label, varied in _variations(error, data.layout.grid).items()}
+    for label, (varied, discrepancy) in variations.items():
         try:
-            solver = solver_for(build_covariance(varied, data.layout, extraction))
+            solver = solver_for(
+                build_covariance(varied, data.layout, extraction, data.observations, discrepancy)
+            )
             in_l2, in_w = both_implausibilities(vectors, data.observations - data.runs[rows], solver)
         except NroyError as refusal:
             results.append({"error": label, "refused": str(refusal)})
