@@ -107,7 +107,7 @@ class Failures:
         avoided = float(self.likely(nroy_points).mean()) if len(nroy_points) else 0.0
         text = f"{len(self.runs)} of {len(self.x)} runs failed"
         shown = (
-            f"{each['name']} is {each['where']} ({each['failed_share']:.0%} of those)" for each in places
+            f"{each['name']} is {each['where']} ({each['failed_share']:.0%} of such runs)" for each in places
         )
         text += f", above all where {listing(shown, 3)}." if places else "."
         if auc is None:

@@ -1,0 +1,71 @@
+import os
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+from nroy.commands import cli
+from nroy.reading.configuration import load_config
+
+import helpers
+
+
+@pytest.fixture
+def files(study):
+    design = helpers.design().assign(steps=[1, 2, 4] * 8, scheme=["on", "p3"] * 12, solar=1361)
+    table = design.assign(npp=60 * design.a + design.c, tiny=1e-9 * design.b, status="ok")
+    design.to_csv("design.csv", index=False)
+    table.to_csv("both.csv", index=False)
+    table[["run", "npp", "tiny", "status"]].to_csv("metrics.csv", index=False)
+
+
+def drafted(*words):
+    """The study, once `nroy check` has passed it."""
+    assert cli.main(["init", "s", *words]) == 0
+    os.chdir("s")
+    assert cli.main(["check"]) == 0
+    study = load_config()
+    assert study.config.edition == 2
+    return study.space, study.settings["default", 1].fields
+
+
+def test_a_table_of_metrics_and_parameters_of_every_kind(files):
+    space, fields = drafted("--design", "design.csv", "--ensemble", "metrics.csv")
+    assert (space.integers, space.categories, space.fixed) == (
+        ("steps",),
+        {"scheme": ("on", "p3")},
+        {"solar": 1361},
+    )
+    assert {name: field.kind for name, field in fields.items()} == {"npp": "range", "tiny": "range"}
+    assert 1e-9 < fields["tiny"].observations.min < fields["tiny"].observations.max < 1e-7
+
+
+def test_one_file_with_a_table_of_targets(files):
+    Path("targets.csv").write_text("metric,value,sigma,min,max\nnpp,30,2.5,,\ntiny,,,,2e-8\n")
+    space, fields = drafted("--ensemble", "both.csv", "--observations", "targets.csv")
+    assert space.names == ("a", "b", "c", "steps", "scheme")
+    assert fields["npp"].observations.value == 30 and fields["npp"].error.observation[0].sigma.value == 2.5
+    assert fields["tiny"].observations.describe() == "at most 2e-08"
+
+
+def test_real_observations_get_a_learnt_discrepancy_and_defaults_are_taken(files):
+    Path("default.csv").write_text("run,a,b,c,steps,scheme\ndefault,0.5,10,2.5,2,p3\n")
+    ensembles = ["--ensemble", "ensemble.nc", "--ensemble", "metrics.csv"]
+    space, fields = drafted(
+        "--design", "design.csv", *ensembles, "--observations", "obs.nc", "--defaults", "default.csv"
+    )
+    assert fields["tas"].error.learns and fields["npp"].kind == "range"
+    assert space.defaults.tolist() == [0.5, 10, 2.5, 2, 1]
+
+
+def test_a_field_called_t_is_kept_and_a_coordinate_is_not(files):
+    for run in helpers.ensemble(helpers.design()):
+        content = {"T": run.drop_vars("run"), "Z": ("level", [1.0, 2.0]), "ice": run.mean().drop_vars("run")}
+        xr.Dataset(content).to_netcdf(f"run{int(run.run)}.nc")
+    _, fields = drafted("--design", "design.csv", "--ensemble", "run{run}.nc", "--proxy", "3")
+    assert list(fields) == ["T"] and not fields["T"].error.learns
+
+
+def test_parameters_are_never_guessed_from_among_metrics(files, capsys):
+    assert cli.main(["init", "s", "--ensemble", "both.csv"]) == 1
+    assert "Say which are which" in capsys.readouterr().err and not Path("s").exists()
