@@ -51,6 +51,7 @@ def test_the_sparse_factor_is_one_covariance_whatever_the_threads_and_takes_samp
     sparse, unit = solver_for(covariance), np.eye(covariance.cells)
     implied = sparse.forward_gram(unit)
     np.testing.assert_allclose(sparse.gram(unit) @ implied, unit, atol=1e-8)
+    np.testing.assert_allclose(sparse.solve(fields) @ implied, fields, atol=1e-8)
     assert sparse.log_determinant == pytest.approx(np.linalg.slogdet(implied)[1])
     np.testing.assert_array_equal(solver_for(covariance, threads=2).gram(fields), sparse.gram(fields))
     with_samples = solver_for(replace(covariance, roots=(fields[:2],)))
@@ -110,4 +111,4 @@ def test_coasts_take_few_iterations(monkeypatch):
     np.testing.assert_allclose(solver.gram(fields), expected, atol=1e-8 * expected.max())
     monkeypatch.setattr(Kronecker, "_preconditioner", lambda self, threads: self._by_spectrum)
     with pytest.raises(NroyError, match="in 20 iterations"):
-        solver.gram(fields)
+        solver_for(covariance, dense_cells=0).gram(fields)

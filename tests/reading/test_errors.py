@@ -73,6 +73,7 @@ def check(terms, on, w, structure, **more):
     for each in (structured, small):
         np.testing.assert_allclose(each.gram(fields, 2), expected, rtol=1e-6, atol=1e-8 * expected.max())
         np.testing.assert_allclose(each.forward_gram(fields), fields @ w @ fields.T, rtol=1e-6, atol=1e-8)
+        np.testing.assert_allclose(each.solve(fields[:2]) @ w, fields[:2], atol=1e-6)
         assert np.isnan(each.log_determinant) == ("conjugate" in each.structure)
         assert not abs(each.log_determinant - np.linalg.slogdet(w)[1]) > 1e-6
 

@@ -31,6 +31,7 @@ rule find_basis:
         error_files=users(plan.error_files),
         default_basis=planned(plan.default_basis),
         previous_summary=planned(plan.admitting_summary),
+        learnt_in=planned(plan.learnt_in),
         provenance=redo_unless_made_by(plan.find_basis, FIELD / "basis.nc"),
     output:
         basis=FIELD / "basis.nc",

@@ -198,8 +198,9 @@ class Match(Results):
                 solver_for(build_covariance(self._config.error, data.layout, self._config.extraction))
             )
         anomaly = data.observations - maps.mean
-        gram = self._solvers[0].gram(np.vstack([data.runs[reduced.rows] - maps.mean, anomaly]))
-        self._reduced = replace(reduced, whitened=reduced.whitened.observing(gram[-1, :-1], gram[-1, -1]))
+        solved = self._solvers[0].solve(anomaly[None])[0]
+        along = (data.runs[reduced.rows] - maps.mean) @ solved
+        self._reduced = replace(reduced, whitened=reduced.whitened.observing(along, anomaly @ solved))
         projection = self._reduced.projection()
         self._maps = replace(
             maps, observations=data.observations, residual=anomaly - projection.target @ maps.vectors

@@ -13,6 +13,7 @@ from nroy.maths.covariance.solvers import solver_for
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Size, basis_needs
 from nroy.reading.errors.covariance import build_covariance
+from nroy.reading.errors.learnt import learn
 from nroy.reading.grids.agreement import Used
 from nroy.reading.grids.selection import extent
 from nroy.reading.locate import matching_files
@@ -132,10 +133,17 @@ def _require_information(data: Data, field: Field) -> None:
 
 
 def _describe_error(data: Data, field: Field) -> str:
-    covariance = build_covariance(field.error, data.layout, field.extraction)
+    error, runs = field.error, data.roles != VALIDATION
+    learnt = (
+        learn(error, data.layout, field.extraction, data.runs[runs], data.observations)
+        if error.learns
+        else None
+    )
+    covariance = build_covariance(error, data.layout, field.extraction, data.observations, learnt)
     solver, sd = solver_for(covariance), np.sqrt(covariance.variance())
     needs = basis_needs(Size(len(data.ids), len(data.observations), data.details["rectilinear"]), field.error)
     return (
-        f"{solver.structure}; sigma {sd.min():.3g} to {sd.max():.3g}; condition number about"
-        f" {solver.condition:.2g}; expected memory under {needs.mem_mb / 1000:.1f} GB"
+        f"{'with a learnt discrepancy; ' * error.learns}{solver.structure}; sigma {sd.min():.3g} to"
+        f" {sd.max():.3g}; condition number about {solver.condition:.2g};"
+        f" expected memory under {needs.mem_mb / 1000:.1f} GB"
     )

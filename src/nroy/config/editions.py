@@ -5,6 +5,7 @@ from typing import Any
 
 from nroy.config.fields import kind_of
 from nroy.config.overrides import override
+from nroy.config.values import as_list
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,9 @@ _NEWER_KINDS = EDITIONS[2].each_field
 def with_defaults(given: dict[str, Any], defaults: Defaults) -> dict[str, Any]:
     """A field's section, filled in."""
     error = given.get("error")
-    learns = isinstance(error, dict) and error.get("discrepancy") == "learn"
+    learns = isinstance(error, dict) and any(
+        term in ("learn", {"learn": True}) for term in as_list(error.get("discrepancy"))
+    )
     usual = _NEWER_KINDS if learns or kind_of(given) != "observed" else defaults.each_field
     filled = {
         key: override(section, given[key], key) if key in given else section for key, section in usual.items()

@@ -64,7 +64,7 @@ class Sigma(Section):
 
     @property
     def relative(self) -> bool:
-        return any(isinstance(each.value, str) for each in (self, *self.regions))
+        return isinstance(self.value, str) or any(isinstance(each.value, str) for each in self.regions)
 
 
 class Term(Section):

@@ -15,6 +15,7 @@ from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.calibration import held_out_rates
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.matching.validation import coefficient_scores, cross_validation, field_errors
+from nroy.reading.errors.learnt import Learnt
 from nroy.storage.basis_file import Reduced
 from nroy.storage.rmse import RmseRecord
 from nroy.storage.waves import stored_bound
@@ -53,6 +54,7 @@ class FitSummary(TypedDict):
     mean: NotRequired[str]  # not for a regressor
     covariance: str
     rmse: RmseRecord | None
+    learnt: NotRequired[Learnt]
 
 
 class FieldSummary(FitSummary):
@@ -79,6 +81,7 @@ def fit_summary(
 ) -> FitSummary:
     whitened, basis = reduced.whitened, reduced.basis
     field_bound = chi2_bound(whitened.cells, level)
+    learnt = reduced.details.get("learnt")
     summary: FitSummary = {
         "cells": whitened.cells,
         "basis": basis.method,
@@ -86,7 +89,7 @@ def fit_summary(
         "variance_explained": basis.explained[basis.q - 1],
         "reconstruction_error": matcher.error,
         "field_bound": field_bound,
-        "terminal": matcher.error > field_bound,
+        "terminal": matcher.error > field_bound and not learnt,  # a learnt error was fitted to R
         "bound": matcher.bound.value,
         "rule": stored_bound(matcher.bound),
         "coefficient_bound": chi2_bound(basis.q, level),
@@ -95,6 +98,8 @@ def fit_summary(
         "covariance": "full" if matcher.emulators.joint else "independent",
         "rmse": rmse,
     }
+    if learnt:
+        summary["learnt"] = learnt
     if isinstance(matcher.emulators, Emulators):
         summary["mean"] = "linear" if matcher.emulators.linear else "constant"
     return summary
@@ -108,6 +113,8 @@ def describe(
     if field.range:  # the observation is a stand-in, so the other bounds mean nothing
         kept = field.range["held_out_kept"]
         rates = {"terminal": 0.0} | ({} if kept is None else {"range": 1 - kept})
+    elif details.get("learnt"):  # held-out runs have no bias, so they cannot test it
+        rates = {"terminal": 0.0}
     else:
         rates = held_out_rates(reduced.whitened, field.fit, reduced.settings, level, criterion.seed)
         if isinstance(bound := field.matcher.bound, LikelihoodBound) and bound.wrongly_ruled_out is not None:

@@ -10,6 +10,7 @@ from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.bounds import ImplausibilityBound, LikelihoodBound
 from nroy.maths.matching.calibration import calibrated_bound
+from nroy.maths.matching.discrepancy import learnt_bound
 from nroy.maths.matching.likelihood import calibrated_likelihood, relative_to
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.storage.basis_file import Reduced
@@ -33,6 +34,8 @@ def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatche
     whitened, settings, kind, level = reduced.whitened, reduced.settings, criterion.kind, criterion.level
     projection = replace(reduced, basis=fit.basis).projection()
     field = FieldMatcher(fit.emulators, projection.target, projection.noise, projection.error)
+    if reduced.details.get("learnt"):
+        return field.under(learnt_bound(field, level, criterion.pool))
     if kind == "likelihood":
         return field.under(
             calibrated_likelihood(field, whitened, fit, settings, level, criterion.seed, criterion.pool)

@@ -220,7 +220,19 @@ class Plan:
             settings.matching.level if field.basis.method == "auto" else None,
             folder.earlier[-1] if admits else None,
             settings.reuse,
+            next(iter(self.learnt_in(folder, name)), None),
         )
+
+    def learnt_in(self, folder: WaveFolder, name: str) -> list[str]:
+        """The basis.nc of the last wave that had a learnt discrepancy for this field, if it is to be kept."""
+        error = self._field(folder, name).error
+        for earlier in reversed(folder.earlier if error.learns and not error.relearn else []):
+            if name in self.settings(earlier).fields and self._field(earlier, name).error.learns:
+                return [self._first_maker(earlier, name).file(name, "basis.nc")]
+        return []
+
+    def _first_maker(self, folder: WaveFolder, name: str) -> WaveFolder:
+        return self._usual(folder) if self._shares_basis(folder, name) else folder
 
     def _shares_basis(self, folder: WaveFolder, name: str) -> bool:
         usual = self._usual(folder)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nroy.config.error_terms import Error
+from nroy.maths.covariance.solver import fits_in_memory
 from nroy.planning.plan import Plan
 from nroy.storage.folders import WaveFolder
 
@@ -74,14 +75,22 @@ def basis(plan: Plan, folder: WaveFolder, name: str) -> Needs:
 
 def basis_needs(size: Size, error: Error) -> Needs:
     terms = error.terms
-    correlated = any(term.length for term in terms)
+    correlated = error.learns or any(term.length for term in terms)
     if any(term.matrix for term in terms) or (correlated and not size.rectilinear):
-        return Needs(1, _BASE_MB + 7 * size.megabytes + 40e-6 * size.cells**2, size.cells**3 / _FLOPS)
+        dense = Needs(1, _BASE_MB + 7 * size.megabytes + 40e-6 * size.cells**2, size.cells**3 / _FLOPS)
+        limit = error.dense_limit
+        fits = fits_in_memory(8 * size.cells**2) and (limit is None or size.cells <= limit)
+        if fits or any(term.matrix for term in terms):
+            return dense
+        memory = _BASE_MB + 7 * size.megabytes + 4e-3 * size.cells
+        if limit is not None:  # with several seasons or levels, the mesh alone may be within it
+            memory += 20e-6 * min(limit, size.cells) ** 2
+        return Needs(4, memory, 3e5 * size.cells * (len(terms) + error.learns) / _FLOPS)
     spherical = 300e-6 * size.cells**1.5 * any("km" in (term.length or {}) for term in terms)
     threads = 4 if correlated and size.cells > 20_000 else 1
     return Needs(
         threads,
-        _BASE_MB + 10 * size.megabytes + spherical,
+        _BASE_MB + 12 * size.megabytes + spherical,
         1e4 * size.runs * size.cells**1.5 * correlated / _FLOPS / threads,
     )
 

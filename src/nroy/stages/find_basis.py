@@ -7,16 +7,28 @@ import numpy as np
 from nroy.config.error_terms import Error
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError
-from nroy.maths.basis.vectors import Basis, BasisSettings, choose_basis
+from nroy.maths.basis.vectors import Basis, BasisSettings, choose_basis, svd_basis
 from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.learning import VECTORS, Discrepancy
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.folds import fewest_runs
 from nroy.maths.space import Encoding
 from nroy.reading.errors.covariance import build_covariance
+from nroy.reading.errors.learnt import carried_over, describe_learnt, learn
 from nroy.stages.jobs import BasisJob
-from nroy.storage.basis_file import Maps, Reduced, read_reduced, write_basis
+from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced, write_basis
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, read_data
 from nroy.storage.folders import WaveFolder
+
+_APPROXIMATE = (
+    "The correlation between these {:,} cells was solved by a sparse approximation. To solve it exactly where"
+    " memory allows, raise error.sparse_above."
+)
+_RELEARNT = "The cells or the observations are not the earlier wave's, so the discrepancy was learnt afresh."
+_MANY_VECTORS = (
+    f"With more than {VECTORS} vectors, a learnt discrepancy rules out good settings more often than the"
+    " level says. Lower basis.vectors, or leave it out."
+)
 
 
 def find_basis(job: BasisJob, data: str, output: str, reused: str | None = None, threads: int = 1) -> None:
@@ -24,11 +36,10 @@ def find_basis(job: BasisJob, data: str, output: str, reused: str | None = None,
     field, kept = read_data(data), read_reduced(reused) if reused else None
     rows = kept.rows if kept else _training_rows(field, job.earlier)
     settings = BasisSettings(**job.basis.model_dump())
+    basis, earlier = kept.basis if kept else None, read_maps(job.learnt_in) if job.learnt_in else None
     write_basis(
         output,
-        *reduce_field(
-            field, rows, job.error, job.extraction, settings, job.level, threads, kept.basis if kept else None
-        ),
+        *reduce_field(field, rows, job.error, job.extraction, settings, job.level, threads, basis, earlier),
     )
 
 
@@ -66,11 +77,17 @@ def reduce_field(
     level: float | None,
     threads: int = 1,
     basis: Basis | None = None,
+    earlier: Maps | None = None,
 ) -> tuple[Reduced, Maps]:
+    """The vectors of `basis` are kept, and so is a discrepancy that was learnt for `earlier`."""
     n = len(rows)
     require_runs(data.x[rows], linear=False)
-    covariance = build_covariance(error, data.layout, extraction, data.observations)
-    solver = solver_for(covariance)
+    kept = _kept_discrepancy(data, earlier) if error.learns and earlier else None
+    discrepancy = kept
+    if error.learns and not kept:
+        discrepancy = learn(error, data.layout, extraction, data.runs[rows], data.observations)
+    covariance = build_covariance(error, data.layout, extraction, data.observations, discrepancy)
+    solver = solver_for(covariance, threads=threads)
     fields, mean = centred_fields(data.emulated(), rows)
     runs = fields[:n]
     whitened = Whitened.from_gram(solver.gram(fields, threads), runs @ runs.T, len(mean))
@@ -83,6 +100,15 @@ def reduce_field(
         "log_determinant": solver.log_determinant,
         "error_factor": error.factor,
     }
+    warnings = list(data.details["warnings"])
+    if solver.approximate:
+        details["notes"] = [*data.details["notes"], _APPROXIMATE.format(len(mean))]
+    if discrepancy:
+        details["learnt"] = describe_learnt(discrepancy, data.layout, kept is not None)
+        warnings += [_RELEARNT] * bool(earlier and not kept)
+        if settings.vectors == "auto":  # the runs hold no bias, so they cannot say how many vectors suit one
+            most = min(VECTORS, max(n // 4, 2), svd_basis(whitened).q)
+            settings = replace(settings, vectors=basis.q if basis else most)
     if settings.vectors == "auto":
         from nroy.maths.emulators.selection import with_vectors
 
@@ -109,12 +135,16 @@ def reduce_field(
         np.sqrt(covariance.variance()),
         discarded,
         data.warp,
+        discrepancy,
     )
-    return (
-        replace(
-            reduced, details=details | {"warnings": data.details["warnings"] + _warnings(basis, settings)}
-        ),
-        maps,
+    warnings += [_MANY_VECTORS] * bool(discrepancy and q > VECTORS) + _warnings(basis, settings)
+    return replace(reduced, details=details | {"warnings": warnings}), maps
+
+
+def _kept_discrepancy(data: Data, earlier: Maps) -> Discrepancy | None:
+    assert earlier.discrepancy is not None
+    return carried_over(
+        earlier.discrepancy, earlier.layout, earlier.observations, data.layout, data.observations
     )
 
 

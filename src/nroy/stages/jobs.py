@@ -73,6 +73,7 @@ class BasisJob:
     level: float | None  # only `method: auto` depends on it
     earlier: WaveFolder | None = None  # the previous wave, if its NROY space admits earlier runs
     reuse: bool = False
+    learnt_in: str | None = None  # an earlier wave's basis.nc, whose learnt discrepancy is kept
 
 
 @dataclass(frozen=True)

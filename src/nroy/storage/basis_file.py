@@ -8,6 +8,7 @@ import numpy as np
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Basis, BasisSettings, Projection
 from nroy.maths.basis.whitened import Whitened
+from nroy.maths.covariance.learning import Discrepancy
 from nroy.maths.warp import Warp
 from nroy.storage.netcdf import Record, read_record, write_record
 
@@ -41,6 +42,7 @@ class Maps:
     error_sd: np.ndarray
     discarded_sd: np.ndarray  # the ensemble's spread outside the kept vectors
     warp: Warp = field(default_factory=Warp)  # the scale of all but `observations` and `error_sd`
+    discrepancy: Discrepancy | None = None  # if it was learnt
 
 
 _MAPS = {
@@ -69,6 +71,10 @@ def write_basis(path: str, reduced: Reduced, maps: Maps) -> None:
     for name, meaning in _MAPS.items():
         lead = "vector" if name == "vectors" else ""
         record.add_field(name, maps.layout, getattr(maps, name), lead, long_name=meaning, units=maps.units)
+    if learnt := maps.discrepancy:
+        meaning = "standard deviation of the learnt discrepancy"
+        record.add_field("learnt_sd", maps.layout, learnt.sigma, long_name=meaning, units=maps.units)
+        record.details["learnt"] = {"lengths": learnt.lengths, "nugget": learnt.nugget}
     small = Record(
         details={"settings": asdict(reduced.settings), "cells": whitened.cells, "about": reduced.details}
     )
@@ -105,9 +111,11 @@ def read_maps(path: str) -> Maps:
     record = read_record(path)
     layout = record.layout()
     arrays = {name: record[name].reshape(-1, layout.mask.size)[:, layout.mask.ravel()] for name in _MAPS}
+    learnt = record.details.get("learnt")
     return Maps(
         layout,
         record.details["units"],
         warp=Warp(**record.details.get("warp", {})),
+        discrepancy=Discrepancy(record["learnt_sd"][layout.mask], **learnt) if learnt else None,
         **{k: v if k == "vectors" else v[0] for k, v in arrays.items()},
     )

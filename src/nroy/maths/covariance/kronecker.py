@@ -28,6 +28,7 @@ class Kronecker(Solver):
     def __init__(self, covariance: Covariance, groups: list[tuple[int, ...]]) -> None:
         super().__init__(covariance)
         self.covariance = covariance
+        self._chosen: Operator | None = None  # the preconditioner
         terms, shape = covariance.correlated, covariance.mask.shape
         self.amplitudes = [term.sigma * math.sqrt(term.correlated_share) / self.sd for term in terms]
         self.white = covariance.white_variance() / self.sd**2
@@ -56,9 +57,19 @@ class Kronecker(Solver):
 
         # Orthonormal right-hand sides give the ensemble's weak directions the accuracy of its strong ones.
         axes, upper = qr((fields / self.sd).T, mode="economic", overwrite_a=True, check_finite=False)
-        solved, left = np.zeros(axes.T.shape), axes.T.copy()
+        solved, left = self._iterate(axes.T, _TOLERANCE, threads)
+        inner = axes.T @ solved.T + solved @ left.T  # the second term cancels the first-order error
+        return upper.T @ (inner + inner.T) @ upper / 2
+
+    def _divide(self, fields: np.ndarray) -> np.ndarray:
+        return self._by_spectrum(fields) if self.direct else self._iterate(fields, _TOLERANCE**2, 1)[0]
+
+    def _iterate(self, fields: np.ndarray, tolerance: float, threads: int) -> tuple[np.ndarray, np.ndarray]:
+        """Solutions and residuals."""
+        solved, left = np.zeros(fields.shape), fields.copy()
         # Blocks and batches are fixed, so that results do not depend on the thread count.
-        block, batch = (128, 16) if len(axes) <= _MANY_CELLS else (16, 4)
+        block, batch = (128, 16) if len(self.sd) <= _MANY_CELLS else (16, 4)
+        self._chosen = self._chosen or self._preconditioner(threads)
         with ThreadPoolExecutor(threads) as pool:
 
             def shared(operator: Operator) -> Operator:
@@ -66,16 +77,15 @@ class Kronecker(Solver):
                     list(pool.map(operator, np.split(rows, range(batch, len(rows), batch))))
                 )
 
-            operators = shared(self._multiply), shared(self._preconditioner(threads))
+            operators = shared(self._multiply), shared(self._chosen)
             for start in range(0, len(left), block):
                 rows = slice(start, start + block)
-                if not block_solve(*operators, solved[rows], left[rows], _TOLERANCE, MAX_ITERATIONS):
+                if not block_solve(*operators, solved[rows], left[rows], tolerance, MAX_ITERATIONS):
                     raise NroyError(
                         f"the error covariance is too near singular to solve in {MAX_ITERATIONS} iterations. "
                         "Raise the nugget of its correlated terms; 0.01 to 0.1 is usual."
                     )
-        inner = axes.T @ solved.T + solved @ left.T  # the second term cancels the first-order error
-        return upper.T @ (inner + inner.T) @ upper / 2
+        return solved, left
 
     def _preconditioner(self, threads: int) -> Operator:
         """The grid's spectrum ignores coasts and sigma maps, and a sparse factor misses long ranges.

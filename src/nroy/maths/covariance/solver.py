@@ -30,6 +30,10 @@ class Solver:
             white[start : start + _BATCH] = self._whiten(fields[start : start + _BATCH] / self.sd)
         return white @ white.T
 
+    def solve(self, fields: np.ndarray) -> np.ndarray:
+        """F W^-1."""
+        return self._divide(fields / self.sd) / self.sd
+
     def forward_gram(self, fields: np.ndarray) -> np.ndarray:
         """F W F'."""
         scaled = fields * self.sd
@@ -40,6 +44,10 @@ class Solver:
 
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
         """By W scaled to a unit diagonal."""
+        return fields
+
+    def _divide(self, fields: np.ndarray) -> np.ndarray:
+        """By the same."""
         return fields
 
 

@@ -42,6 +42,11 @@ class Dense(Solver):
         white = solve_triangular(self.factor, (fields / self.sd).T, lower=True, check_finite=False)
         return white.T @ white
 
+    def _divide(self, fields: np.ndarray) -> np.ndarray:
+        from scipy.linalg import cho_solve
+
+        return cho_solve((self.factor, True), fields.T, check_finite=False).T
+
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
         from scipy.linalg.blas import dtrmm
 
@@ -65,6 +70,12 @@ class LowRank(Solver):
         self.log_determinant = self.base.log_determinant + 2 * float(np.log(factor.diagonal()).sum())
         shared = np.linalg.solve(factor, gram[m:, :m])
         return gram[:m, :m] - shared.T @ shared
+
+    def solve(self, fields: np.ndarray) -> np.ndarray:
+        solved, roots = np.split(self.base.solve(np.vstack([fields, self.root])), [len(fields)])
+        return solved - solved @ self.root.T @ np.linalg.solve(
+            np.eye(len(roots)) + roots @ self.root.T, roots
+        )
 
     def forward_gram(self, fields: np.ndarray) -> np.ndarray:
         along = fields @ self.root.T

@@ -41,6 +41,9 @@ class Sparse(Solver):
     def _whiten(self, fields: np.ndarray) -> np.ndarray:
         return (self.factor @ fields.T).T
 
+    def _divide(self, fields: np.ndarray) -> np.ndarray:
+        return (self.factor.T @ (self.factor @ fields.T)).T
+
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
         from scipy.sparse.linalg import spsolve_triangular
 

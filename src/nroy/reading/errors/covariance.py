@@ -11,9 +11,12 @@ from nroy.config.error_terms import Error, Sigma, Term, share_in
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing
 from nroy.grid import Coordinate, Grid, Layout
+from nroy.maths.covariance.learning import Direction, Discrepancy
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
 from nroy.reading.grids import names, selection
 from nroy.reading.grids.places import describe_cell
+
+_MOST_LABELS = 24  # more names than this along an axis are taken as unrelated
 
 # How far a transformed value y moves for a relative change in the value itself: |dy / d log z|.
 _PER_SHARE: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
@@ -26,9 +29,23 @@ _PER_SHARE: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def build_covariance(
-    error: Error, layout: Layout, extraction: Extraction, observations: np.ndarray | None = None
+    error: Error,
+    layout: Layout,
+    extraction: Extraction,
+    observations: np.ndarray | None = None,
+    discrepancy: Discrepancy | None = None,
 ) -> Covariance:
-    """The stated terms. A percentage needs the `observations`: the cells in use, after any transform."""
+    """A percentage needs the `observations`, after any transform; `learn` needs the learnt `discrepancy`."""
+    stated = stated_covariance(error, layout, extraction, observations)
+    if not error.learns:
+        return stated
+    assert discrepancy is not None
+    return replace(stated, scaled=(*stated.scaled, discrepancy.term(directions_of(layout), error.factor)))
+
+
+def stated_covariance(
+    error: Error, layout: Layout, extraction: Extraction, observations: np.ndarray | None
+) -> Covariance:
     scaled, matrices, roots = [], [], []
     grid = _regular_longitudes(layout.grid)
     for kind in ("observation", "discrepancy"):
@@ -72,6 +89,32 @@ def _refuse_share_of_zero(covariance: Covariance, whole: np.ndarray, layout: Lay
             f"error: sigma is a percentage of the observed value, which is 0{cells}. That leaves no error at"
             " all. Give sigma as a number, or add a floor as a second term: [{sigma: 15%}, {sigma: 0.1}]."
         )
+
+
+def directions_of(layout: Layout) -> list[Direction]:
+    """The lengths that a learnt discrepancy has: one in km across a mesh, and one along every other axis."""
+    grid, found = _regular_longitudes(layout.grid), []
+
+    def distance(key: str, on: Grid) -> Distance:
+        return _distances(Term(sigma=Sigma(value=1), kernel="matern32", length={key: 1}), on, layout.mask)[0]
+
+    if grid.scattered() and (across := distance("km", grid)).axes:
+        found.append(Direction("km", "km", across, "surface"))
+    for axis, (dim, size) in enumerate(zip(grid.dims, grid.shape, strict=True)):
+        if size == 1 or any(axis in each.distance.axes for each in found):
+            continue
+        name = grid.label(dim) or dim
+        coord = grid.coords.get(name)
+        if coord is not None and coord.values.dtype.kind == "U":
+            if size <= _MOST_LABELS:  # at the corners of a simplex, each is 1 from all the others
+                found.append(Direction(name, "", Distance((axis,), np.eye(size) / math.sqrt(2)), "labels"))
+        elif coord is None or not np.isfinite(coord.values).all():
+            found.append(Direction(dim, "cells", Distance((axis,), np.arange(float(size))[:, None])))
+        else:
+            along = distance(name, grid)
+            units = "degrees" if coord.role in ("lat", "lon") else coord.units.partition(" since ")[0]
+            found.append(Direction(name, units, along, "circle" if along.places.shape[1] == 2 else "line"))
+    return found
 
 
 def _even(lon: Coordinate, tolerance: float) -> bool:
