@@ -1,12 +1,17 @@
 """What the benchmarks share: the toy at the paper's size, studies on disk, and measuring."""
 
+import atexit
+import compileall
 import os
 import platform
 import re
+import shutil
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -70,12 +75,12 @@ def toy_ensemble(sizes=(62, 49), seed=0):
     return x, np.array(runs), surface_temperature(TRUTH) + observation_noise(rng)
 
 
-def write_study(folder, names, values, runs, observations, coords):
+def write_study(folder, names, values, runs, observations, coords, dims=None):
     """design.csv, ensemble.nc and observations.nc, with the variable `tas`."""
     folder.mkdir(parents=True, exist_ok=True)
     rows = [[k, *row] for k, row in enumerate(values.tolist(), 1)]
     (folder / "design.csv").write_bytes(csv_bytes([["run", *names], *rows]))
-    dims, ids = tuple(coords), {"run": np.arange(1, len(runs) + 1)}
+    dims, ids = dims or tuple(coords), {"run": np.arange(1, len(runs) + 1)}
     xr.Dataset({"tas": (("run", *dims), runs)}, coords | ids).to_netcdf(folder / "ensemble.nc")
     xr.Dataset({"tas": (dims, observations)}, coords).to_netcdf(folder / "observations.nc")
 
@@ -87,10 +92,23 @@ class Run:
     jobs: dict  # seconds inside the jobs of each rule
 
 
-def snakemake(folder, config, *words, cores=2):
+@cache
+def first_release():
+    """A checkout of release 0.1, to measure beside this one. None without the git history."""
+    archive = subprocess.run(["git", "archive", "ae0add1"], cwd=ROOT, capture_output=True)
+    if archive.returncode:
+        return None
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    subprocess.run(["tar", "-x"], input=archive.stdout, cwd=folder, check=True)
+    compileall.compile_dir(folder / "src", quiet=1)
+    return folder
+
+
+def snakemake(folder, config, *words, cores=2, checkout=ROOT):
     (folder / "config").mkdir(parents=True, exist_ok=True)
     (folder / "config/config.yaml").write_text(yaml.safe_dump(config, sort_keys=False))
-    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--cores", str(cores), *words]
+    command = [sys.executable, "-m", "snakemake", "-s", checkout / "Snakefile", "--cores", str(cores), *words]
     # Through a small launcher: a process's peak memory starts from that of the one it was forked from.
     launcher = (
         "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:], stdout=sys.stderr);"
@@ -99,7 +117,11 @@ def snakemake(folder, config, *words, cores=2):
     began = time.time()
     done, seconds = timed(
         lambda: subprocess.run(
-            [sys.executable, "-S", "-c", launcher, *command], cwd=folder, capture_output=True, text=True
+            [sys.executable, "-S", "-c", launcher, *command],
+            cwd=folder,
+            env=os.environ | {"PYTHONPATH": str(checkout / "src")},
+            capture_output=True,
+            text=True,
         )
     )
     if done.returncode:

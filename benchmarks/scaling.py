@@ -8,7 +8,7 @@ import numpy as np
 
 from nroy.storage.files import csv_bytes, read_json
 
-from common import hardware, print_table, snakemake, write_study
+from common import ROOT, first_release, hardware, print_table, snakemake, write_study
 
 ONE_TERM = {
     "observation": {"sigma": 0.5, "kernel": "matern32", "length": {"lat": 3, "lon": 3}, "nugget": 0.05}
@@ -17,28 +17,49 @@ TWO_TERMS = ONE_TERM | {
     "discrepancy": {"sigma": 1, "kernel": "exponential", "length": {"lat": 10, "lon": 20}}
 }
 IN_KM = ONE_TERM | {"discrepancy": {"sigma": 1, "kernel": "exponential", "length": {"km": 1000}}}
+ON_MESH = {"observation": {"sigma": 0.5, "kernel": "matern32", "length": {"km": 500}, "nugget": 0.05}}
+LEARN = {"discrepancy": "learn"}
+MASKED = {"lats": 180, "masked": 0.3}
 SIZES = {
     "large": {
         "10^5 cells": {"lats": 224},
         "10^6 cells": {"lats": 708},
-        "1 degree, 30% masked, two terms": {"lats": 180, "masked": 0.3, "error": TWO_TERMS},
-        "the same, one term in km": {"lats": 180, "masked": 0.3, "error": IN_KM},
+        "1 degree, 30% masked, two terms": MASKED | {"error": TWO_TERMS},
+        "the same in release 0.1": MASKED | {"error": TWO_TERMS, "old": True},
+        "1 degree, 30% masked, one term in km": MASKED | {"error": IN_KM},
+    },
+    "meshes": {
+        "a mesh of 20,000 cells": {"mesh": 20_000, "error": ON_MESH},
+        "a mesh of 200,000 cells": {"mesh": 200_000, "error": ON_MESH},
+    },
+    "learn": {
+        "`learn`": {"error": LEARN, "bias": 0.3},
+        "`learn`, 1 degree, 30% masked": MASKED | {"error": LEARN, "bias": 0.3},
+        "`learn`, a mesh of 200,000 cells": {"mesh": 200_000, "error": LEARN, "bias": 0.3},
     },
     "many": {
-        "the usual size": {},
         "620 runs": {"runs": 620},
         "40 parameters": {"parameters": 40},
         "10 fields": {"fields": 10},
-        "500 runs, 45 parameters, 30 metrics": {"metrics": 30, "runs": 500, "parameters": 45},
     },
+    "wide": {"500 runs, 45 parameters, 30 metrics": {"metrics": 30, "runs": 500, "parameters": 45}},
 }
+RULES = ["ingest_field", "find_basis", "fit_emulators", "evaluate_wave", "report_wave"]
 
 
-def wave(lats=64, runs=62, parameters=13, fields=1, masked=0.0, error=ONE_TERM):
-    """A made-up model: 20 waves on the sphere, each with a smooth response to the parameters, and weather."""
+def made_up(lats=64, mesh=0, runs=62, parameters=13, masked=0.0, bias=0.0):
+    """20 waves on the sphere, each with a smooth response to the parameters, and weather.
+
+    Gives points, their fields, coordinates and dimensions. The last point is the truth, and has the bias.
+    """
     rng = np.random.default_rng(0)
-    lat, lon = (np.arange(lats) + 0.5) * 180 / lats - 90, np.arange(2 * lats) * 180 / lats
-    y, x = np.radians(lat)[:, None], np.radians(lon)
+    if mesh:
+        lat, lon = np.degrees(np.arcsin(rng.uniform(-1, 1, mesh))), rng.uniform(0, 360, mesh)
+        y, dims, coords = np.radians(lat), ("cell",), {"lat": ("cell", lat), "lon": ("cell", lon)}
+    else:
+        lat, lon = (np.arange(lats) + 0.5) * 180 / lats - 90, np.arange(2 * lats) * 180 / lats
+        y, dims, coords = np.radians(lat)[:, None], ("lat", "lon"), {"lat": lat, "lon": lon}
+    x = np.radians(lon)
     patterns = np.array(
         [np.cos(k % 5 * x + k) * np.cos((1 + k // 5) * y + k) / (1 + k / 4) for k in range(21)], "f4"
     )
@@ -46,20 +67,25 @@ def wave(lats=64, runs=62, parameters=13, fields=1, masked=0.0, error=ONE_TERM):
     responses = np.tanh(3 * (points - 0.5) @ rng.normal(size=(parameters, 20)) / parameters**0.5)
     values = np.tensordot(responses.astype("f4"), patterns[1:], 1)
     values += 0.02 * rng.standard_normal(values.shape, "f4")
+    values[-1] += bias * np.sin(9 * x + 3 * np.sin(5 * y)) * np.cos(7 * y) * np.exp(np.cos(x - 2 * y))
     land = patterns[7] + patterns[13] + patterns[19]
     values[:, land > np.quantile(land, 1 - masked)] = np.nan
-    names = [f"p{k}" for k in range(parameters)]
+    return points, values, coords, dims
+
+
+def wave(fields=1, error=ONE_TERM, old=False, **size):
+    points, values, coords, dims = made_up(**size)
+    names = [f"p{k}" for k in range(points.shape[1])]
     field = {"variable": "tas", "observations": "observations.nc", "error": error}
-    config = {
-        "edition": 2,
+    config = ({} if old else {"edition": 2}) | {
         "parameters": {name: {"min": 0, "max": 1} for name in names},
         "waves": [{"design": "design.csv", "ensemble": "ensemble.nc"}],
         "fields": {f"field{k}": field for k in range(fields)},
         "next_design": {"runs": 62},
     }
     with tempfile.TemporaryDirectory() as folder:
-        write_study(Path(folder), names, points[:-1], values[:-1], values[-1], {"lat": lat, "lon": lon})
-        return snakemake(Path(folder), config)
+        write_study(Path(folder), names, points[:-1], values[:-1], values[-1], coords, dims)
+        return snakemake(Path(folder), config, checkout=first_release() if old else ROOT)
 
 
 def table_wave(metrics, runs, parameters):
@@ -95,34 +121,26 @@ def table_wave(metrics, runs, parameters):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", default=list(SIZES), help="large, many or both")
+    parser.add_argument("tables", nargs="*", default=list(SIZES), help=f"any of {', '.join(SIZES)}")
+    sizes = {name: size for table in parser.parse_args().tables for name, size in SIZES[table].items()}
     print(hardware(), "\n")
-    for table in parser.parse_args().tables:
-        runs = {
-            name: (table_wave if "metrics" in size else wave)(**size) for name, size in SIZES[table].items()
-        }
-        first, rules = (
-            next(iter(runs.values())),
-            [
-                "ingest_field",
-                "find_basis",
-                "fit_emulators",
-                "evaluate_wave",
-                "report_wave",
-            ],
-        )
-        rows = [
-            [
-                name,
-                *(f"{run.jobs[rule]:.1f}" for rule in rules),
-                f"{run.seconds:.0f} s",
-                f"{run.seconds / first.seconds:.1f}",
-                f"{run.peak_mb:.0f} MB",
-                f"{run.peak_mb / first.peak_mb:.1f}",
-            ]
-            for name, run in runs.items()
+    usual = min((wave() for _ in range(3)), key=lambda run: run.seconds)
+    runs = {"the usual wave": usual} | {
+        name: (table_wave if "metrics" in size else wave)(**size)
+        for name, size in sizes.items()
+        if "old" not in size or first_release()
+    }
+    rows = [
+        [
+            name,
+            *(f"{run.jobs[rule]:.1f}" for rule in RULES),
+            f"{run.seconds:.0f} s",
+            f"{run.seconds / usual.seconds:.1f}",
+            f"{run.peak_mb:.0f} MB",
         ]
-        print_table(["", *rules, "whole wave", "ratio", "largest job", "ratio"], rows)
+        for name, run in runs.items()
+    ]
+    print_table(["", *RULES, "whole wave", "ratio", "largest job"], rows)
 
 
 if __name__ == "__main__":

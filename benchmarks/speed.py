@@ -28,7 +28,9 @@ from common import (
     EXAMPLE,
     LAT,
     LON,
+    ROOT,
     SPACE,
+    first_release,
     hardware,
     print_table,
     snakemake,
@@ -142,9 +144,9 @@ def workflow(folder, bare):
         "next_design": {"runs": RUNS},
     }
 
-    def fresh(config):
+    def fresh(config, checkout=ROOT):
         shutil.rmtree(folder / "results", ignore_errors=True)
-        return snakemake(folder, config)
+        return snakemake(folder, config, checkout=checkout)
 
     def with_new_error(sigma):
         error = {"observation": {"sigma": {"value": sigma}}}
@@ -166,6 +168,19 @@ def workflow(folder, bare):
             folder, changed, "results/default/wave1/summary.json", "--forcerun", "evaluate_wave"
         )
     old = min((fresh(older) for _ in range(2)), key=lambda run: run.seconds)
+    runs = {"first wave, compiling": first, "whole wave": whole, "rerun": again, "edition 1": old}
+    released = []
+    if checkout := first_release():
+        del older["edition"]
+        runs["release 0.1"] = then = min(
+            (fresh(older, checkout) for _ in range(3)), key=lambda run: run.seconds
+        )
+        released = [
+            share("whole wave in edition 1, against release 0.1's", then.seconds, old.seconds, "1"),
+            share(
+                "report, against release 0.1's", then.jobs["report_wave"], whole.jobs["report_wave"], "1.5"
+            ),
+        ]
     print(f"NROY space is {fraction:.2g} of the box in the workflow's runs. Seconds in each job:\n")
     print_table(
         ["run", *whole.jobs, "Snakemake and starting Python"],
@@ -175,12 +190,7 @@ def workflow(folder, bare):
                 *(f"{run.jobs.get(job, 0):.1f}" for job in whole.jobs),
                 f"{run.seconds - sum(run.jobs.values()):.1f}",
             ]
-            for name, run in (
-                ("first wave, compiling", first),
-                ("whole wave", whole),
-                ("rerun", again),
-                ("edition 1", old),
-            )
+            for name, run in runs.items()
         ],
     )
     small, middle, large = (sized[size] for size in sorted(sized))
@@ -189,7 +199,7 @@ def workflow(folder, bare):
             "whole wave on two cores, against the baseline's arithmetic", bare, whole.seconds, "0.35; aim 0.3"
         ),
         share("rerun with `reuse_emulators`, against the same", bare, again.seconds, "0.18"),
-        share("whole wave in edition 1, against the same", bare, old.seconds, "0.45"),
+        *released,
         share(
             "10^8 points, against ten times 10^7",
             10 * middle.jobs["evaluate_wave"],

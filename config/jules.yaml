@@ -1,5 +1,5 @@
 # JULES-ES-1.0 land surface: 32 parameters, and the four ranges within which its authors accept a run.
-# docs/metrics.md says where the data comes from.
+# docs/studies.md says where the data comes from.
 edition: 2
 
 parameters: data/jules_metrics/ranges.csv

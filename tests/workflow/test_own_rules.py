@@ -31,13 +31,16 @@ def test_the_documented_rules_make_the_ensemble_and_observations(here):
     rules = re.findall(r"```snakemake\n(.*?)```", page, re.DOTALL)
     content = config(observations="obs.nc") | {"user": {"offset": 273.15}}
     content["waves"] = [{"design": "design.csv", "ensemble": "ens.nc"}]
-    new_study(content, "\n\n".join(rules))
+    handlers = [f'{event}:\n    shell("touch {event}.txt")\n' for event in ("onstart", "onsuccess")]
+    new_study(content, "\n\n".join(rules + handlers))
     helpers.design().to_csv("design.csv", index=False)
     Path("raw").mkdir()
     (helpers.observations() - 273.15).to_netcdf("raw/station_analysis.nc")
     assert "Wave 1 waits for ens.nc" in run()  # the rule is there, but its input is not
     helpers.ensemble(helpers.design()).to_netcdf("raw/history.nc")
     assert run().splitlines()[-1] == "Report: results/default/wave1/report.html"
+    assert Path("onstart.txt").exists() and Path("onsuccess.txt").exists()
+    assert list(Path("results/logs/configurations").iterdir())  # so nroy's own `onstart` ran too
     assert 0 < summary()["nroy_fraction"] < 0.01  # so the offset under `user` was added
     assert "Nothing to be done" in run()
     run("space_left.txt")

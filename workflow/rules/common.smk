@@ -44,3 +44,6 @@ onsuccess:
 
 onerror:
     session.closing.outcome = "failed"
+
+
+session.keep_handlers()

@@ -95,6 +95,15 @@ class Session(Workflow):
         except NroyError as error:
             _stop(error)
 
+    def keep_handlers(self) -> None:
+        """Snakemake holds one handler for each event. A user's is to follow nroy's, and not replace it."""
+
+        def adding(register: Callable[..., None], ours: Callable[[], None]) -> Callable[..., None]:
+            return lambda theirs: register(lambda log: (ours(), theirs(log)))
+
+        for event in ("onstart", "onsuccess", "onerror"):
+            setattr(self.workflow, event, adding(getattr(self.workflow, event), self.workflow.globals[event]))
+
     def retries(self) -> int:
         return int(os.environ.get(RETRIES, 0))
 
