@@ -66,6 +66,7 @@ def wheel(tmp_path_factory):
     return installed(folder / "env", str(next(folder.glob("*.whl"))))
 
 
+@pytest.mark.slow
 def test_the_readmes_example_from_a_wheel(wheel, tmp_path):
     wheel(next(block for block in blocks("README.md", "sh") if "nroy init" in block), tmp_path)
     found = helpers.summary(tmp_path / "study")
@@ -76,6 +77,7 @@ def test_the_readmes_example_from_a_wheel(wheel, tmp_path):
     assert field["reconstruction_error"] / 8192 == pytest.approx(1, abs=0.06)  # the noise is the stated error
 
 
+@pytest.mark.slow
 def test_the_guide_and_the_python_page(wheel, shared, tmp_path):
     shutil.copytree(shared / "e3sm_zonal", tmp_path / "data", copy_function=shutil.copyfile).chmod(0o755)
     draft, *steps = blocks("docs/guide.md", "sh")
@@ -99,6 +101,7 @@ def test_the_guide_and_the_python_page(wheel, shared, tmp_path):
     assert printed.splitlines()[-2].endswith(" True") and float(printed.splitlines()[-1]) < 1
 
 
+@pytest.mark.slow
 def test_installing_from_a_git_url(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")

@@ -61,7 +61,7 @@ def test_yaml_has_no_traps(tmp_path):
         ("{scenarios: {s: {fields: {tass: {error: {observation: {sigma: 1}}}}}}}", "Did you mean 'tas'"),
         (
             "{scenarios: {s: {reuse_emulators: true, fields: {tas: {transform: log}}}}}",
-            "only a field's `error` may change",
+            "only a field's `error`, `weight` and",
         ),
         ("{scenarios: {default: {}}}", "are taken"),
     ],

@@ -25,8 +25,8 @@ warm_start.end(3)
 """
 MAIN = """
 import json, os, sys, time
-from nroy.execution.warm_start import start_server
-start_server(["colorsys", "no_such_module"])
+from nroy.execution.warm_start import Server
+Server(["no_such_module"]).offer(["colorsys"])
 time.sleep(0.5)
 print(os.environ["NROY_WARM_SERVER"], flush=True)
 sys.stdin.read()

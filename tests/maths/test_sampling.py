@@ -1,6 +1,7 @@
 """Regions of known volume, designs, posteriors with a closed form, and Sobol indices."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -14,7 +15,7 @@ from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.sampling import rejection as surveying
 from nroy.maths.sampling.design import maximin_hypercube, maximin_subset
 from nroy.maths.sampling.posterior import draw_posterior
-from nroy.maths.sampling.subset_simulation import POPULATIONS, find_region, spread_from
+from nroy.maths.sampling.subset_simulation import POPULATIONS, Leaders, find_region, spread_from
 
 D = 13
 BALL = math.pi ** (D / 2) / math.gamma(D / 2 + 1)
@@ -52,11 +53,14 @@ REGIONS = {
 }
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
+@pytest.mark.parametrize(("seed", "scored"), [(0, 0), (1, 0), (1, 500_000)])
 @pytest.mark.parametrize("name", REGIONS)
-def test_regions_of_known_volume(name, seed):
+def test_regions_of_known_volume(name, seed, scored):
     score, volume, uniforms = REGIONS[name]
-    region = find_region(lambda points, _: score(points), D, seed)
+    uniform = surveying.box_points(seed, 0, scored, D)
+    leaders = Leaders(uniform, score(uniform), scored).lowest()
+    region = find_region(lambda points, _: score(points), D, seed, leaders=leaders, threads=1 + seed)
     assert 0.5 < region.volume / volume < 2
     assert (
         abs(math.log(region.volume / volume))
@@ -71,6 +75,20 @@ def test_regions_of_known_volume(name, seed):
     if name == "blobs":
         assert np.mean(region.points[:, 0] < 0.5) == pytest.approx(0.25, abs=0.08)
         assert 0 < np.sum(design[:, 0] < 0.5) < 62
+
+
+def test_leaders_do_not_depend_on_how_points_are_cut_and_ties_make_no_rung():
+    points = np.random.default_rng(0).random((30_000, 2))
+    for scores in (1 + points[:, 0], 1 + points[:, 0].round(1)):
+        parts = [Leaders(points[a:b], scores[a:b], b - a).lowest() for a, b in pairwise([0, 7, 9000, 30_000])]
+        merged = parts[0] + (parts[1] + parts[2])
+        np.testing.assert_array_equal(
+            merged.points, points[np.sort(np.argsort(scores, kind="stable")[:4801])]
+        )
+    assert merged.rung(600) is None
+    first, *_, last = Leaders(points, 1 + points[:, 0], 30_000).rung(300)
+    assert first.volume == 0.08 and stats.kstest(last.points[:, 0] / 0.08, "uniform").pvalue > 0.01
+    assert Leaders(points, points[:, 0], 30_000).rung(300) is None  # the region itself is larger
 
 
 def test_when_nothing_is_found_the_closest_point_comes_first():

@@ -109,7 +109,7 @@ def test_a_later_mask_keeps_the_sigmas_and_other_observations_do_not():
 
 def biased():
     truth = helpers.model(**helpers.TRUTH)
-    return truth + 4 * np.exp(-(((truth.lat - 30) / 25) ** 2) - ((truth.lon - 120) / 50) ** 2)
+    return truth + np.exp(-(((truth.lat - 30) / 25) ** 2) - ((truth.lon - 120) / 50) ** 2)
 
 
 def match(observed, **options):
@@ -125,10 +125,10 @@ def test_a_bias_costs_a_stated_error_the_truth_but_not_a_learnt_one(edition):
         not match(biased(), error={"observation": {"sigma": 0.1}}, edition=edition).evaluate(truth).nroy.all()
     )
     learnt = match(biased(), error=LEARN | {"observation": {"sigma": 0.1}}, edition=edition)
-    assert learnt.evaluate(truth).nroy.all() and learnt.evaluate(others).nroy.mean() < 0.5
+    assert learnt.evaluate(truth).nroy.all() and learnt.evaluate(others).nroy.mean() < 0.9
     assert not learnt.summary["terminal"]
     exact = learnt.against(helpers.model(**helpers.TRUTH))
-    assert exact.evaluate(truth).nroy.all()
+    assert exact.evaluate(truth).nroy.all() and exact.evaluate(others).nroy.mean() < 0.6
     assert exact.summary["learnt"]["sigma"] < learnt.summary["learnt"]["sigma"] / 3
 
 

@@ -14,6 +14,8 @@ from nroy.storage.data_file import read_data
 import helpers
 from helpers import config, jobs_in, simulated, snakemake, summary, write_config
 
+pytestmark = pytest.mark.slow
+
 
 def calls(folder):
     return (folder / "calls.txt").read_text().splitlines()

@@ -10,6 +10,8 @@ import pytest
 import helpers
 from helpers import snakemake
 
+pytestmark = pytest.mark.slow
+
 # Loaded by every Python the workflow starts. It kills the whole workflow as a chosen file is being written.
 SABOTAGE = """
 import os, pathlib, signal

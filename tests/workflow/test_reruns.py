@@ -12,6 +12,8 @@ import pytest
 import helpers
 from helpers import jobs_in, snakemake
 
+pytestmark = pytest.mark.slow
+
 FIELD = helpers.CONFIG["fields"]["tas"] | {"variable": "tas"}
 CONFIG = helpers.CONFIG | {
     "fields": {

@@ -11,7 +11,7 @@ from nroy.execution.parallel import process_map
 from nroy.execution.scheduling import compute
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.rejection import FEW_FIELDS, Tally, box_points, rejection_task
-from nroy.maths.sampling.subset_simulation import POPULATIONS, SIZE, Region, find_region, spread_from
+from nroy.maths.sampling.subset_simulation import POPULATIONS, SIZE, Leaders, Region, find_region, spread_from
 from nroy.maths.space import Space
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
@@ -34,13 +34,16 @@ class Exploration:
     interval: tuple[float, float]  # 95%
 
 
-def search(campaign: Campaign, d: int, seed: int, threads: int, mix: bool = True) -> Region:
+def search(
+    campaign: Campaign, d: int, seed: int, threads: int, mix: bool = True, leaders: Leaders | None = None
+) -> Region:
     fields = [field for wave in campaign.waves for field in wave.fields.values()]
     dear = len(campaign.waves[-1].fields) > FEW_FIELDS and d * sum(field.cost for field in fields) > _DEAR
     size = min(SIZE, max(160, 3 * d)) if dear else SIZE  # the stated error widens to match
     with process_map(threads, "Searching for a tiny NROY space") as mapper:
         # Near NROY space the last wave rejects most, so it goes first.
-        return find_region(Campaign(campaign.waves[::-1]).score, d, seed, mapper, mix, size)
+        score = Campaign(campaign.waves[::-1]).score
+        return find_region(score, d, seed, mapper, mix, size, leaders, threads)
 
 
 def explore(
@@ -57,7 +60,7 @@ def explore(
         return Exploration(tally, "rejection", points, nearest, 0.0, 0.0, (0.0, 0.0))
     method = "rejection" if found else "subset simulation"
     if found < ENOUGH_TO_COUNT:
-        region = search(campaign, d, seed, threads)
+        region = search(campaign, d, seed, threads, leaders=tally.leaders)
         nearest = np.concatenate([nearest, region.points])
         nearest = nearest[np.argsort(campaign.score(nearest), kind="stable")]
         if region.volume:

@@ -24,28 +24,43 @@ _SERVER = "NROY_WARM_SERVER"
 _report: list[socket.socket] = []  # in a fork, where its status goes
 
 
-def start_server(modules: Sequence[str]) -> None:
-    """It serves from the outset, with as many of the modules as it has got to, and ends with this process."""
-    import shutil
-    import subprocess
-    import tempfile
+class Server:
+    """It imports the modules in turn, serves with as many as it has got to, and ends with this process."""
 
-    os.environ.pop(_SERVER, None)
-    if sys.platform != "linux" or os.environ.get(SWITCH) == "0":  # elsewhere, forking is not safe
-        return
-    with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
-        folder = tempfile.mkdtemp(prefix="nroy-")
-        atexit.register(shutil.rmtree, folder, ignore_errors=True)
-        listener.bind(address := str(Path(folder, "jobs")))
-        listener.listen(256)
-        server = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, str(listener.fileno()), *modules],
-            stdin=subprocess.PIPE,
-            pass_fds=[listener.fileno()],
-        )
-        atexit.register(server.wait)
-        atexit.register(server.kill)
-        os.environ[_SERVER] = json.dumps([sys.executable, address])
+    def __init__(self, modules: Sequence[str]) -> None:
+        import shutil
+        import subprocess
+        import tempfile
+
+        self._process = None
+        os.environ.pop(_SERVER, None)
+        if sys.platform != "linux" or os.environ.get(SWITCH) == "0":  # elsewhere, forking is not safe
+            return
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX) as listener:
+            folder = tempfile.mkdtemp(prefix="nroy-")
+            atexit.register(shutil.rmtree, folder, ignore_errors=True)
+            self._address = str(Path(folder, "jobs"))
+            listener.bind(self._address)
+            listener.listen(256)
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, str(listener.fileno()), *modules],
+                bufsize=0,
+                stdin=subprocess.PIPE,
+                pass_fds=[listener.fileno()],
+            )
+            atexit.register(self.stop)
+
+    def offer(self, more_modules: Sequence[str] = ()) -> None:
+        """To the jobs that this process starts from now on."""
+        if self._process and self._process.stdin:
+            with contextlib.suppress(OSError):
+                self._process.stdin.write(" ".join(more_modules).encode())
+                os.environ[_SERVER] = json.dumps([sys.executable, self._address])
+
+    def stop(self) -> None:
+        if self._process:
+            self._process.kill()
+            self._process.wait()
 
 
 def hand_over() -> int | None:
@@ -111,8 +126,10 @@ def serve(listener: socket.socket, modules: list[str]) -> None:
     while True:
         ready = select.select([listener, sys.stdin], [], [], 0 if modules else 0.1)[0]
         if sys.stdin in ready:
-            return
-        if ready:
+            if not (more := os.read(sys.stdin.fileno(), 4096)):
+                return
+            modules += more.decode().split()
+        elif ready:
             with listener.accept()[0] as job:
                 gc.freeze()
                 if not os.fork():

@@ -1,5 +1,7 @@
 """One invocation of Snakemake: its configuration, its plan, and the functions that rules call."""
 
+import atexit
+import gc
 import json
 import os
 import re
@@ -11,7 +13,7 @@ from urllib.parse import unquote
 
 from nroy.config.study import DEFAULT_FILE
 from nroy.errors import ERROR_MARK, NroyError
-from nroy.execution.warm_start import start_server
+from nroy.execution.warm_start import Server
 from nroy.planning.closing import Closing
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Needs
@@ -35,10 +37,8 @@ _PRELOADED = (  # in the order in which a rerun needs them, a few tenths of a se
     "dask.threaded",
     "nroy.stages.design_runs",
     "nroy.stages.report_wave",
-    "nroy.stages.fit_emulators",
-    "scipy.stats",
-    "nroy.stages.ingest_field",
 )
+_FOR_NEW_RUNS = ("nroy.stages.fit_emulators", "scipy.stats", "nroy.stages.ingest_field")
 _DEEPEST = 30  # users' rules in a row
 
 
@@ -61,6 +61,7 @@ class Session(Workflow):
 
     def __init__(self, workflow: Any, checkpoints: Any) -> None:
         self.workflow, self.checkpoints, self.main = workflow, checkpoints, workflow.is_main_process
+        self._server = Server(_PRELOADED) if self.main else None  # it imports while Snakemake plans
         self._rules_folder = str(workflow.current_basedir)
         given, frozen = workflow.config_settings, Path(os.environ.get(CONFIGURATION, ""))
         try:
@@ -80,6 +81,7 @@ class Session(Workflow):
         if self.main:
             os.environ[CONFIGURATION], os.environ[RETRIES] = str(self._copy.absolute()), "0"
             workflow.register_envvars(CONFIGURATION, RETRIES)
+        atexit.register(gc.freeze)  # or collecting the libraries' objects takes half a second at the end
         self.closing = Closing(self.plan, speak=self.main)
 
     def start(self) -> None:
@@ -87,8 +89,12 @@ class Session(Workflow):
         self.closing.outcome = "running"
         os.environ[RETRIES] = str(self.workflow.get_rule("simulate_runs").restart_times)
         compute = self.plan.config.compute  # a job that starts workers must be able to clear up after them
-        if self.workflow.local_exec and not (self.workflow.touch or compute.jobqueue or compute.scheduler):
-            start_server(_PRELOADED)
+        local = self.workflow.local_exec and not (compute.jobqueue or compute.scheduler)
+        if self._server and local:
+            rules = {job.rule.name for job in self.workflow.dag.needrun_jobs()}
+            self._server.offer(_FOR_NEW_RUNS if "ingest_field" in rules or self.plan.config.simulator else ())
+        elif self._server:
+            self._server.stop()
         try:
             if not self._copy.exists():
                 write_bytes(self._copy, self._text.encode())

@@ -250,6 +250,8 @@ class WaveSource:
         return None if enough else missing
 
     def waiting_message(self) -> str:
+        if self.unissued and Path(self.design).exists() and not self._run_by_rule:  # it was issued just now
+            return WaveSource(self.study, self.number, self.workflow).waiting_message()
         lines = [f"Wave {self.number} waits for {listing(self.waiting_for, 4)}."]
         if Path(self.design).exists():
             lines.append(f"Its design is {self.design}.")

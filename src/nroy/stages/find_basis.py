@@ -110,14 +110,14 @@ def reduce_field(
             most = min(VECTORS, max(n // 4, 2), svd_basis(whitened).q)
             settings = replace(settings, vectors=basis.q if basis else most)
     if settings.vectors == "auto":
-        from nroy.maths.emulators.selection import with_vectors
+        details["chosen"] = ["vectors"]
+        if basis:
+            settings = replace(settings, vectors=basis.q)
+        else:
+            from nroy.maths.emulators.selection import with_vectors
 
-        details["chosen"], encoding = ["vectors"], Encoding.from_dict(data.details.get("encoding", {}))
-        settings = (
-            replace(settings, vectors=basis.q)
-            if basis
-            else with_vectors(settings, whitened, data.x[rows], encoding)
-        )
+            encoding = Encoding.from_dict(data.details.get("encoding", {}))
+            settings = with_vectors(settings, whitened, data.x[rows], encoding)
     if basis is None:
         basis = choose_basis(whitened, settings, level)
     reduced = Reduced(whitened, basis, settings, rows, data.x[rows], data.x[data.rows(VALIDATION)])

@@ -191,6 +191,12 @@ class WaveMatcher:
         return scores
 
     @property
+    def never_stops_early(self) -> bool:
+        """Whether each field's score is exact above the ceiling too, and there is no other."""
+        bounds = (field.bound for field in self.fields.values())
+        return not self.limits and not any(isinstance(bound, ImplausibilityBound) for bound in bounds)
+
+    @property
     def certainly_empty(self) -> bool:
         """Whether too many fields are over their bound on reconstruction error alone."""
         return sum(field.certainly_over for field in self.fields.values()) > self.tolerate

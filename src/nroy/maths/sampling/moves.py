@@ -52,11 +52,12 @@ class Population:
     def _propose(self, kind: str, points: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Proposals, and which of them pass the Metropolis test for the change of variables."""
         rng = self.rng
-        a, b = others[rng.integers(len(others), size=(2, len(points)))]
+        pairs = rng.integers(len(others), size=(2, len(points)))
+        a, b = (logit(others) if kind == "logit" else others).take(pairs, axis=0)
         size, jump, shake = rng.random((3, len(points), 1))
         step = np.where(jump < _JUMPS, 1.0, self.steps[kind] * (0.5 + size))
         if kind == "logit":
-            proposals = expit(logit(points) + step * (logit(a) - logit(b)))
+            proposals = expit(logit(points) + step * (a - b))
             stretch = np.prod(proposals * (1 - proposals) / (points * (1 - points)), axis=1)
             return proposals, rng.random(len(points)) < stretch
         noise = rng.random(points.shape)

@@ -9,6 +9,7 @@ from numba import njit
 
 from nroy.execution.sums import ChunkedSum
 from nroy.maths.matching.matchers import Campaign
+from nroy.maths.sampling.subset_simulation import Leaders
 
 EXACT = 65_536  # points scored to the end; at later ones the work stops once a score is over its bound
 DETAILED = 1_000_000  # points that every field judges, and that are mapped; later ones only get a verdict
@@ -37,6 +38,7 @@ class Tally:
     over: np.ndarray  # (fields,) of those, how many each field finds implausible
     alone: np.ndarray  # (fields,) and how many no other field does
     lowest: np.ndarray  # (pairs, BINS, BINS) scores; has no pairs beyond the first DETAILED points
+    leaders: Leaders  # among the points whose scores are all exact
 
     def __add__(self, later: "Tally") -> "Tally":
         best = later if later.closest_score < self.closest_score else self
@@ -52,6 +54,7 @@ class Tally:
             self.over + later.over,
             self.alone + later.alone,
             np.minimum(self.lowest, later.lowest) if len(later.lowest) else self.lowest,
+            self.leaders + later.leaders,
         )
 
 
@@ -74,6 +77,7 @@ def lowest_by_pair(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
     points, wave = box_points(seed, start, stop, d), campaign.waves[-1]
     over, lowest = np.zeros((len(wave.fields), 0), bool), np.empty((0, BINS, BINS), np.float32)
+    leaders = Leaders(points[:0].copy(), np.empty(0), 0)
     if start < EXACT or (start < DETAILED and len(wave.fields) <= FEW_FIELDS):
         scores = Campaign(campaign.waves[:-1]).score(points, 1.0)
         live = np.flatnonzero(scores < 1) if len(campaign.waves) > 1 else slice(None)
@@ -84,6 +88,8 @@ def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -
         ranked[live] = np.where(scores[live] < ceiling, scores[live], np.inf)
         mapped = np.isfinite(ranked)
         over, lowest = by_field >= 1, lowest_by_pair(points[mapped], ranked[mapped])
+        if len(campaign.waves) == 1 and wave.never_stops_early:
+            leaders = Leaders(points, scores, len(points)).lowest()
     else:
         scores = campaign.score(points, 1.0)
         ranked = np.where(scores < 1, scores, np.inf)
@@ -99,6 +105,7 @@ def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -
         over.sum(1),
         (over & (over.sum(0) == 1)).sum(1),
         lowest,
+        leaders,
     )
 
 

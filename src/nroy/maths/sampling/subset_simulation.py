@@ -6,8 +6,10 @@ product of the shares that survive each rung, and the populations' disagreement 
 
 import math
 from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
+from itertools import repeat
 
 import numpy as np
 
@@ -29,6 +31,41 @@ class Region:
     error: float  # standard error of the volume
 
 
+@dataclass(frozen=True)
+class Leaders:
+    """The lowest-scoring of `among` uniform points, in their own order. They save a ladder's first rungs."""
+
+    points: np.ndarray
+    scores: np.ndarray
+    among: int
+
+    def __add__(self, later: "Leaders") -> "Leaders":
+        if not later.among:
+            return self
+        points, scores = np.vstack([self.points, later.points]), np.append(self.scores, later.scores)
+        return Leaders(points, scores, self.among + later.among).lowest()
+
+    def lowest(self, count: int = POPULATIONS * SIZE + 1) -> "Leaders":
+        """Of equal scores, the first."""
+        if len(self.scores) <= count:
+            return self
+        rows = np.flatnonzero(self.scores <= np.partition(self.scores, count)[count])
+        rows = np.sort(rows[np.argsort(self.scores[rows], kind="stable")[:count]])
+        return Leaders(self.points[rows], self.scores[rows], self.among)
+
+    def rung(self, size: int) -> list[Region] | None:
+        """For each population, uniform points below one ceiling of 1 or more. None if there is none such."""
+        count = POPULATIONS * size
+        some = self.lowest(count + 1)
+        below = some.scores < some.scores.max(initial=0)
+        if below.sum() < count or some.scores.max() < 1:
+            return None
+        volume = count / self.among
+        parts = (np.split(each[below], POPULATIONS) for each in (some.points, some.scores))
+        error = volume * math.sqrt((1 - volume) / size)
+        return [Region(points, scores, volume, error) for points, scores in zip(*parts, strict=True)]
+
+
 def _below(score: Score, ceiling: float) -> Judge:
     def judge(proposals: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores = score(proposals, ceiling)
@@ -37,10 +74,12 @@ def _below(score: Score, ceiling: float) -> Judge:
     return judge
 
 
-def _descend(score: Score, d: int, size: int, rng: np.random.Generator) -> Region:
-    points = rng.random((size, d))
-    population = Population(points, score(points, np.inf), rng)
-    volume, variance = 1.0, 0.0
+def _descend(score: Score, d: int, size: int, rng: np.random.Generator, start: Region | None) -> Region:
+    if start is None:
+        points = rng.random((size, d))
+        start = Region(points, score(points, np.inf), 1.0, 0.0)
+    population = Population(start.points, start.scores, rng)
+    volume, variance = start.volume, (start.error / start.volume) ** 2
     while True:
         scores = population.values
         # With the ceiling at the next point's score, the product of shares is unbiased.
@@ -65,10 +104,13 @@ def find_region(
     mapper: Callable[..., Iterable[Region]] = map,
     mix: bool = True,
     size: int = SIZE,
+    leaders: Leaders | None = None,
+    threads: int = 1,
 ) -> Region:
     """Look for the points of the unit cube that score below 1. Without `mix` they may repeat."""
     *streams, rng = np.random.default_rng([seed, 1]).spawn(POPULATIONS + 1)
-    parts = list(mapper(partial(_descend, score, d, size), streams))
+    starts = leaders.rung(size) if leaders else None
+    parts = list(mapper(partial(_descend, score, d, size), streams, starts or [None] * POPULATIONS))
     volumes = np.array([part.volume for part in parts])
     points, scores = np.concatenate([p.points for p in parts]), np.concatenate([p.scores for p in parts])
     if not volumes.any():
@@ -79,7 +121,12 @@ def find_region(
     population = Population(points, scores, rng)
     population.resample(np.repeat(volumes, size))
     if mix:
-        population.move(_below(score, 1.0), 20 + 4 * d)
+        with ThreadPoolExecutor(threads) as pool:
+
+            def shared(points: np.ndarray, ceiling: float) -> np.ndarray:
+                return np.concatenate([*pool.map(score, np.array_split(points, threads), repeat(ceiling))])
+
+            population.move(_below(shared, 1.0), 20 + 4 * d)
     order = rng.permutation(len(points))
     return Region(population.points[order], population.values[order], float(volumes.mean()), float(error))
 
