@@ -38,7 +38,7 @@ _PRELOADED = (  # in the order in which a rerun needs them, a few tenths of a se
     "nroy.stages.design_runs",
     "nroy.stages.report_wave",
 )
-_FOR_NEW_RUNS = ("nroy.stages.fit_emulators", "scipy.stats", "nroy.stages.ingest_field")
+_FOR_NEW_RUNS = ("nroy.stages.fit_emulators", "scipy.stats", "nroy.stages.ingest_field", "dask.array")
 _DEEPEST = 30  # users' rules in a row
 
 

@@ -126,7 +126,7 @@ def find_region(
             def shared(points: np.ndarray, ceiling: float) -> np.ndarray:
                 return np.concatenate([*pool.map(score, np.array_split(points, threads), repeat(ceiling))])
 
-            population.move(_below(shared, 1.0), 20 + 4 * d)
+            population.move(_below(shared, 1.0), 20 + 4 * d * size // SIZE)
     order = rng.permutation(len(points))
     return Region(population.points[order], population.values[order], float(volumes.mean()), float(error))
 
