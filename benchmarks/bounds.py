@@ -198,7 +198,7 @@ def row(label, part):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--first-split", type=int, default=701, help="the seed of the first")
+    parser.add_argument("--first-split", type=int, default=801, help="the seed of the first")
     parser.add_argument("--seasons", nargs="+", default=["DJF", "MAM", "SON"], help="of E3SM, in turn")
     parser.add_argument("--data", nargs="+", default=list(SPLITS), choices=list(SPLITS))
     parser.add_argument("--workers", type=int)

@@ -20,6 +20,7 @@ from nroy.maths.space import Encoding
 COUNTS = (1, 2, 3, 4, 6, 8, 11, 14, 18, 24, 32)
 _RUNS_PER_VECTOR = 2.5  # beyond the trend's, in a fold: the covariance between vectors has to be estimated
 _FREEDOM = 5.0  # of the Student-t that scores predictions, so that no one run decides
+_TIE = 1.5  # standard errors of the difference between two scores
 _RESOLUTION = 1e-5  # of the ensemble's variance: being right beyond this earns nothing
 
 
@@ -76,7 +77,10 @@ def with_vectors(
         best = max(gains, key=lambda count: gains[count].sum())
         if sum(count > best for count in gains) == 3:
             break
-    return replace(settings, vectors=best)
+    # A vector too few loses what it knew, and one too many only adds noise. So a near tie goes to the more.
+    losses = {count: gains[best] - each for count, each in gains.items() if np.isfinite(each).all()}
+    tied = (count for count, loss in losses.items() if loss.mean() < _TIE * loss.std() / math.sqrt(len(y)))
+    return replace(settings, vectors=max([best, *tied]))
 
 
 @dataclass(frozen=True)
