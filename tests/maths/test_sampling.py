@@ -1,13 +1,16 @@
 """Regions of known volume, designs, posteriors with a closed form, and Sobol indices."""
 
 import math
+from dataclasses import dataclass
 from itertools import pairwise
+from types import MappingProxyType
 
 import numpy as np
 import pytest
 from scipy import stats
 from scipy.spatial.distance import pdist
 
+from nroy.diagnostics.exploration import Entering, search, search_within
 from nroy.maths.emulators.gp_fit import fit_emulators
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.bounds import ImplausibilityBound
@@ -60,7 +63,7 @@ def test_regions_of_known_volume(name, seed, scored):
     score, volume, uniforms = REGIONS[name]
     uniform = surveying.box_points(seed, 0, scored, D)
     leaders = Leaders(uniform, score(uniform), scored).lowest()
-    region = find_region(lambda points, _: score(points), D, seed, leaders=leaders, threads=1 + seed)
+    region = find_region(lambda points, _: score(points), D, seed, starts=leaders.rung(600), threads=1 + seed)
     assert 0.5 < region.volume / volume < 2
     assert (
         abs(math.log(region.volume / volume))
@@ -89,6 +92,30 @@ def test_leaders_do_not_depend_on_how_points_are_cut_and_ties_make_no_rung():
     first, *_, last = Leaders(points, 1 + points[:, 0], 30_000).rung(300)
     assert first.volume == 0.08 and stats.kstest(last.points[:, 0] / 0.08, "uniform").pvalue > 0.01
     assert Leaders(points, points[:, 0], 30_000).rung(300) is None  # the region itself is larger
+
+
+@dataclass(frozen=True)
+class Ball:
+    """A wave that keeps a ball about the middle, and is misleading from ten radii out."""
+
+    radius: float
+    misleads: bool = False
+    fields = MappingProxyType({})
+
+    def score(self, points, ceiling=np.inf):
+        distance = np.linalg.norm(points - 0.5, axis=1) / self.radius
+        return np.where(self.misleads & (distance > 10), 1e3 + 1e6 / distance, distance)
+
+
+def test_a_later_wave_is_searched_from_what_the_earlier_ones_left():
+    campaign, rng = Campaign((Ball(1e-3), Ball(2e-4, misleads=True))), np.random.default_rng(0)
+    assert search(campaign, 3, 0, 1).volume == 0
+    cube = 0.5 + 1e-3 * rng.uniform(-1, 1, (4000, 3))
+    volume = 4 / 3 * math.pi * 1e-9
+    left = Entering(cube[campaign.waves[0].score(cube) < 1], volume, 0.2 * volume)
+    region = search_within(campaign, left, 0, 1)
+    assert region.volume == pytest.approx(volume / 125, rel=0.15) and campaign.keeps(region.points).all()
+    assert 0.2 < region.error / region.volume < 0.25
 
 
 def test_when_nothing_is_found_the_closest_point_comes_first():

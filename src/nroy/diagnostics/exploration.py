@@ -1,7 +1,8 @@
 """Finding NROY space: by rejection where it is large enough, and down a ladder where it is not."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,8 @@ from nroy.storage.netcdf import read_record
 
 ENOUGH_TO_COUNT = 100  # with fewer, the ladder's estimate of the volume is the better one
 ENOUGH_TO_DESIGN = 1000
-_DEAR = (
-    3e7  # parameters times the cost of a point, beyond which a search among many fields would take minutes
-)
+_DEAR = 3e7  # parameters times the cost of a point, beyond which a search among many fields takes minutes
+_SEARCHING = "Searching for a tiny NROY space"
 
 
 @dataclass(frozen=True)
@@ -34,21 +34,60 @@ class Exploration:
     interval: tuple[float, float]  # 95%
 
 
+@dataclass(frozen=True)
+class Entering:
+    """What the earlier waves left: uniform points, its volume, and that volume's standard error."""
+
+    points: np.ndarray
+    fraction: float
+    error: float
+
+
+def _population_size(campaign: Campaign, d: int) -> int:
+    """The stated error widens to match."""
+    fields = [field for wave in campaign.waves for field in wave.fields.values()]
+    dear = len(campaign.waves[-1].fields) > FEW_FIELDS and d * sum(field.cost for field in fields) > _DEAR
+    return min(SIZE, max(160, 3 * d)) if dear else SIZE
+
+
 def search(
     campaign: Campaign, d: int, seed: int, threads: int, mix: bool = True, leaders: Leaders | None = None
 ) -> Region:
-    fields = [field for wave in campaign.waves for field in wave.fields.values()]
-    dear = len(campaign.waves[-1].fields) > FEW_FIELDS and d * sum(field.cost for field in fields) > _DEAR
-    size = min(SIZE, max(160, 3 * d)) if dear else SIZE  # the stated error widens to match
-    with process_map(threads, "Searching for a tiny NROY space") as mapper:
-        # Near NROY space the last wave rejects most, so it goes first.
-        score = Campaign(campaign.waves[::-1]).score
-        return find_region(score, d, seed, mapper, mix, size, leaders, threads)
+    """From the whole box."""
+    size = _population_size(campaign, d)
+    score = Campaign(campaign.waves[::-1]).score  # near NROY space the last wave rejects most
+    with process_map(threads, _SEARCHING) as mapper:
+        return find_region(
+            score, d, seed, mapper, mix, size, leaders.rung(size) if leaders else None, threads
+        )
+
+
+def _last_score(campaign: Campaign, points: np.ndarray, ceiling: float) -> np.ndarray:
+    """The last wave's, and infinite where an earlier wave rules the point out."""
+    scores = campaign.waves[-1].score(points, ceiling)
+    live = np.flatnonzero(scores < ceiling)
+    scores[live[~Campaign(campaign.waves[-2::-1]).keeps(points[live])]] = np.inf
+    return scores
+
+
+def search_within(campaign: Campaign, entering: Entering, seed: int, threads: int) -> Region:
+    """From what the earlier waves left. Far outside it, the last wave's emulators can mislead a search."""
+    d, score = entering.points.shape[1], partial(_last_score, campaign)
+    size, points = _population_size(campaign, d), entering.points
+    points = points[Campaign(campaign.waves[:-1]).keeps(points)]  # storing them may round some out
+    if len(points) < POPULATIONS:
+        return Region(points[:0], np.empty(0), 0.0, 0.0)
+    parts = (np.resize(part, (size, d)) for part in np.array_split(points, POPULATIONS))
+    starts = [Region(part, score(part, np.inf), entering.fraction, 0.0) for part in parts]
+    with process_map(threads, _SEARCHING) as mapper:
+        region = find_region(score, d, seed, mapper, True, size, starts, threads)
+    return replace(region, error=math.hypot(region.error, region.volume * entering.error / entering.fraction))
 
 
 def explore(
-    campaign: Campaign, d: int, samples: int, seed: int, threads: int, where: dict[str, Any]
+    campaign: Campaign, entering: Entering, samples: int, seed: int, threads: int, where: dict[str, Any]
 ) -> Exploration:
+    d = entering.points.shape[1]
     tally = compute(
         rejection_task(campaign, seed, samples, d, where.get("chunk_size")),
         threads,
@@ -59,8 +98,12 @@ def explore(
     if campaign.certainly_empty:
         return Exploration(tally, "rejection", points, nearest, 0.0, 0.0, (0.0, 0.0))
     method = "rejection" if found else "subset simulation"
-    if found < ENOUGH_TO_COUNT:
-        region = search(campaign, d, seed, threads, leaders=tally.leaders)
+    searches = [partial(search, campaign, d, seed, threads, leaders=tally.leaders)]
+    if len(campaign.waves) > 1 and entering.fraction:  # the paper's bounds keep the order that they have had
+        within = partial(search_within, campaign, entering, seed, threads)
+        searches.insert(0 if campaign.waves[-1].never_stops_early else 1, within)
+    for attempt in searches if found < ENOUGH_TO_COUNT else ():
+        region = attempt()
         nearest = np.concatenate([nearest, region.points])
         nearest = nearest[np.argsort(campaign.score(nearest), kind="stable")]
         if region.volume:

@@ -104,7 +104,7 @@ class Session(Workflow):
     def keep_handlers(self) -> None:
         """Snakemake holds one handler for each event. A user's is to follow nroy's, and not replace it."""
 
-        def adding(register: Callable[..., None], ours: Callable[[], None]) -> Callable[..., None]:
+        def adding(register: Callable[..., None], ours: Callable[[], object]) -> Callable[..., None]:
             return lambda theirs: register(lambda log: (ours(), theirs(log)))
 
         for event in ("onstart", "onsuccess", "onerror"):

@@ -6,7 +6,7 @@ from pathlib import Path
 from nroy.config.compute import Compute
 from nroy.config.fields import Field
 from nroy.diagnostics.best import tune
-from nroy.diagnostics.exploration import entering_points, explore, search
+from nroy.diagnostics.exploration import Entering, entering_points, explore, search
 from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion, matcher_for
@@ -47,7 +47,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     )
     campaign = Campaign((*read_campaign(folder.earlier).waves, wave.in_best_order(pool)))
 
-    found = explore(campaign, len(space), matching.samples, seed, threads, compute.model_dump())
+    left = Entering(entering, before.fraction, before.error)
+    found = explore(campaign, left, matching.samples, seed, threads, compute.model_dump())
     shares = dict(zip(fields, shares_ruled_out(found.tally, wave, entering).T, strict=True))
     described = {
         name: describe(field, criterion, job.data[name], shares[name], rmse[name].record)

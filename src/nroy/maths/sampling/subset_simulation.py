@@ -104,12 +104,14 @@ def find_region(
     mapper: Callable[..., Iterable[Region]] = map,
     mix: bool = True,
     size: int = SIZE,
-    leaders: Leaders | None = None,
+    starts: list[Region] | None = None,
     threads: int = 1,
 ) -> Region:
-    """Look for the points of the unit cube that score below 1. Without `mix` they may repeat."""
+    """Look for the points of the unit cube that score below 1. Without `mix` they may repeat.
+
+    Each population may have a start: `size` uniform points of a larger region.
+    """
     *streams, rng = np.random.default_rng([seed, 1]).spawn(POPULATIONS + 1)
-    starts = leaders.rung(size) if leaders else None
     parts = list(mapper(partial(_descend, score, d, size), streams, starts or [None] * POPULATIONS))
     volumes = np.array([part.volume for part in parts])
     points, scores = np.concatenate([p.points for p in parts]), np.concatenate([p.scores for p in parts])
