@@ -249,3 +249,15 @@ def test_results_of_format_1_still_open(tmp_path):
         assert study.summary["wave"] == 2
         for name in ("nroy", "tas_implausibility", "tas_coefficient_variance", "tas_mean", "tas_sd"):
             np.testing.assert_allclose(found[name], stored[name], rtol=1e-6)
+
+
+@pytest.mark.parametrize("wave", [1, 2])
+def test_results_of_format_2_still_open(tmp_path, wave):
+    """The same with a learnt map, an RMSE limit, metrics of each kind and a category. Never make it again."""
+    shutil.unpack_archive(ROOT / "tests/data/format2.tar.xz", tmp_path, filter="data")
+    study, points = Study(tmp_path / "results", wave=wave), str(tmp_path / "points.csv")
+    found = study.evaluate(points).merge(study.predict(points), compat="override")
+    stored = xr.load_dataset(tmp_path / f"wave{wave}.nc")
+    assert {"nroy", "score", "tas_rmse", "tas_mean"} <= set(stored)
+    for name in stored:
+        np.testing.assert_allclose(found[name], stored[name], rtol=1e-5, atol=1e-8)

@@ -165,6 +165,7 @@ def test_later_waves_keep_it_unless_told_otherwise(here):
     np.testing.assert_array_equal(second.error_sd, first.error_sd)
     np.testing.assert_allclose(loose.error_sd, 2 * first.error_sd)
     assert not np.allclose(afresh.error_sd, first.error_sd, rtol=1e-3)
+    assert helpers.summary()["left_by_perfect_emulators"] > 0.8  # the bias is what keeps the space wide
     records = [helpers.summary(wave=wave)["fields"]["tas"]["learnt"] for wave in (1, 2)]
     assert not records[0]["kept"] and records[1] == records[0] | {"kept": True}
     assert helpers.summary(scenario="loose")["nroy_fraction"] > helpers.summary()["nroy_fraction"]

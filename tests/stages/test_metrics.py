@@ -158,6 +158,14 @@ def test_a_skewed_metric_observed_as_a_number_keeps_a_truth_in_its_tail(tables):
 
 
 @pytest.mark.slow
+def test_perfect_emulators_would_leave_just_the_acceptable_settings(tables):
+    helpers.run_stages(content(carbon={"observations": {"min": 500, "max": 1000}}))
+    summary, real = helpers.summary(), pd.DataFrame(metrics(helpers.design(5000, seed=5)))
+    left = summary["nroy_fraction"] * summary["left_by_perfect_emulators"]
+    assert left == pytest.approx(real.carbon.between(500, 1000).mean(), rel=0.25)
+
+
+@pytest.mark.slow
 def test_a_range_that_no_setting_reaches_empties_the_space(tables):
     fields = {"flux": {"observations": {"min": 5}}, "warming": {"match": False}}
     helpers.run_stages(content(**fields), report=True)

@@ -84,7 +84,7 @@ class Axis:
             for place, name in zip(places, names.values(), strict=True)
             if -0.1 < place < length + 0.1
         )
-        room = max((text_width(name) + 7 for _, name in ticks), default=0) if across else 13
+        room = max((text_width(name) + 11 for _, name in ticks), default=0) if across else 13
         for step in range(1, len(ticks)):
             if np.diff([place for place, _ in ticks[::step]]).min() >= room:
                 return ticks[::step]

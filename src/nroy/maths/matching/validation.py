@@ -8,6 +8,7 @@ from nroy.maths.basis.vectors import Basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp import Emulators
+from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.implausibility import coefficient_implausibility
 from nroy.maths.matching.ranges import RangeBound
 
@@ -63,6 +64,10 @@ def survives_better_emulator(
     """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
     emulators = field.emulators
     assert isinstance(emulators, Emulators)
+    if isinstance(own := field.bound, RangeBound) and own.observed is None:
+        return rng.random(len(points)) < own.probability(field, points)  # they would know the run's value
+    if isinstance(own, LikelihoodBound) and not own.smoothed:
+        return _survives_under_learnt_errors(field, own, points, rng)
     mean, variance = field.predict(points)
     lasting = emulators.nugget * emulators.scale
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
@@ -70,3 +75,17 @@ def survives_better_emulator(
         return ranged.within(ranged.limits(*ranged.warped(learnt, lasting[None]))) > ranged.value
     coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
     return field.offset + coefficient < bound
+
+
+def _survives_under_learnt_errors(
+    field: "FieldMatcher", bound: LikelihoodBound, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The allowance for bias stays, however good the emulators. These points are the next wave's pool."""
+    axes = field.uncorrelated
+    assert axes.packed is not None
+    mean, variance = axes.moments(points)
+    lasting = np.minimum(variance, (axes.packed.nugget * axes.packed.scale)[:, None])
+    learnt = mean + np.sqrt(variance - lasting) * rng.standard_normal(mean.shape)
+    coefficient, deviance = axes.density(bound.mixture).misfits(field.target @ axes.turn, learnt, lasting)
+    relative = deviance + np.logaddexp.reduce(-deviance) - np.log(len(points))
+    return (relative < bound.threshold) & (coefficient < bound.value)

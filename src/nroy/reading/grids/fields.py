@@ -273,7 +273,7 @@ def _outliers(ids: list[str], runs: np.ndarray, observations: np.ndarray) -> lis
     ):
         warnings.append(
             f"Run {listing(wild)} may have blown up: it is up to {distances.max() / usual:.3g} times as far"
-            " from the median field as runs usually are. It is still used; list it under `exclude` to"
+            " from the median run as runs usually are. It is still used; list it under `exclude` to"
             " drop it."
         )
     if usual > 0 and (far := np.linalg.norm(observations - middle) / usual) > 10 * BLOWN_UP:
