@@ -259,12 +259,14 @@ def next_step(summary: Summary, design: str, best: str) -> str:
         )
     left = summary["left_by_perfect_emulators"]
     if worth_another_wave(summary):
-        amount = "over 99%" if left < 0.01 else f"up to {1 - left:.0%}"
+        amount = "over 99%" if left < 0.01 else f"{1 - left:.0%} or more"
         return (
             f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run"
             f" the model at {design}."
         )
     tighter = "narrower ranges" if _only_ranges(summary) else "smaller errors"
+    if any(about.get("learnt") for about in summary["fields"].values()):
+        tighter = "an `rmse_at_most`"
     amount = "nearly all" if left > 0.97 else f"about {left:.0%}"
     return (
         f"Another wave is unlikely to help much: even perfect emulators would keep {amount} of what"

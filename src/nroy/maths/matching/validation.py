@@ -65,7 +65,8 @@ def survives_better_emulator(
     emulators = field.emulators
     assert isinstance(emulators, Emulators)
     if isinstance(own := field.bound, RangeBound) and own.observed is None:
-        return rng.random(len(points)) < own.probability(field, points)  # they would know the run's value
+        # They would know the run's value. All ranges share these draws, as if they were missed together.
+        return (np.arange(len(points)) + 0.5) / len(points) < own.probability(field, points)
     if isinstance(own, LikelihoodBound) and not own.smoothed:
         return _survives_under_learnt_errors(field, own, points, rng)
     mean, variance = field.predict(points)

@@ -143,7 +143,9 @@ def _scores(wave: Wave, best: "Best") -> list[page.Block]:
             fields,
         ),
         page.table(
-            f"Emulated values, with 95% intervals.{far * (not fields)}",
+            "Emulated values, with 95% intervals."
+            + " Observed ones have one sigma." * observed
+            + far * (not fields),
             [
                 "Metric",
                 "Target",
