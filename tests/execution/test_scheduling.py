@@ -9,6 +9,7 @@ import socket
 import subprocess
 import sys
 import time
+from dataclasses import asdict
 from pathlib import Path
 
 import dask
@@ -173,7 +174,7 @@ def test_an_evaluation_outlives_its_first_workers(queue):
     task = rejection_task(Campaign((WaveMatcher({"f": field}),)), 0, 70_000, 3, 10_000)
     local, found = compute(task, 1, {}, ""), on_queue(with_walltime(task, 4))
     assert local.found > 0
-    np.testing.assert_equal(vars(found), vars(local))
+    np.testing.assert_equal(asdict(found), asdict(local))
     # Had the first job's results died with it, no job could have finished.
     done = [line for path in queue.glob("done-*") for line in path.read_text().splitlines()]
     assert sorted(done) == sorted(map(str, task.chunks)) and len(scripts()) == 2
