@@ -11,12 +11,7 @@ from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.diagnostics.predictions import predict_unmatched
-from nroy.diagnostics.ranges import (
-    judged_as_range,
-    match_ranges,
-    range_warnings,
-    read_metric_fit,
-)
+from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges, range_warnings
 from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
 from nroy.diagnostics.samples import samples_record
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
@@ -116,25 +111,22 @@ def _judges(
     job: EvaluateJob, matched: dict[str, Field], criterion: Criterion, threads: int
 ) -> tuple[dict[str, FieldState], dict[str, FieldRmse]]:
     """Each field with its bound, and its expected RMSE."""
+    bases = {name: job.folder.file(name, "basis.nc") for name in matched}
+    stored = {
+        name: (read_reduced(bases[name]), *read_fit(job.folder.file(name, "emulator.nc"))) for name in matched
+    }
     ranged = {
-        name: read_metric_fit(job.folder, name)
-        for name, field in matched.items()
-        if judged_as_range(field, read_reduced(job.folder.file(name, "basis.nc")).details)
+        name: FittedMetric(reduced, fit, read_maps(bases[name]))
+        for name, (reduced, fit, _) in stored.items()
+        if judged_as_range(matched[name], reduced.details)
     }
     risk = min(len(ranged) * (1 - criterion.level), 1 - job.matching.level)
     ranges = match_ranges(ranged, job.fields, risk, criterion.pool, job.seed)
-    stored = {
-        name: (
-            read_reduced(job.folder.file(name, "basis.nc")),
-            *read_fit(job.folder.file(name, "emulator.nc")),
-        )
-        for name in matched
-    }
 
     def judge(name: str) -> FieldState:
         reduced, fit, checks = stored[name]
         matcher, about = ranges.get(name) or (matcher_for(reduced, fit, criterion), None)
-        return FieldState(reduced, fit, checks, matcher, job.folder.file(name, "basis.nc"), about)
+        return FieldState(reduced, fit, checks, matcher, bases[name], about)
 
     with thread_map(threads, "Calibrating bounds") as mapper:  # NetCDF is read outside: it is not thread-safe
         fields = dict(zip(matched, mapper(judge, list(matched)), strict=True))
