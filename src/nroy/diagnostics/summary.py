@@ -93,9 +93,8 @@ def remaining(
         )
         for j, name in enumerate(space.names)
     }
-    for name, choices in space.categories.items():  # their quantiles are only places in the list
-        places = space.from_unit(points)[:, space.names.index(name)]
-        parameters[name]["values"] = {str(each): np.mean(places == k) for k, each in enumerate(choices)}
+    for name, shares in space.category_shares(space.from_unit(points)).items():
+        parameters[name]["values"] = shares  # their quantiles are only places in the list
     rng = np.random.default_rng([seed, 6])
     failing = sum(
         ~survives_better_emulator(field, _plain_bound(field, described[name]), points[:_TRIAL_POINTS], rng)

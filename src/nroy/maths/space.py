@@ -169,6 +169,13 @@ class Space:
             name: self.value(name, number) for name, number in zip(self.names, row, strict=True)
         } | self.fixed
 
+    def category_shares(self, rows: np.ndarray) -> dict[str, dict[str, float]]:
+        """For each categorical parameter, the share of these rows that has each value."""
+        return {
+            name: {str(each): np.mean(rows[:, self.names.index(name)] == k) for k, each in enumerate(choices)}
+            for name, choices in self.categories.items()
+        }
+
     def describe(self, name: str) -> str:
         """The values that a parameter may take, in words."""
         if name in self.fixed:

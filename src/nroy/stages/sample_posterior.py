@@ -1,7 +1,6 @@
 """Probabilistic calibration inside NROY space, under the exact likelihood of the wave's fields."""
 
 import math
-from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -28,17 +27,16 @@ from nroy.storage.waves import read_campaign
 FEW_DRAWS = 200
 
 
-def log_likelihood(campaign: Campaign, points: np.ndarray, learnt: Collection[str] = ()) -> np.ndarray:
+def log_likelihood(campaign: Campaign, points: np.ndarray) -> np.ndarray:
     """Less `log_constant`. Fields are taken to be independent; outside NROY space it is minus infinity.
 
-    Where the discrepancy is `learnt`, its size along the basis is unknown, and is averaged over.
+    Where the discrepancy is learnt, its size along the basis is unknown, and is averaged over.
     """
     values, inside = np.full(len(points), -np.inf), campaign.keeps(points)
     values[inside] = 0
-    for name, field in campaign.waves[-1].fields.items():
-        mixture = (
-            field.bound.mixture if isinstance(field.bound, LikelihoodBound) and name in learnt else GAUSSIAN
-        )
+    for field in campaign.waves[-1].fields.values():
+        bound = field.bound
+        mixture = bound.mixture if isinstance(bound, LikelihoodBound) and bound.allows_for_bias else GAUSSIAN
         values[inside] -= field.deviance(points[inside], mixture) / 2
     return values
 
@@ -79,7 +77,7 @@ def _sample(
     learnt = [name for name, about in fields.items() if about.get("learnt")]
     with thread_map(threads, "Sampling the posterior") as mapper:
         posterior = draw_posterior(
-            lambda points: log_likelihood(campaign, points, learnt),
+            lambda points: log_likelihood(campaign, points),
             unit[campaign.keeps(unit)],
             summary["seed"],
             mapper,
@@ -123,9 +121,8 @@ def _sample(
     parameters: dict[str, dict[str, Any]] = {
         name: {key: float(values[j]) for key, values in columns.items()} for j, name in enumerate(space.names)
     }
-    for name, choices in space.categories.items():  # their other entries are places in the list
-        places = draws[:, space.names.index(name)]
-        parameters[name]["values"] = {str(each): np.mean(places == k) for k, each in enumerate(choices)}
+    for name, shares in space.category_shares(draws).items():  # their other entries are places in the list
+        parameters[name]["values"] = shares
     rows = [_row(space, name, about) for name, about in parameters.items()]
     averaged = (
         f" For {listing(learnt)} it averages over how much of the learnt discrepancy looks like a change of"

@@ -9,6 +9,7 @@ from nroy.errors import NroyError
 from nroy.maths.basis.rotation import rotate
 from nroy.maths.basis.whitened import Whitened
 
+NEVER_VARIES = "the field is the same in every run, so it says nothing of the parameters. Remove it."
 _RANK_TOLERANCE = 1e-6  # a Gram matrix resolves singular values down to about 1e-8 of the largest
 
 
@@ -84,9 +85,7 @@ def svd_basis(whitened: Whitened, weighted: bool = True) -> Basis:
         left, sizes = left[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
     rank = min(int(np.sum(sizes > _RANK_TOLERANCE * sizes[0])), len(left) - 1, whitened.cells)
     if rank == 0:
-        raise NroyError(
-            "the field is the same in every run, so it says nothing of the parameters. Remove it."
-        )
+        raise NroyError(NEVER_VARIES)
     left, sizes = left[:, :rank], sizes[:rank]
     left = left * np.sign(left[np.abs(left).argmax(0), np.arange(rank)])  # LAPACK's signs are arbitrary
     return Basis(left / sizes, sizes**2 / (len(left) - 1), rank)

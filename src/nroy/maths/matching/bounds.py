@@ -55,6 +55,11 @@ class LikelihoodBound:
     wrongly_ruled_out: float | None = None  # how often it loses a held-out run, where that was tried
     kind: str = "likelihood"
 
+    @property
+    def allows_for_bias(self) -> bool:
+        """Whether it is a learnt discrepancy's. Markov's threshold needs the pool's own mean, unsmoothed."""
+        return not self.smoothed
+
     def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
         coefficient, deviance = field.misfits(points, self.mixture)
         excess = (deviance + self.log_mean - self.threshold) / self.unit

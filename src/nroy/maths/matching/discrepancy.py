@@ -11,7 +11,7 @@ import numpy as np
 from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.density import Mixture
-from nroy.maths.matching.likelihood import likelihood_bound
+from nroy.maths.matching.likelihood import GATE_SHARE, likelihood_bound
 from nroy.maths.matching.matchers import FieldMatcher
 
 _SCALES = 2.0 ** np.arange(11)  # of the noise's variance
@@ -21,5 +21,5 @@ NOISE_SCALES: Mixture = tuple((1.0, float(s), float(w)) for s, w in zip(_SCALES,
 
 def learnt_bound(field: FieldMatcher, level: float, pool: np.ndarray) -> LikelihoodBound:
     """Under the mixture, exp(S) at the truth has mean 1, and Markov's inequality gives the threshold."""
-    gate = float(_SCALES[-1]) * chi2_bound(len(field.target), 1 - (1 - level) / 10)
+    gate = float(_SCALES[-1]) * chi2_bound(len(field.target), 1 - GATE_SHARE * (1 - level))
     return likelihood_bound(field, pool, -math.log(1 - level), gate, NOISE_SCALES)

@@ -67,13 +67,13 @@ def survives_better_emulator(
     if isinstance(own := field.bound, RangeBound) and own.observed is None:
         # They would know the run's value. All ranges share these draws, as if they were missed together.
         return (np.arange(len(points)) + 0.5) / len(points) < own.probability(field, points)
-    if isinstance(own, LikelihoodBound) and not own.smoothed:
+    if isinstance(own, LikelihoodBound) and own.allows_for_bias:
         return _survives_under_learnt_errors(field, own, points, rng)
     mean, variance = field.predict(points)
     lasting = emulators.nugget * emulators.scale
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
-    if isinstance(ranged := field.bound, RangeBound):
-        return ranged.within(ranged.limits(*ranged.warped(learnt, lasting[None]))) > ranged.value
+    if isinstance(own, RangeBound):
+        return own.within(own.limits(*own.warped(learnt, lasting[None]))) > own.value
     coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
     return field.offset + coefficient < bound
 

@@ -9,6 +9,7 @@ from nroy.config.error_terms import Error
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError
 from nroy.grid import Layout
+from nroy.maths.basis.vectors import NEVER_VARIES
 from nroy.maths.covariance.learning import FEWEST_CELLS, KERNEL, Discrepancy, learn_discrepancy
 from nroy.maths.covariance.ordering import positions
 from nroy.maths.covariance.terms import Covariance
@@ -47,9 +48,7 @@ def learn(
             " best model may miss, as in discrepancy: {sigma: 1} or {sigma: 10%}, or `average` less."
         )
     if not np.ptp(runs, axis=0).any():
-        raise NroyError(
-            "the field is the same in every run, so it says nothing of the parameters. Remove it."
-        )
+        raise NroyError(NEVER_VARIES)
     stated = stated_covariance(error.model_copy(update={"factor": 1.0}), layout, extraction, observations)
     mean = runs.mean(0)
     return learn_discrepancy(stated, directions_of(layout), runs - mean, observations - mean)
