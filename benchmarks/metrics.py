@@ -18,12 +18,11 @@ from nroy import Match, Study
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 from nroy.stages.evaluate_wave import evaluate_wave
-from nroy.stages.find_basis import find_basis
-from nroy.stages.fit_emulators import fit_emulators
-from nroy.stages.ingest_field import ingest_field
 from nroy.stages.issue_design import issue_design
 
 from common import ROOT, SHARED, print_table
+from crashing_model import KINDS, in_corner, rainfall
+from helpers import run_field
 
 FIRST_SEED = 100  # the method was chosen on lower ones
 PARTS = 4
@@ -33,10 +32,7 @@ def match_last_wave(config):
     plan = Plan(make_config(config | {"matching": {"samples": 20_000}}))
     folder = plan.folder("default", len(config["waves"]))
     for name in plan.fields(folder):
-        data, basis, emulator = (folder.file(name, file) for file in ("data.nc", "basis.nc", "emulator.nc"))
-        ingest_field(plan.ingest_field(folder, name), data)
-        find_basis(plan.find_basis(folder, name), data, basis)
-        fit_emulators(plan.fit_emulators(folder, name), data, basis, emulator)
+        run_field(plan, folder, name)
     evaluate_wave(plan.evaluate_wave(folder), plan.config.compute)
     return Study()
 
@@ -122,30 +118,17 @@ def skewed(seeds=4):
     print_table(["metric", "runs", "own scale: kept", "left", "arcsinh: kept", "left"], rows)
 
 
-def in_corner(table):
-    return (table["a"] > 0.6) & (table["b"] > 0.6)
-
-
 def made_up(table):
-    offset = table["scheme"].map({"kessler": 0.0, "morrison": 1.0, "p3": 0.3})
-    rain, ice = offset + 1 / table["steps"] + 0.1 * table["a"], np.exp(3 * table["b"]) * table["solar"] / 1361
-    return pd.DataFrame({"rain": rain, "ice": ice})
+    return pd.DataFrame({"rain": rainfall(table), "ice": np.exp(3 * table["b"]) * table["solar"] / 1361})
 
 
 def crashes(seeds=20):
     """Two waves of 60 and 30 runs. The truth is drawn afresh beside the corner, which matches as well."""
-    parameters = {
-        "a": {"min": 0, "max": 1},
-        "b": {"min": 0, "max": 1},
-        "steps": {"min": 1, "max": 8, "type": "integer"},
-        "scheme": {"values": ["kessler", "morrison", "p3"]},
-        "solar": {"value": 1361},
-    }
     rows = []
     for seed in range(FIRST_SEED, FIRST_SEED + seeds):
         rng, designs = np.random.default_rng(seed), []
         truth = {"a": rng.uniform(0, 0.6), "b": rng.uniform(0.6, 1), "steps": int(rng.integers(1, 9))}
-        truth["scheme"] = str(rng.choice(parameters["scheme"]["values"]))
+        truth["scheme"] = str(rng.choice(KINDS["scheme"]["values"]))
         rain, ice = made_up(pd.DataFrame([truth | {"solar": 1361}])).iloc[0]
         fields = {
             "rain": {"observations": rain + rng.normal(0, 0.05), "error": {"observation": {"sigma": 0.05}}},
@@ -154,7 +137,7 @@ def crashes(seeds=20):
         config = {
             "edition": 2,
             "seed": seed,
-            "parameters": parameters,
+            "parameters": KINDS,
             "truth": truth,
             "fields": fields,
             "waves": [],
@@ -170,7 +153,7 @@ def crashes(seeds=20):
                 summary = match_last_wave(config).summary
             first = Study(wave=1)
             box = pd.DataFrame({name: rng.random(5000) for name in "ab"}).assign(
-                steps=rng.integers(1, 9, 5000), scheme=rng.choice(parameters["scheme"]["values"], 5000)
+                steps=rng.integers(1, 9, 5000), scheme=rng.choice(KINDS["scheme"]["values"], 5000)
             )
             share = in_corner(box[first.evaluate(box).nroy.values]).mean()
         rows.append([summary["truth"]["nroy"], summary["nroy_fraction"], share, in_corner(designs[1]).mean()])

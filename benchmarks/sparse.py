@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scaling import made_up
 
 from nroy import Match
 
 from common import print_table
+from scaling import made_up
 
 CELLS, POINTS = 5000, 20_000
 

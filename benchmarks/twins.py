@@ -10,11 +10,11 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
-from twin_cases import twin
 
 from nroy import Match
 
 from common import print_table
+from twin_cases import twin
 
 POINTS = 20_000
 NOISE = 0.3  # of the runs' spread, where there is no bias

@@ -12,6 +12,7 @@ from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 
 import helpers
+from crashing_model import KINDS, in_corner, rainfall
 
 WAVE = {"design": "design.csv", "ensemble": ["metrics.csv", "ensemble.nc"]}
 SIGMA = {"observation": {"sigma": 0.05}}
@@ -174,25 +175,13 @@ def test_a_range_that_no_setting_reaches_empties_the_space(tables):
     assert "flux" in summary["reason"] and "sigma" not in summary["reason"]
 
 
-KINDS = {
-    "a": {"min": 0, "max": 1},
-    "b": {"min": 0, "max": 1},
-    "steps": {"min": 1, "max": 8, "type": "integer"},
-    "scheme": {"values": ["kessler", "morrison", "p3"]},
-    "solar": {"value": 1361},
-}
 TRUE_SETTING = {"a": 0.4, "b": 0.75, "steps": 3, "scheme": "morrison"}
-
-
-def crashes(table):
-    return (table["a"] > 0.6) & (table["b"] > 0.6)
 
 
 def run_model(design):
     """The corner matches as well as the truth does, so that only the failures can keep designs out of it."""
-    offset = design.scheme.map({"kessler": 0.0, "morrison": 1.0, "p3": 0.3})
-    values = {"rain": offset + 1 / design.steps + 0.1 * design.a, "ice": design.b**2 * design.solar / 1361}
-    return pd.DataFrame(values).mask(crashes(design)).assign(run=design.run)
+    values = {"rain": rainfall(design), "ice": design.b**2 * design.solar / 1361}
+    return pd.DataFrame(values).mask(in_corner(design)).assign(run=design.run)
 
 
 @pytest.mark.slow
@@ -224,4 +213,4 @@ def test_two_waves_of_a_model_with_every_kind_of_parameter_and_a_corner_where_it
     for design in (designs[1], pd.read_csv("results/default/wave2/next_design.csv")):
         assert design.steps.dtype.kind == "i" and design.steps.between(1, 8).all()
         assert set(design.scheme) <= set(KINDS["scheme"]["values"]) and set(design.solar) == {1361}
-        assert crashes(design).mean() <= 0.15  # against 40% of NROY space
+        assert in_corner(design).mean() <= 0.15  # against 40% of NROY space
