@@ -17,6 +17,7 @@ from nroy.diagnostics.judging import Criterion, matcher_for, observed_anew
 from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges
 from nroy.diagnostics.rmse import measure_rmse, rmse_limits
 from nroy.errors import NroyError, listing
+from nroy.findings import about_field
 from nroy.maths.basis.vectors import Basis, BasisSettings, Projection
 from nroy.maths.covariance.solvers import Solver, solver_for
 from nroy.maths.emulators.folds import fit_field
@@ -225,7 +226,9 @@ class Match(Results):
             (WaveMatcher({self._name: matcher}, limits=rmse_limits({self._name: rmse})),)
         )
         about = fit_summary(reduced, matcher, level, self._chosen, rmse.record)
-        self.summary: dict[str, Any] = plain({**about, "warnings": reduced.details["warnings"]})
+        findings = about_field(self._name, reduced.details["warnings"])
+        texts = [finding.text for finding in findings]
+        self.summary: dict[str, Any] = plain({**about, "warnings": texts, "findings": findings})
 
     def _field(self, name: str) -> tuple[Maps, np.ndarray]:
         return self._maps, discarded_vectors(self._reduced, self._data.runs[self._reduced.rows])

@@ -9,6 +9,7 @@ from nroy.config.fields import Field
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.errors import NroyError
+from nroy.findings import Finding
 from nroy.maths.covariance.solvers import solver_for
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Size, basis_needs
@@ -96,7 +97,7 @@ def _describe(data: Data, field: Field) -> Iterator[str]:
     )
     yield from _side_by_side(data, field)
     yield from (f"note: {note}" for note in details["notes"])
-    yield from (f"warning: {warning}" for warning in details["warnings"])
+    yield from (f"warning: {Finding.stored(each).text}" for each in details["warnings"])
 
 
 def _side_by_side(data: Data, field: Field) -> Iterator[str]:

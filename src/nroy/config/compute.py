@@ -14,6 +14,8 @@ class Simulator(Section):
     threads: Annotated[Whole, Rule(ge=1)] = 1
     mem_mb: Annotated[Whole, Rule(ge=1)] = 1000
     minutes_per_run: Positive = 10
+    pilot: bool = False
+    pipefail: bool = False
 
     @model_validator(mode="after")
     def _has_placeholders(self) -> Self:

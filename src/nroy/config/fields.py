@@ -87,6 +87,7 @@ class Extraction(Section):
     average: Texts = []
     transform: Literal["log10", "log", "sqrt", "logit"] | None = None
     regrid: Literal["linear", "nearest", "conservative"] | None = None
+    align_time: bool = False
 
 
 def kind_of(raw: dict[str, Any]) -> Kind:

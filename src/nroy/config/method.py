@@ -48,6 +48,16 @@ class Matching(Section):
     bound: Literal["calibrated", "coefficient", "field", "likelihood"] = "calibrated"
     level_for: Literal["field", "wave"] = "field"
     tolerate: Annotated[Whole, Rule(ge=0)] = 0
+    together: bool = False
+
+    @model_validator(mode="after")
+    def _can_add_up(self) -> Self:
+        if self.together and (self.tolerate or self.bound != "likelihood"):
+            raise ValueError(
+                "only likelihoods add up, so together needs bound: likelihood and no tolerate; remove"
+                " together, or those"
+            )
+        return self
 
     def field_level(self, fields: int) -> float:
         """A wave's chance of a mistake is shared out, so that it holds however the fields are related."""

@@ -1,17 +1,17 @@
 """A whole configuration, checked, with every wave of every scenario worked out."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from nroy.config.editions import EDITIONS, with_defaults
+from nroy.config.editions import EDITIONS, matching_with_defaults, with_defaults, with_top_defaults
 from nroy.config.fields import Field, kind_of
 from nroy.config.messages import Problems
 from nroy.config.method import Matching
 from nroy.config.overrides import override
 from nroy.config.parameters import RangeReader, parameter_space
-from nroy.config.schema import Config, NextDesign, Scenario
+from nroy.config.schema import Best, Config, NextDesign, Scenario
 from nroy.errors import listing, repeated, suggestion
 from nroy.maths.space import Space
 
@@ -28,6 +28,7 @@ class WaveConfig:
     matching: Matching
     next_design: NextDesign
     reuse: bool
+    best_by: Literal["rmse", "likelihood"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class StudyConfig:
 def resolve_study(raw: dict[str, Any], subject: str, read_ranges: RangeReader) -> StudyConfig:
     problems = Problems()
     raw = {key: value for key, value in raw.items() if value is not None}  # a key with nothing under it
-    config = problems.check(Config, raw, "")
+    config = problems.check(Config, with_top_defaults(raw), "")
     space = parameter_space(raw["parameters"], problems, read_ranges) if "parameters" in raw else None
     settings = {}
     if config is not None:
@@ -69,9 +70,9 @@ _RESERVED = ("designs", "runs", "logs", "example", "scenarios")  # other folders
 
 def _resolve(config: Config, name: str, scenario: Scenario, number: int, problems: Problems) -> WaveConfig:
     wave = config.waves[number - 1]
-    where = [f"in wave {number}"] * bool(wave.fields or wave.matching) + [f"in scenario {name}"] * (
-        name != DEFAULT
-    )
+    where = [f"in wave {number}"] if wave.fields or wave.matching else []
+    if name != DEFAULT:
+        where.append(f"in scenario {name}")
     defaults = EDITIONS[config.edition]
     context = ", ".join(where)
     # A scenario's change to a field that only some waves have applies to those waves.
@@ -92,7 +93,7 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
             f"fields: {listing(clash)} differ only in case, which some file systems ignore. Rename one."
         )
     stated = config.matching | wave.matching | scenario.matching
-    matching = problems.check(Matching, defaults.matching | stated, "matching", context)
+    matching = problems.check(Matching, matching_with_defaults(stated, defaults), "matching", context)
     learning = [key for key, field in fields.items() if field.error.learns]
     if matching and learning and stated.get("bound", "likelihood") != "likelihood":
         problems.add(
@@ -112,7 +113,31 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
         NextDesign, defaults.next_design | config.next_design | scenario.next_design, "next_design", context
     )
     seed = config.seed if scenario.seed is None else scenario.seed
-    return WaveConfig(seed, fields, matching or Matching(), design or NextDesign(), scenario.reuse_emulators)
+    best = problems.check(Best, defaults.best | config.best | scenario.best, "best", context) or Best()
+    return WaveConfig(
+        seed,
+        fields,
+        matching or Matching(),
+        design or NextDesign(),
+        scenario.reuse_emulators,
+        _best_by(best, fields, problems, context),
+    )
+
+
+def _best_by(
+    best: Best, fields: dict[str, Field], problems: Problems, context: str
+) -> Literal["rmse", "likelihood"]:
+    """A learnt discrepancy is no stated error: its size along the basis is unknown. A range needs none."""
+    unstated = [name for name, field in fields.items() if field.kind == "observed" and field.error.learns]
+    if best.by == "likelihood" and unstated:
+        problems.add(
+            f"best.by: the likelihood needs stated errors, and {listing(unstated)} has `discrepancy: learn`."
+            " State its sigma, or use by: rmse.",
+            context,
+        )
+    if best.by == "auto":
+        return "rmse" if unstated else "likelihood"
+    return best.by
 
 
 def _override_fields(fields: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
@@ -156,7 +181,10 @@ def _cross_check(study: StudyConfig, problems: Problems) -> None:
                 problems.add(
                     f"fields.{name}.rmse_at_most: give {lacking} a `default`, or give a number here."
                 )
-            usual, free = study.settings[DEFAULT, wave].fields.get(name), {"error", "weight", "rmse_at_most"}
+            usual, free = (
+                study.settings[DEFAULT, wave].fields.get(name),
+                {"error", "weight", "rmse_at_most", "label"},
+            )
             if settings.reuse and (
                 usual is None or usual.model_dump(exclude=free) != field.model_dump(exclude=free)
             ):

@@ -6,6 +6,7 @@ import numpy as np
 
 from nroy.config.fields import Field
 from nroy.diagnostics.ranges import FittedMetric, read_metric_fit
+from nroy.findings import Finding, about_field
 from nroy.maths.sampling.rejection import box_points
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
@@ -40,12 +41,12 @@ class Prediction(TypedDict):
 
 def predict_unmatched(
     folder: WaveFolder, fields: dict[str, Field], nroy_points: np.ndarray, seed: int
-) -> tuple[dict[str, Prediction], list[tuple[str, str]]]:
-    """The predictions, and warnings after their fields' names. Maps are left to `nroy predict`."""
+) -> tuple[dict[str, Prediction], list[Finding]]:
+    """The predictions, and those fields' findings. Maps are left to `nroy predict`."""
     predictions, warnings = {}, []
     for name in (name for name, field in fields.items() if field.kind == "predicted"):
         fitted = read_metric_fit(folder, name)
-        warnings += [(name, text) for text in fitted.reduced.details["warnings"]]
+        warnings += about_field(name, fitted.reduced.details["warnings"])
         if len(fitted.maps.mean) > 1:
             continue
         rng, observations = np.random.default_rng([seed, 14]), fields[name].observations

@@ -74,17 +74,6 @@ def _too_low(coverage: float, runs: int, tests: int = 1) -> bool:
     return coverage < LOW_COVERAGE and bdtr(round(coverage * runs), runs, 0.95) < 0.05 / tests
 
 
-def merged(warnings: list[tuple[str, str]], fields: int) -> list[str]:
-    """Each warning once, after the names of the fields it concerns unless that is all of several."""
-    names: dict[str, list[str]] = {}
-    for name, text in warnings:
-        names.setdefault(text, []).append(name)
-    return [
-        text if not own[0] or len(own) == fields > 1 else f"{', '.join(own)}: {text}"
-        for text, own in names.items()
-    ]
-
-
 def extrapolation(
     folder: WaveFolder, space: Space, fields: dict[str, FieldState], before: Before
 ) -> list[str]:

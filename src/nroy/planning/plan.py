@@ -212,7 +212,8 @@ class Plan:
 
     def _own_basis(self, folder: WaveFolder, name: str) -> jobs.BasisJob:
         settings, field = self.settings(folder), self._field(folder, name)
-        admits = self.sources[folder.wave].wave.include_earlier and folder.earlier and not settings.reuse
+        wave = self.sources[folder.wave].wave
+        admits = wave.include_earlier and not wave.trains_on_all and folder.earlier and not settings.reuse
         return jobs.BasisJob(
             field.error,
             field.extraction,
@@ -306,6 +307,7 @@ class Plan:
             settings.matching,
             space.row(truth).tolist() if truth else None,
             settings.seed,
+            settings.best_by,
         )
 
     def design_runs(self, folder: WaveFolder) -> jobs.DesignJob:

@@ -15,8 +15,9 @@ from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges,
 from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
 from nroy.diagnostics.samples import samples_record
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
-from nroy.diagnostics.warnings import emulator_warnings, extrapolation, merged
+from nroy.diagnostics.warnings import emulator_warnings, extrapolation
 from nroy.execution.parallel import thread_map
+from nroy.findings import Finding, about_field, worded
 from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.matchers import Campaign, WaveMatcher
 from nroy.maths.sampling.rejection import STORED, box_points
@@ -50,13 +51,14 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         for name, field in fields.items()
     }
     warnings = [
-        (name, text)
+        finding
         for name, field in fields.items()
-        for text in _warnings(field, described[name], criterion)
+        for finding in about_field(name, _warnings(field, described[name], criterion))
     ]
     if before.fraction and folder.earlier:
-        warnings += [("", text) for text in extrapolation(folder, space, fields, before)]
+        warnings += map(Finding.stored, extrapolation(folder, space, fields, before))
     predictions, unmatched_warnings = predict_unmatched(folder, job.fields, found.points, seed)
+    warnings += unmatched_warnings
     failures = find_failures(folder, space, seed, list(job.fields))
     tuning = tune(rmse, campaign, space, found.points, pool, failures.likely)
     summary: dict[str, object] = {
@@ -75,7 +77,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         **matching.model_dump(include={"level", "level_for", "bound", "tolerate"}),
         "field_level": criterion.level,
         "campaign_level": max(0.0, before.level - matching.wave_risk(len(matched))),
-        "warnings": merged(warnings + unmatched_warnings, len(job.fields)),
+        "warnings": worded(warnings, len(job.fields)),
+        "findings": warnings,
         "ranges": space.as_dict(),
         "closest": verdict_at(campaign, space, found.nearest[0]),
         "truth": known_truth(campaign, space, job.truth, fields),

@@ -44,9 +44,10 @@ def find_basis(job: BasisJob, data: str, output: str, reused: str | None = None,
 
 
 def _training_rows(data: Data, previous: WaveFolder | None) -> np.ndarray:
+    """Ingest reads earlier runs only if they are wanted. With `previous`, those it rules out are not."""
     rows, candidates = data.rows(TRAINING), data.rows(EARLIER)
     if previous is None:
-        return rows
+        return np.concatenate([rows, candidates])
     from nroy.storage.waves import read_campaign
 
     return np.concatenate(

@@ -99,6 +99,7 @@ class EvaluateJob:
     matching: Matching
     truth: list[float] | None
     seed: int
+    best_by: str = "rmse"
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from nroy.errors import NroyError
+from nroy.findings import Finding
 
 FORMAT = 2
 
@@ -48,6 +49,8 @@ def cannot_write(path: str | Path, error: OSError) -> NroyError:
 
 def plain(value: Any) -> Any:
     """As strict JSON can hold it: no NumPy types, and null for what is not finite."""
+    if isinstance(value, Finding):
+        value = vars(value)
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):
