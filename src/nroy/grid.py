@@ -112,6 +112,7 @@ class Layout:
     cell_areas: np.ndarray | None = None  # in the grid's shape, where the ensemble's file gave them
     positive: str = ""  # up or down, for a flux
     long_name: str = ""
+    difference: bool = False  # as an anomaly or a spread, which is the same in K and degC
 
     @property
     def area(self) -> np.ndarray:

@@ -101,6 +101,7 @@ def kind_of(raw: dict[str, Any]) -> Kind:
 class Field(Extraction):
     """A field that needs no `error` gets a nominal one, so that every field goes down one path."""
 
+    label: Text | None = None  # for the report; no stage before it sees this
     match: bool = True
     observations: Annotated[Observations, BeforeValidator(_widened)]
     error: Error
