@@ -1,7 +1,6 @@
 """A field: where its runs and observations are, and how it is matched."""
 
 import re
-from functools import cache
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
@@ -16,10 +15,11 @@ Kind = Literal["observed", "range", "predicted"]
 _ONE_SOURCE = "give either path (a file) or run (a proxy); or else value (a number), or min and max (a range)"
 
 
-@cache
-def _nominal_error() -> Error:
-    """It only sets the scale of the coefficients."""
-    return Error.model_validate({"observation": {"sigma": 1}})
+class NominalError(Error):
+    """Stands in where no error is stated, only to set the scale of the coefficients.
+
+    Its type tells it from a stated sigma of 1, and survives the pickling that brings settings to a job.
+    """
 
 
 def is_number(given: object) -> bool:
@@ -115,7 +115,8 @@ class Field(Extraction):
     def _optional_parts(cls, raw: Any) -> Any:
         if isinstance(raw, dict) and (kind := kind_of(raw)) != "observed":
             given = {key: value for key, value in raw.items() if value is not None}
-            return {"error": _nominal_error()} | ({"observations": {}} if kind == "predicted" else {}) | given
+            nominal = NominalError.model_validate({"observation": {"sigma": 1}})
+            return {"error": nominal} | ({"observations": {}} if kind == "predicted" else {}) | given
         return raw
 
     @field_validator("observations")
@@ -145,7 +146,7 @@ class Field(Extraction):
 
     @property
     def error_stated(self) -> bool:
-        return self.error is not _nominal_error()
+        return not isinstance(self.error, NominalError)
 
     @property
     def kind(self) -> Kind:
