@@ -12,20 +12,28 @@ import numpy as np
 
 from nroy.diagnostics.fields import FieldState, FieldSummary
 from nroy.diagnostics.judging import Criterion
-from nroy.diagnostics.scaling import Growth, basis_at, growth, scaled_campaigns
+from nroy.diagnostics.scaling import (
+    Growth,
+    basis_at,
+    growth,
+    reopening_factor,
+    scaled_campaigns,
+    smallest_factor,
+)
 from nroy.errors import listing
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Projection, candidate_basis, chi2_bound
 from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.matching.matchers import Campaign
-from nroy.maths.sampling.error_factor import reopening_factor, smallest_factor
 from nroy.maths.sampling.subset_simulation import Region
 from nroy.maths.tuning.rmse import RmseLimit
 from nroy.reading.grids.places import describe_cell, describe_value
 from nroy.storage.basis_file import read_maps
 
-_TRIAL_POINTS = 2000
-_COUNTED_POINTS = 5000
+# Judgements, of how many points are worth their time.
+_TRIAL_POINTS = 2000  # on which a factor is bracketed
+_COUNTED_POINTS = 5000  # on which the space that it would leave is counted
+_OFTEN = 0.2  # if held-out runs are terminal more often, the model's bias is not to blame: a judgement
 
 
 class TerminalAdvice(TypedDict):
@@ -56,6 +64,7 @@ class Emptied:
 
 
 def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> TerminalAdvice:
+    """Where the basis misses the observations, whether rotation would mend that, and what to do."""
     reduced = field.reduced
     whitened, settings, bound = reduced.whitened, reduced.settings, chi2_bound(reduced.whitened.cells, level)
 
@@ -71,7 +80,7 @@ def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> Ter
         rotation = "Rotation would end it: set basis: {method: rotated}."
     own = about["held_out_terminal"]
     cause = "the model differs from the observations by more than the errors allow"
-    if own > 0.2:
+    if own > _OFTEN:
         cause = "the errors are tighter than this ensemble can resolve"
     sentences = [
         "Terminal case: the basis cannot come within the stated errors of the observations "
@@ -91,6 +100,7 @@ def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> Ter
 
 
 def _remedy(field: FieldState, name: str) -> str:
+    """The advice suits what the field can do: a scalar has too few cells to learn its bias."""
     if field.reduced.details.get("learnt"):
         return (
             f"The discrepancy of {name} is learnt already, so check its observations and the parameters'"
@@ -182,6 +192,7 @@ def empty_advice(
 
 
 def _misfit(field: FieldState, closest: np.ndarray) -> str:
+    """Where the field misses its observations at the closest setting."""
     maps = read_maps(field.basis_path)
     predicted = maps.warp.inverse(maps.mean + field.matcher.predict(closest)[0][0] @ maps.vectors)
     misfit = (maps.observations - predicted) / maps.error_sd
@@ -192,6 +203,7 @@ def _misfit(field: FieldState, closest: np.ndarray) -> str:
 
 
 def _blame(field: FieldState, about: FieldSummary, misfit: str) -> str:
+    """What else is known of why this field objects."""
     if (ranged := field.range) and not field.observed:
         return (
             f"{ranged['runs_inside']} runs lie in its range, and {ranged['acceptable_runs']} in every range."

@@ -11,20 +11,24 @@ from scipy.special import betaincinv, stdtrit
 from nroy.execution.parallel import process_map
 from nroy.execution.scheduling import compute
 from nroy.maths.matching.matchers import Campaign
-from nroy.maths.sampling.rejection import FEW_FIELDS, Tally, box_points, rejection_task
+from nroy.maths.sampling.rejection import FEW_FIELDS, Tally, box_points, lowest_by_pair, rejection_task
 from nroy.maths.sampling.subset_simulation import POPULATIONS, SIZE, Leaders, Region, find_region, spread_from
 from nroy.maths.space import Space
 from nroy.storage.folders import WaveFolder
-from nroy.storage.netcdf import read_record
+from nroy.storage.netcdf import Record, read_record
+from nroy.storage.predictions import add_verdicts, category_legend
 
 ENOUGH_TO_COUNT = 100  # with fewer, the ladder's estimate of the volume is the better one
-ENOUGH_TO_DESIGN = 1000
+ENOUGH_TO_DESIGN = 1000  # points to choose a design among: a judgement
+_STORED_BOX_POINTS = 10_000
 _DEAR = 3e7  # parameters times the cost of a point, beyond which a search among many fields takes minutes
 _SEARCHING = "Searching for a tiny NROY space"
 
 
 @dataclass(frozen=True)
 class Exploration:
+    """NROY space, as it was found."""
+
     tally: Tally
     method: str
     points: np.ndarray  # uniform in NROY space
@@ -87,6 +91,7 @@ def search_within(campaign: Campaign, entering: Entering, seed: int, threads: in
 def explore(
     campaign: Campaign, entering: Entering, samples: int, seed: int, threads: int, where: dict[str, Any]
 ) -> Exploration:
+    """Count uniform points of the box; if too few are kept, search. `where` is the `compute` section."""
     d = entering.points.shape[1]
     tally = compute(
         rejection_task(campaign, seed, samples, d, where.get("chunk_size")),
@@ -126,3 +131,34 @@ def entering_points(folder: WaveFolder, space: Space, seed: int, most: int) -> n
     if not folder.earlier:
         return box_points(seed, 0, most, len(space))
     return space.to_unit(read_record(folder.earlier[-1].samples)["nroy_parameters"][:most])
+
+
+def samples_record(campaign: Campaign, space: Space, found: Exploration, samples: int, seed: int) -> Record:
+    """samples.nc: points of the box with their verdicts, points of NROY space, and a map of scores."""
+    points, record = box_points(seed, 0, min(samples, _STORED_BOX_POINTS), len(space)), Record()
+    record.add("parameter", "parameter", space.names)
+    record.add(
+        "parameters",
+        "point parameter",
+        space.from_unit(points),
+        long_name="the first points of the whole box",
+        **category_legend(space),
+    )
+    add_verdicts(record, campaign, points)
+    record.add(
+        "nroy_parameters",
+        "nroy_point parameter",
+        space.from_unit(found.points),
+        long_name="uniform points of NROY space",
+        **category_legend(space),
+    )
+    lowest, view = found.tally.lowest, np.array([np.zeros(len(space)), np.ones(len(space))])
+    if len(found.points) > found.tally.found:  # too small for the box's points to map, so zoom in on it
+        margin = 0.1 * np.ptp(found.points, axis=0)
+        view = np.clip([found.points.min(0) - margin, found.points.max(0) + margin], 0, 1)
+        lowest = lowest_by_pair((found.points - view[0]) / np.ptp(view, axis=0), campaign.score(found.points))
+    elif len(found.nearest) > 1:
+        lowest = np.minimum(lowest, lowest_by_pair(found.nearest, campaign.score(found.nearest)))
+    record.add("view", "end parameter", view, long_name="the part of the unit cube that lowest_score covers")
+    record.add("lowest_score", "pair row_bin column_bin", lowest, long_name="implausibility over its bound")
+    return record

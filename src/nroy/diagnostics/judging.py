@@ -10,8 +10,7 @@ from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.bounds import ImplausibilityBound, LikelihoodBound
 from nroy.maths.matching.calibration import calibrated_bound
-from nroy.maths.matching.discrepancy import learnt_bound
-from nroy.maths.matching.likelihood import calibrated_likelihood, relative_to
+from nroy.maths.matching.likelihood import calibrated_likelihood, learnt_bound, relative_to
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.storage.basis_file import Reduced
 
@@ -31,6 +30,7 @@ class Criterion:
 
 
 def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatcher:
+    """A field that is observed as values, under the bound that its errors and the criterion call for."""
     whitened, settings, kind, level = reduced.whitened, reduced.settings, criterion.kind, criterion.level
     projection = replace(reduced, basis=fit.basis).projection()
     field = FieldMatcher(fit.emulators, projection.target, projection.noise, projection.error)

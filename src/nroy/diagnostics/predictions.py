@@ -1,6 +1,6 @@
 """Scalars with `match: false`: what they may be over the box, and over NROY space."""
 
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from nroy.maths.sampling.rejection import box_points
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
+# Judgements: enough for the ends of a 95% range to settle, and for a smooth histogram.
 _POINTS = 10_000
 _DRAWS = 50_000
 _BINS = 40
@@ -37,6 +38,7 @@ class Prediction(TypedDict):
     observed: float | None
     skill: float  # the share of held-out runs' variance that this wave's emulator predicts
     histogram: Histogram
+    label: NotRequired[str]
 
 
 def predict_unmatched(
@@ -67,10 +69,13 @@ def predict_unmatched(
                 nroy=None if nroy is None else _shares(nroy, edges),
             ),
         )
+        if label := fields[name].label:
+            predictions[name]["label"] = label
     return predictions, warnings
 
 
 def _earliest(folder: WaveFolder, name: str, own: FittedMetric) -> FittedMetric:
+    """The first wave that predicts the metric in these units, since its runs span the whole box."""
     for wave in folder.earlier:
         if read_json(wave.summary).get("predictions", {}).get(name, {}).get("units") == own.maps.units:
             return read_metric_fit(wave, name)
@@ -78,6 +83,7 @@ def _earliest(folder: WaveFolder, name: str, own: FittedMetric) -> FittedMetric:
 
 
 def _draws(fitted: FittedMetric, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """What runs at these points might give, under the errors that the folds showed."""
     metric = fitted.calibrated()[0]
     centre, scale = metric.warped(*fitted.matcher.predict(points))
     errors = rng.standard_t(metric.freedom, (_DRAWS // len(points), len(points)))

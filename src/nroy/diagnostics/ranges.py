@@ -8,6 +8,7 @@ import numpy as np
 
 from nroy.config.fields import Field
 from nroy.errors import NroyError
+from nroy.findings import Finding
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.matching.ranges import (
@@ -52,6 +53,7 @@ class FittedMetric:
         return FieldMatcher(self.fit.emulators, projection.target, projection.noise, projection.error)
 
     def calibrated(self) -> tuple[Metric, HeldOut]:
+        """The metric with the law of its emulator's errors, and the held-out runs that showed it."""
         runs = HeldOut.of(self.fit)
         metric = Metric(float(self.maps.mean[0]), float(self.maps.vectors[0, 0]), **asdict(self.maps.warp))
         return metric.calibrated(runs), runs
@@ -95,16 +97,19 @@ def match_ranges(
     return matched
 
 
-def range_warnings(about: RangeSummary) -> list[str]:
+def range_warnings(about: RangeSummary) -> list[Finding]:
+    """A range that no run meets is as often a slip as a hard target."""
     if about["runs_inside"] or about["observed"] is not None:
         return []
-    return [
+    text = (
         "No run lies in the acceptable range, so the verdict rests on the emulator alone. Check the range's"
         " units, and run the next design before trusting it."
-    ]
+    )
+    return [Finding("no_run_in_range", text)]
 
 
 def _candidate(name: str, fitted: FittedMetric, field: Field) -> Candidate:
+    """Its stated range; or for an observed number, the range that stands for it."""
     (metric, runs), maps = fitted.calibrated(), fitted.maps
     ids, sigma = np.array(fitted.reduced.details["ids"])[runs.rows].tolist(), float(maps.error_sd[0])
     if field.kind != "range":
@@ -116,5 +121,5 @@ def _candidate(name: str, fitted: FittedMetric, field: Field) -> Candidate:
     except NroyError as error:
         raise NroyError(f"fields.{name}.{error}") from None
     lower, upper = (end if math.isfinite(end) else None for end in ends)
-    bound = RangeBound(**asdict(metric), lower=lower, upper=upper, sigma=sigma * field.error_stated)
+    bound = RangeBound(**asdict(metric), lower=lower, upper=upper, sigma=sigma if field.error_stated else 0.0)
     return Candidate(bound, fitted.matcher, runs, ids)

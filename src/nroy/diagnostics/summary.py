@@ -1,20 +1,24 @@
 """What a wave's summary says of the space that is left. docs/files.md explains the keys."""
 
 from dataclasses import dataclass
-from typing import Any, Self, TypedDict
+from typing import NotRequired, Self, TypedDict
 
 import numpy as np
+from scipy.special import logsumexp
 
 from nroy.diagnostics.exploration import Exploration
 from nroy.diagnostics.fields import FieldState, FieldSummary
+from nroy.maths.emulators.gp import Emulators
+from nroy.maths.matching.bounds import ImplausibilityBound, LikelihoodBound
+from nroy.maths.matching.implausibility import coefficient_implausibility
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
-from nroy.maths.matching.validation import survives_better_emulator
+from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.sampling.rejection import Tally
 from nroy.maths.space import Space, Value
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
-_TRIAL_POINTS = 2000
+_TRIAL_POINTS = 2000  # enough for a share to about 1%
 
 
 @dataclass(frozen=True)
@@ -42,8 +46,21 @@ class Verdict(TypedDict):
     nroy: bool
 
 
+class Extent(TypedDict):
+    """Of one parameter over NROY space. The shares are of its range."""
+
+    min: float
+    max: float
+    lower_95: float
+    median: float
+    upper_95: float
+    share: float
+    share_95: float
+    values: NotRequired[dict[str, float]]  # the share of each category
+
+
 class Remaining(TypedDict):
-    parameters: dict[str, dict[str, Any]]
+    parameters: dict[str, Extent]
     left_by_perfect_emulators: float
 
 
@@ -56,6 +73,7 @@ def shares_ruled_out(tally: Tally, wave: WaveMatcher, entering: np.ndarray) -> n
 
 
 def verdict_at(campaign: Campaign, space: Space, unit: np.ndarray) -> Verdict:
+    """At one point of the unit cube, in the user's units."""
     score = float(campaign.score(unit[None])[0])
     return {
         "parameters": space.setting(space.from_unit(unit)),
@@ -76,20 +94,22 @@ def known_truth(
 def remaining(
     found: Exploration, space: Space, wave: WaveMatcher, described: dict[str, FieldSummary], seed: int
 ) -> Remaining:
+    """Each parameter's spread over NROY space, and what share of that space more runs could not remove."""
     points = found.points
     ends = np.array(
         [np.minimum(found.tally.lower, points.min(0)), np.maximum(found.tally.upper, points.max(0))]
     )
     middle = np.quantile(points, [0.025, 0.5, 0.975], axis=0)
-    values = space.from_unit(np.concatenate([ends, middle]))
-    keys = ("min", "max", "lower_95", "median", "upper_95")
-    parameters: dict[str, dict[str, Any]] = {
-        name: (
-            dict(zip(keys, values[:, j], strict=True))
-            | {
-                "share": ends[1, j] - ends[0, j],
-                "share_95": middle[2, j] - middle[0, j],
-            }
+    least, most, lower, median, upper = space.from_unit(np.concatenate([ends, middle]))
+    parameters = {
+        name: Extent(
+            min=least[j],
+            max=most[j],
+            lower_95=lower[j],
+            median=median[j],
+            upper_95=upper[j],
+            share=ends[1, j] - ends[0, j],
+            share_95=middle[2, j] - middle[0, j],
         )
         for j, name in enumerate(space.names)
     }
@@ -97,7 +117,7 @@ def remaining(
         parameters[name]["values"] = shares  # their quantiles are only places in the list
     rng = np.random.default_rng([seed, 6])
     failing = sum(
-        ~survives_better_emulator(field, _plain_bound(field, described[name]), points[:_TRIAL_POINTS], rng)
+        ~_survives_better_emulator(field, _plain_bound(field, described[name]), points[:_TRIAL_POINTS], rng)
         for name, field in wave.fields.items()
     )
     return {"parameters": parameters, "left_by_perfect_emulators": float(np.mean(failing <= wave.tolerate))}
@@ -110,3 +130,38 @@ def _plain_bound(field: FieldMatcher, about: FieldSummary) -> float:
         if field.bound.kind == "field" or about["basis"] == "rotated"
         else about["coefficient_bound"]
     )
+
+
+def _survives_better_emulator(
+    field: FieldMatcher, bound: float, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
+    emulators = field.emulators
+    assert isinstance(emulators, Emulators)
+    if isinstance(own := field.bound, RangeBound) and own.observed is None:
+        # They would know the run's value. All ranges share these draws, as if they were missed together.
+        return (np.arange(len(points)) + 0.5) / len(points) < own.probability(field, points)
+    if isinstance(own, LikelihoodBound) and own.allows_for_bias:
+        return _survives_under_learnt_errors(field, own, points, rng)
+    mean, variance = field.predict(points)
+    lasting = emulators.nugget * emulators.scale
+    learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
+    if isinstance(own, RangeBound):
+        return own.within(own.limits(*own.warped(learnt, lasting[None]))) > own.value
+    coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
+    offset = own.offset(field) if isinstance(own, ImplausibilityBound) else 0.0
+    return offset + coefficient < bound
+
+
+def _survives_under_learnt_errors(
+    field: FieldMatcher, bound: LikelihoodBound, points: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """The allowance for bias stays, however good the emulators. These points are the next wave's pool."""
+    axes = field.uncorrelated
+    assert axes.packed is not None
+    mean, variance = axes.moments(points)
+    lasting = np.minimum(variance, (axes.packed.nugget * axes.packed.scale)[:, None])
+    learnt = mean + np.sqrt(variance - lasting) * rng.standard_normal(mean.shape)
+    coefficient, deviance = axes.density(bound.mixture).misfits(field.target @ axes.turn, learnt, lasting)
+    relative = deviance + logsumexp(-deviance) - np.log(len(points))
+    return (relative < bound.threshold) & (coefficient < bound.value)

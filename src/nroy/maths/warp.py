@@ -22,12 +22,15 @@ class Warp:
         return values if self.width is None else np.arcsinh((values - self.centre) / self.width)
 
     def inverse(self, warped: np.ndarray) -> np.ndarray:
+        """Held short of overflow, far beyond any run."""
         return warped if self.width is None else self.centre + self.width * np.sinh(warped.clip(-50, 50))
 
     def slope(self, values: np.ndarray) -> np.ndarray:
+        """The warp's derivative."""
         return np.ones_like(values) if self.width is None else 1 / np.hypot(self.width, values - self.centre)
 
     def slope_between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The secant, which turns an error in the values into one on the warped scale."""
         apart = np.abs(a - b) > 1e-6 * (self.width or 0)
         return np.divide(self(a) - self(b), a - b, out=self.slope(b), where=apart)
 

@@ -5,15 +5,15 @@ from pathlib import Path
 
 from nroy.config.compute import Compute
 from nroy.config.fields import Field
+from nroy.diagnostics.advice import Emptied, empty_advice, terminal_advice
 from nroy.diagnostics.best import tune
-from nroy.diagnostics.exploration import Entering, entering_points, explore, search
+from nroy.diagnostics.exploration import Entering, entering_points, explore, samples_record, search
 from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion, matcher_for
 from nroy.diagnostics.predictions import predict_unmatched
 from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges, range_warnings
 from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
-from nroy.diagnostics.samples import samples_record
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
 from nroy.diagnostics.warnings import emulator_warnings, extrapolation
 from nroy.execution.parallel import thread_map
@@ -32,6 +32,7 @@ from nroy.storage.waves import read_campaign, wave_digest
 
 
 def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
+    """Writes the wave's samples.nc, best.csv and, last of all, summary.json."""
     folder, space, matching, seed = job.folder, job.space, job.matching, job.seed
     before, entering = Before.of(folder), entering_points(folder, space, seed, STORED)
     matched = {name: field for name, field in job.fields.items() if field.kind != "predicted"}
@@ -50,10 +51,13 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         name: describe(field, criterion, job.data[name], shares[name], rmse[name].record)
         for name, field in fields.items()
     }
+    for name, field in matched.items():
+        if field.label:
+            described[name]["label"] = field.label
     warnings = [
         finding
         for name, field in fields.items()
-        for finding in about_field(name, _warnings(field, described[name], criterion))
+        for finding in about_field(name, _findings(field, described[name], criterion))
     ]
     if before.fraction and folder.earlier:
         warnings += map(Finding.stored, extrapolation(folder, space, fields, before))
@@ -94,8 +98,6 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     if found.fraction:
         summary |= remaining(found, space, wave, described, seed)
     elif before.fraction:
-        from nroy.diagnostics.advice import Emptied, empty_advice
-
         emptied = Emptied(campaign, found.nearest, entering, before.fraction, space.default_point())
         searcher = partial(search, d=len(space), seed=seed, threads=threads, mix=False)
         advice, reason = empty_advice(emptied, fields, described, criterion, searcher)
@@ -136,7 +138,7 @@ def _judges(
     return fields, {name: _rmse(job, name, field, criterion.level) for name, field in fields.items()}
 
 
-def _warnings(field: FieldState, about: FieldSummary, criterion: Criterion) -> list[str]:
+def _findings(field: FieldState, about: FieldSummary, criterion: Criterion) -> list[Finding]:
     """A terminal case also adds its advice to `about`."""
     warnings = field.reduced.details["warnings"] + emulator_warnings(
         about, field.matcher.bound.kind, criterion.level
@@ -144,10 +146,8 @@ def _warnings(field: FieldState, about: FieldSummary, criterion: Criterion) -> l
     if field.range:
         warnings += range_warnings(field.range)
     elif about["terminal"]:
-        from nroy.diagnostics.advice import terminal_advice
-
         about["advice"] = terminal_advice(field, about, criterion.level)
-        warnings.append(about["advice"]["text"])
+        warnings.append(Finding("terminal_case", about["advice"]["text"]))
     return warnings
 
 

@@ -2,18 +2,21 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
+from nroy.diagnostics.fields import FieldSummary
 from nroy.errors import listing
 from nroy.execution.parallel import thread_map
+from nroy.findings import Finding
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.density import GAUSSIAN
 from nroy.maths.matching.matchers import Campaign
-from nroy.maths.sampling.posterior import draw_posterior
+from nroy.maths.sampling.posterior import Posterior, draw_posterior
 from nroy.maths.space import Space
 from nroy.report import page
+from nroy.report.drawing import save
 from nroy.report.space_figures import marginals_figure
 from nroy.report.verdict import interval
 from nroy.stages.jobs import PosteriorJob
@@ -24,7 +27,20 @@ from nroy.storage.netcdf import Record, read_record, write_record
 from nroy.storage.predictions import category_legend
 from nroy.storage.waves import read_campaign
 
-FEW_DRAWS = 200
+FEW_DRAWS = 200  # with fewer in effect, five or less lie beyond each end of a 95% interval
+
+
+class Marginal(TypedDict):
+    """One parameter's posterior. For a category, the numbers are places in its list."""
+
+    lower_95: float
+    median: float
+    upper_95: float
+    mean: float
+    sd: float
+    best: float
+    effective_sample_size: float
+    values: NotRequired[dict[str, float]]  # the share of each category
 
 
 def log_likelihood(campaign: Campaign, points: np.ndarray) -> np.ndarray:
@@ -45,17 +61,12 @@ def log_constant(reduced: Reduced) -> float | None:
     """The part of a field's log-likelihood that no parameter changes; None if W was solved by iteration."""
     if reduced.details["log_determinant"] is None:
         return None
-    return (
-        -(
-            reduced.whitened.cells * math.log(2 * math.pi)
-            + reduced.details["log_determinant"]
-            + reduced.projection().log_enlargement
-        )
-        / 2
-    )
+    log_size = reduced.details["log_determinant"] + reduced.projection().log_enlargement
+    return -(reduced.whitened.cells * math.log(2 * math.pi) + log_size) / 2
 
 
 def sample_posterior(job: PosteriorJob, threads: int = 1) -> None:
+    """Writes the draws, their figure, and posterior.json with the report's section."""
     folder = job.folder
     summary, record = read_json(folder.summary), Record()
     Path(folder.file("posterior")).mkdir(exist_ok=True)
@@ -71,6 +82,7 @@ def sample_posterior(job: PosteriorJob, threads: int = 1) -> None:
 def _sample(
     folder: WaveFolder, summary: dict[str, Any], record: Record, threads: int
 ) -> tuple[dict[str, Any], list[page.Block]]:
+    """posterior.json's entries and the section's blocks. The draws are added to `record`."""
     space, campaign = Space.from_dict(summary["ranges"]), read_campaign([*folder.earlier, folder])
     uniform = read_record(folder.samples)["nroy_parameters"]
     unit, fields = space.to_unit(uniform), summary["fields"]
@@ -94,35 +106,12 @@ def _sample(
         "parameters", "draw parameter", draws, long_name="equally weighted draws", **category_legend(space)
     )
     record.add("log_likelihood", "draw", posterior.log_likelihood + constant)
-    columns = dict(
-        zip(("lower_95", "median", "upper_95"), np.quantile(draws, [0.025, 0.5, 0.975], axis=0), strict=True)
-    )
-    columns |= {
-        "mean": draws.mean(0),
-        "sd": draws.std(0),
-        "best": best,
-        "effective_sample_size": posterior.effective_size,
-    }
-    warnings = []
-    if (least := posterior.effective_size.min()) < FEW_DRAWS:
-        warnings.append(
-            f"The draws are worth only about {least:.0f} independent ones. Another wave would make the"
-            " posterior easier to sample."
-        )
-    if terminal := [name for name, about in fields.items() if about["terminal"]]:
-        warnings.append(
-            f"{listing(terminal)} is in the terminal case: the likelihood's errors are too small, so the"
-            " posterior is too narrow. Allow for the model's bias with `error: {discrepancy: learn}`."
-        )
+    parameters, findings = _marginals(space, posterior), _findings(posterior, fields)
+    warnings = [finding.text for finding in findings]
     marks = {"most likely": best} | (
         {"truth": space.row(summary["truth"]["parameters"])} if summary["truth"] else {}
     )
-    marginals_figure(space, draws, uniform, marks).save(folder.file("posterior", "marginals.png"))
-    parameters: dict[str, dict[str, Any]] = {
-        name: {key: float(values[j]) for key, values in columns.items()} for j, name in enumerate(space.names)
-    }
-    for name, shares in space.category_shares(draws).items():  # their other entries are places in the list
-        parameters[name]["values"] = shares
+    save(marginals_figure(space, draws, uniform, marks), folder.file("posterior", "marginals.png"))
     rows = [_row(space, name, about) for name, about in parameters.items()]
     averaged = (
         f" For {listing(learnt)} it averages over how much of the learnt discrepancy looks like a change of"
@@ -147,17 +136,58 @@ def _sample(
     result = {
         "status": "ok",
         "draws": len(draws),
-        "effective_sample_size": least,
+        "effective_sample_size": posterior.effective_size.min(),
         "best_log_likelihood": posterior.best_log_likelihood + constant,
         "log_likelihood_is_normalised": None not in constants,
         "best": space.setting(best),
         "parameters": parameters,
         "warnings": warnings,
+        "findings": findings,
     }
     return result, blocks
 
 
-def _row(space: Space, name: str, about: dict[str, Any]) -> list[Any]:
+def _marginals(space: Space, posterior: Posterior) -> dict[str, Marginal]:
+    """In the user's units."""
+    draws, best = space.from_unit(posterior.points), space.from_unit(posterior.best)
+    lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    marginals = {
+        name: Marginal(
+            lower_95=lower[j],
+            median=median[j],
+            upper_95=upper[j],
+            mean=draws[:, j].mean(),
+            sd=draws[:, j].std(),
+            best=best[j],
+            effective_sample_size=posterior.effective_size[j],
+        )
+        for j, name in enumerate(space.names)
+    }
+    for name, shares in space.category_shares(draws).items():
+        marginals[name]["values"] = shares
+    return marginals
+
+
+def _findings(posterior: Posterior, fields: dict[str, FieldSummary]) -> list[Finding]:
+    """Reasons not to trust the draws."""
+    findings = []
+    if (least := posterior.effective_size.min()) < FEW_DRAWS:
+        text = (
+            f"The draws are worth only about {least:.0f} independent ones. Another wave would make the"
+            " posterior easier to sample."
+        )
+        findings.append(Finding("few_posterior_draws", text))
+    if terminal := [name for name, about in fields.items() if about["terminal"]]:
+        text = (
+            f"{listing(terminal)} is in the terminal case: the likelihood's errors are too small, so the"
+            " posterior is too narrow. Allow for the model's bias with `error: {discrepancy: learn}`."
+        )
+        findings.append(Finding("narrow_posterior", text))
+    return findings
+
+
+def _row(space: Space, name: str, about: Marginal) -> list[Any]:
+    """Of the report's table. A category has shares in place of a median and an interval."""
     if shares := about.get("values"):
         spread = ["", listing(f"{value} {share:.0%}" for value, share in shares.items())]
     else:

@@ -44,7 +44,8 @@ def pack(emulators: Emulators) -> Packed:
     size = n + 1 + slopes
     rows = (size + 4) // 4 * 4
     order = np.concatenate([np.arange(n + 1), n + 1 + columns[:slopes]])
-    triangles, weights = np.zeros((len(processes), rows, rows)), np.zeros((-(-q // 4) * 4 * shared, rows))
+    means = math.ceil(q / 4) * 4 if shared else 0
+    triangles, weights = np.zeros((len(processes), rows, rows)), np.zeros((means, rows))
     for k, process in enumerate(processes):
         triangles[k, :size, :size] = process.triangle[:, order]
         triangles[k, -1, :size] = process.mean_weights(emulators.y[:, k])[order]
@@ -204,6 +205,10 @@ def _run(
     means: np.ndarray,
     variances: np.ndarray,
 ) -> np.ndarray:
+    """C at each point; or if `means` has room, the moments in its place.
+
+    A tile of points passes through the processes in turn, and drops those that have reached `cutoff`.
+    """
     m, d, q, shared = len(points), len(packed.columns), len(target), len(packed.weights) > 0
     result = np.zeros(m)
     x, work = scratch(TILE * d), scratch((len(packed.signs) + d) * LANES)
@@ -224,7 +229,7 @@ def _run(
                         x[place + j * LANES] = points[start + live[i], packed.columns[j]]
             if not (shared and k):
                 _predict_tile(packed, k, x, count, work, out)
-            own, scale, kept = (1 + k * shared) * TILE, packed.scale[k], 0
+            own, scale, kept = (1 + k if shared else 1) * TILE, packed.scale[k], 0
             if len(means):
                 for i in range(count):
                     means[k, start + i], variances[k, start + i] = out[own + i], out[i] * scale
@@ -235,7 +240,8 @@ def _run(
                     history[k, 0, here], history[k, 1, here] = miss, variance
                 result[start + here] += miss * miss / (variance + ceiling[k])
                 live[kept] = here
-                kept += shared or result[start + here] < cutoff  # a shared process has no work left to save
+                if shared or result[start + here] < cutoff:  # a shared process has no work left to save
+                    kept += 1
             count = kept
         for first in range(0, 0 if diagonal else count, LANES):
             for k in range(q):

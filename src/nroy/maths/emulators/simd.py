@@ -2,7 +2,8 @@
 
 Numba's loop vectoriser cannot keep a block of accumulators in registers, which the hot loop needs.
 Every lane goes through the same instructions, so a point's result does not depend on its neighbours.
-Numba's cache does not watch this file: after changing it, touch kernel.py.
+Numba's cache does not watch this file: after changing it, touch kernel.py and density.py.
+It rests on parts of Numba that are not public, and tests/maths/test_simd.py fails if they change.
 """
 
 import math
@@ -28,6 +29,8 @@ _INTEGERS = ir.VectorType(ir.IntType(64), LANES)
 
 
 class _Lanes(types.Type):
+    """The vector's type, as Numba's type inference sees it."""
+
     def __init__(self) -> None:
         super().__init__(name=f"Lanes{LANES}")
 
@@ -37,6 +40,8 @@ _lanes = _Lanes()
 
 @register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
+    """And as LLVM does."""
+
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _DOUBLES)
 
@@ -54,6 +59,8 @@ def _widen(context: Any, builder: Any, signature: Any, args: Any) -> list[Any]:
 
 
 def _llvm(name: str) -> Callable[..., Any]:
+    """Emits a call to one of LLVM's own vector functions."""
+
     def emit(builder: Any, *args: Any) -> Any:
         kind = ir.FunctionType(_DOUBLES, [_DOUBLES] * len(args))
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64")
@@ -63,6 +70,8 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _lanewise(emit: Callable[..., Any], *kinds: Any) -> tuple[Any, Callable[..., Any]]:
+    """The signature and code generator that `intrinsic` wants."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return emit(builder, *_widen(context, builder, signature, args))
 
@@ -78,6 +87,7 @@ def _binary(emit: Callable[..., Any]) -> Any:
 
 
 def _define(symbol: Any, emit: Callable[..., Any]) -> None:
+    """Makes an operator work when either side is a vector."""
     apply = _binary(emit)
     overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if _lanes in (a, b) else None)
 
@@ -89,6 +99,7 @@ _define(operator.truediv, ir.IRBuilder.fdiv)
 
 
 def _emit_power_of_two(builder: Any, shifted: Any) -> Any:
+    """Moves the biased exponent that `_ROUNDER` left in the low bits to its place in a double."""
     bits = builder.shl(builder.bitcast(shifted, _INTEGERS), _INTEGERS([52] * LANES))
     return builder.bitcast(bits, _DOUBLES)
 
@@ -101,6 +112,7 @@ _power_of_two = _unary(_emit_power_of_two)
 
 
 def _address(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    """Of a vector that starts at a flat index of an array."""
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), _DOUBLES.as_pointer())
 

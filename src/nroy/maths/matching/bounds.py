@@ -1,13 +1,12 @@
 """What decides whether a field keeps a point. A bound is a few plain numbers, which the summary stores."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Protocol
+from typing import Protocol
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from nroy.maths.matching.density import Mixture
-    from nroy.maths.matching.matchers import FieldMatcher
+from nroy.maths.matching.density import Mixture
+from nroy.maths.matching.implausibility import Comparison
 
 
 class Bound(Protocol):
@@ -20,7 +19,7 @@ class Bound(Protocol):
     def value(self) -> float:
         """The summary's `bound`."""
 
-    def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
+    def score(self, field: Comparison, points: np.ndarray, ceiling: float) -> np.ndarray:
         """Positive, and below 1 where a point is kept. From `ceiling` up, a lower bound will do."""
 
 
@@ -31,10 +30,15 @@ class ImplausibilityBound:
     value: float
     kind: str = "calibrated"
 
-    def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
-        cutoff = ceiling * self.value - field.offset
+    def offset(self, field: Comparison) -> float:
+        """What is added to C before it meets the bound."""
+        return field.error if self.kind == "field" else 0.0
+
+    def score(self, field: Comparison, points: np.ndarray, ceiling: float) -> np.ndarray:
+        """Where the kernel stopped early, rounding must not bring the score back under the ceiling."""
+        cutoff = ceiling * self.value - self.offset(field)
         coefficient = field.coefficient(points, cutoff)
-        score = (field.offset + coefficient) / self.value
+        score = (self.offset(field) + coefficient) / self.value
         return np.where(coefficient < cutoff, score, np.maximum(score, ceiling))
 
 
@@ -50,7 +54,7 @@ class LikelihoodBound:
     threshold: float
     log_mean: float
     unit: float  # a rise in S that adds 1 to the score
-    mixture: "Mixture"
+    mixture: Mixture
     smoothed: bool = False  # whether a Gaussian estimate of the mean is added to the pool's
     wrongly_ruled_out: float | None = None  # how often it loses a held-out run, where that was tried
     kind: str = "likelihood"
@@ -60,7 +64,8 @@ class LikelihoodBound:
         """Whether it is a learnt discrepancy's. Markov's threshold needs the pool's own mean, unsmoothed."""
         return not self.smoothed
 
-    def score(self, field: "FieldMatcher", points: np.ndarray, ceiling: float) -> np.ndarray:
+    def score(self, field: Comparison, points: np.ndarray, ceiling: float) -> np.ndarray:
+        """S may be negative, so below the threshold it is put through exp, which keeps its order."""
         coefficient, deviance = field.misfits(points, self.mixture)
         excess = (deviance + self.log_mean - self.threshold) / self.unit
         relative = np.exp(np.minimum(excess, 0)) + np.maximum(excess, 0)

@@ -3,23 +3,27 @@
 import math
 from copy import copy
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
+from scipy.stats import lomax
 
 from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound, rotated_basis, svd_basis
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.emulators.folds import Fit, Fold
+from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp import Prior
+from nroy.maths.matching.validation import Trial, fold_numbers, trials_of
 
+# All three are judgements. benchmarks/bounds.py measures how often the bound keeps the truth.
 DRAWS = 30_000  # noisy observations in all, over the held-out runs
 ROTATED_DRAWS = 500  # fewer when each needs its own rotation
 TAIL = 0.1  # the share of scores taken to follow an exponential tail
 
+Values = float | np.ndarray
+
 
 @dataclass(frozen=True)
-class Trials:
+class _HeldOutMisfits:
     """What each held-out run would have scored at its own parameters. Arrays are (draws, runs)."""
 
     coefficient: np.ndarray  # C
@@ -36,7 +40,7 @@ class Trials:
         )
 
 
-def _restated(coefficient: Any, q: Any, other: Any) -> np.ndarray:
+def _restated(coefficient: Values, q: Values, other: Values) -> np.ndarray:
     """The C with the same chi-squared tail under `other` vectors, by Wilson and Hilferty's cube root."""
     spread, theirs = 2 / (9 * q), 2 / (9 * other)
     return other * ((np.cbrt(coefficient / q) - 1 + spread) * np.sqrt(theirs / spread) + 1 - theirs) ** 3
@@ -45,7 +49,7 @@ def _restated(coefficient: Any, q: Any, other: Any) -> np.ndarray:
 def calibrated_bound(whitened: Whitened, fit: Fit, settings: BasisSettings, level: float, seed: int) -> float:
     """The bound on C."""
     basis = fit.basis
-    quantile = _trials(whitened, fit, settings, seed, rotating=False).quantile(level, basis.q)
+    quantile = _held_out_misfits(whitened, fit, settings, seed, rotating=False).quantile(level, basis.q)
     if not basis.rotated:
         return float(_bound(quantile, level, basis.q))
     discarded = Projection(whitened, basis, True).error - basis.error_curve(whitened)[-1]
@@ -56,8 +60,8 @@ def held_out_rates(
     whitened: Whitened, fit: Fit, settings: BasisSettings, level: float, seed: int
 ) -> dict[str, float]:
     """How often each kind of bound rules out a held-out run's own parameters, and how often R alone does."""
-    fixed = _trials(whitened, fit, settings, seed, rotating=False)
-    trials = _trials(whitened, fit, settings, seed, rotating=True) if fit.basis.rotated else fixed
+    fixed = _held_out_misfits(whitened, fit, settings, seed, rotating=False)
+    trials = _held_out_misfits(whitened, fit, settings, seed, rotating=True) if fit.basis.rotated else fixed
     # Each fold is judged by a bound from the other folds, or the rate would be right by construction.
     others = np.array([fixed.quantile(level, fit.basis.q, without=k) for k in range(len(fit.folds))])
     quantiles = _restated(others[trials.fold], fit.basis.q, trials.vectors)
@@ -72,7 +76,9 @@ def held_out_rates(
     return {name: float(failed.mean()) for name, failed in failures.items()}
 
 
-def _bound(quantile: Any, level: float, q: Any, rotation: tuple[Any, Any] | None = None) -> np.ndarray:
+def _bound(
+    quantile: Values, level: float, q: Values, rotation: tuple[Values, Values] | None = None
+) -> np.ndarray:
     """The bound on C for a quantile from the folds; never below chi2(q).
 
     Rotation gathers the noise of all k directions into the kept ones. What it cannot change is C + D,
@@ -106,64 +112,57 @@ def predictive_quantile(scores: np.ndarray, level: float) -> float:
 
 def lomax_excess(scale: float, runs: float, chance: float) -> float:
     """What an exponential tail exceeds with this chance, when its scale was estimated from so many runs."""
-    return runs * scale * ((1 / chance) ** (1 / runs) - 1)
+    return float(runs * scale * lomax.isf(chance, runs))
 
 
-def _trials(whitened: Whitened, fit: Fit, settings: BasisSettings, seed: int, rotating: bool) -> Trials:
+def _held_out_misfits(
+    whitened: Whitened, fit: Fit, settings: BasisSettings, seed: int, rotating: bool
+) -> _HeldOutMisfits:
+    """Each held-out run, plus draws of noise from W, stands in for the observations."""
     rng = np.random.default_rng([seed, 5])
     draws = math.ceil((ROTATED_DRAWS if rotating else DRAWS) / len(whitened.runs))
     parts = []
-    for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
-        part, x = whitened.without(fold.held), fit.emulators.x[fold.held]
+    for trial in trials_of(whitened, fit):
+        part = trial.whitened
         axes = svd_basis(part).vectors(part)
         # Noise is drawn along the SVD vectors, so that rescaling W leaves the draws as they are.
         inside = part.validation @ axes.T
         beyond = np.linalg.norm(part.validation - inside @ axes, axis=1)
         observed = inside + rng.standard_normal((draws, *inside.shape))
         outside = np.zeros(observed.shape[:2])
-        if whitened.cells > len(axes):
+        if whitened.cells > len(axes):  # noise along what the run has there, then chi-squared for the rest
             outside += (beyond + rng.standard_normal(outside.shape)) ** 2
             outside += 2 * rng.standard_gamma((whitened.cells - len(axes) - 1) / 2, outside.shape)
         if rotating:
-            coefficient, vectors, error, discarded = _rotating(part, fold, settings, x, observed)
+            coefficient, vectors, error, discarded = _rotating(trial, settings, observed)
         else:
-            coefficient, error = _fixed(part, fold, settings, mean, variance, observed @ axes)
-            vectors, discarded = fold.basis.q, 0
+            coefficient, error = _fixed(trial, settings, observed @ axes)
+            vectors, discarded = trial.fold.basis.q, 0
         parts.append(
             np.array(np.broadcast_arrays(coefficient, vectors, error + outside, discarded, len(axes)))
         )
     coefficient, vectors, error, discarded, rank = np.concatenate(parts, axis=2)
-    folds = np.repeat(np.arange(len(parts)), [len(fold.held) for fold in fit.folds])
-    return Trials(coefficient, vectors, error, discarded, rank, folds)
+    return _HeldOutMisfits(coefficient, vectors, error, discarded, rank, fold_numbers(fit))
 
 
-def _fixed(
-    whitened: Whitened,
-    fold: Fold,
-    settings: BasisSettings,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    observed: np.ndarray,
-) -> np.ndarray:
+def _fixed(trial: Trial, settings: BasisSettings, observed: np.ndarray) -> np.ndarray:
     """C and R under the fold's own basis."""
-    projection = Projection(whitened, fold.basis, settings.uncertainty)
-    miss = (projection.coefficients(observed) - mean).transpose(1, 2, 0)
-    factor = np.linalg.cholesky(variance + projection.noise)
+    projection = Projection(trial.whitened, trial.fold.basis, settings.uncertainty)
+    miss = (projection.coefficients(observed) - trial.mean).transpose(1, 2, 0)
+    factor = np.linalg.cholesky(trial.covariance + projection.noise)
     coefficient = np.sum((np.linalg.inv(factor) @ miss) ** 2, axis=1).T
     return np.array([coefficient, projection.errors(observed)])
 
 
-def _rotating(
-    whitened: Whitened, fold: Fold, settings: BasisSettings, x: np.ndarray, observed: np.ndarray
-) -> np.ndarray:
+def _rotating(trial: Trial, settings: BasisSettings, observed: np.ndarray) -> np.ndarray:
     """C, q, R and D when the basis is rotated towards each draw.
 
     A refit for every draw would take minutes, so each vector takes the most probable of the fold's sets of
     hyperparameters.
     """
-    svd, emulators = svd_basis(whitened), copy(fold.emulators)
+    svd, emulators = svd_basis(trial.whitened), copy(trial.fold.emulators)
     processes, freedom = emulators.processes, emulators.processes[0].freedom
-    runs = svd.coefficients(whitened)
+    runs = svd.coefficients(trial.whitened)
     prior = Prior(processes[0].x)
     merit = np.array(
         [prior.log_density(np.append(p.beta, p.nugget)) - p.log_determinant / 2 for p in processes]
@@ -171,7 +170,7 @@ def _rotating(
     residuals = np.array([process.residuals(runs) for process in processes])
     features, units = (
         np.array(each)
-        for each in zip(*(process.at(emulators.encoding(x)) for process in processes), strict=True)
+        for each in zip(*(process.at(emulators.encoding(trial.x)) for process in processes), strict=True)
     )
     means = features @ np.array([process.mean_weights(runs) for process in processes])
     result = np.empty((4, *observed.shape[:2]))

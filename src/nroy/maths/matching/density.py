@@ -14,21 +14,23 @@ from nroy.maths.emulators.simd import LANES, load, scratch, splat, store
 
 Mixture = tuple[tuple[float, float, float], ...]  # a, b and w of each component; every b is 1 or more
 GAUSSIAN: Mixture = ((1.0, 1.0, 1.0),)
-_FACTORS = 8  # variances multiplied together before a logarithm is taken
+_FACTORS = 8  # variances multiplied together before a logarithm is taken; more could underflow
 
 
 def is_diagonal(noise: np.ndarray) -> bool:
+    """To within the rounding of a basis that is orthonormal under W."""
     sd = np.sqrt(np.diag(noise))
     return bool(np.abs(noise / np.outer(sd, sd) - np.eye(len(sd))).max() < 1e-11)
 
 
 class Density:
+    """A mixture laid out for the compiled loop, with every coefficient in units of its noise."""
+
     def __init__(self, noise: np.ndarray, mixture: Mixture) -> None:
         sd = np.sqrt(np.diag(noise))
         correlation = np.empty((0, 0)) if is_diagonal(noise) else noise / np.outer(sd, sd)
-        scales = np.array(
-            [(1, 1, 0), *((a, b, math.log(w)) for a, b, w in mixture)], dtype=float
-        )  # C comes first
+        plain = (1, 1, 0)  # gives C, and takes no part in the mixture
+        scales = np.array([plain, *((a, b, math.log(w)) for a, b, w in mixture)], dtype=float)
         scales[:, 2] += np.linalg.slogdet(correlation)[1] / 2
         self._fixed = (1 / sd, np.ascontiguousarray(correlation), scales)
 
@@ -53,6 +55,7 @@ def _misfits(
     correlation: np.ndarray,
     scales: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
+    """LANES points at a time. `correlation` is empty if the noise is diagonal."""
     (q, m), components = mean.shape, len(scales)
     distance, deviance = np.empty(m), np.empty(m)
     miss, spread, out = scratch(q * LANES), scratch(q * LANES), scratch(2 * LANES)

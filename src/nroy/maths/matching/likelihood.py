@@ -1,4 +1,8 @@
-"""The likelihood bound: a threshold on S, from runs that the folds held out, taken as observations."""
+"""The likelihood bound's threshold on S.
+
+For stated errors it comes from runs that the folds held out, taken as observations. Those have no bias, so
+for a learnt discrepancy it comes from Markov's inequality.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -11,8 +15,10 @@ from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.calibration import calibrated_bound, lomax_excess
 from nroy.maths.matching.density import Mixture
-from nroy.maths.matching.matchers import FieldMatcher, Uncorrelated
+from nroy.maths.matching.implausibility import Comparison, Uncorrelated
+from nroy.maths.matching.validation import Trial, fold_numbers, trials_of
 
+# These and `_usual_scale` are judgements. benchmarks/bounds.py tests them on splits that chose nothing.
 POOL = 1024  # points over which the density is averaged
 DRAWS = 2500  # noisy observations in all, over the held-out runs
 TAIL = 0.3  # the share of scores taken to follow an exponential tail
@@ -20,6 +26,12 @@ PRIOR_RUNS = 40  # how many runs of that tail its usual scale is worth
 GATE_SHARE = 0.1  # of the chance of a mistake
 # The noise is as stated, but an emulator can be far more wrong than it says; and rarely, so can the noise.
 LONG_TAILED: Mixture = ((0.6, 1, 0.5), (1.5, 1, 0.4), (4, 1, 0.09), (30, 1, 0.009), (1000, 30, 0.001))
+# Bias along the basis cannot be told from a change of parameters, so its size is unknown however well the
+# rest is learnt. Real biases lie mostly along the leading vectors, so large scales weigh most.
+# benchmarks/twins.py tests the scales and their weights.
+_SCALES = 2.0 ** np.arange(11)  # of the noise's variance
+_WEIGHTS = np.sqrt(_SCALES) / np.sqrt(_SCALES).sum()
+NOISE_SCALES: Mixture = tuple((1.0, float(s), float(w)) for s, w in zip(_SCALES, _WEIGHTS, strict=True))
 
 
 @dataclass(frozen=True)
@@ -53,14 +65,13 @@ class HeldOutScores:
 
 
 def _log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+    """Not SciPy's logsumexp: these exponentials are most of the work, and single precision serves."""
     top = logs.max(axis, keepdims=True)
-    shares = np.exp(
-        np.maximum((logs - top).astype(np.float32), -40)
-    )  # these exponentials are most of the work
+    shares = np.exp(np.maximum((logs - top).astype(np.float32), -40))
     return np.log(shares.mean(axis), dtype=float) + top.squeeze(axis)
 
 
-def relative_to(field: FieldMatcher, pool: np.ndarray, bound: LikelihoodBound) -> LikelihoodBound:
+def relative_to(field: Comparison, pool: np.ndarray, bound: LikelihoodBound) -> LikelihoodBound:
     """The bound for this field's observations. Nothing else in it depends on them."""
     log_mean = _log_mean(-field.misfits(pool[:POOL], bound.mixture)[1])
     if bound.smoothed:
@@ -92,19 +103,26 @@ def _smooth_mean(
 
 
 def likelihood_bound(
-    field: FieldMatcher,
+    field: Comparison,
     pool: np.ndarray,
     threshold: float,
     gate: float,
     mixture: Mixture = LONG_TAILED,
     smoothed: bool = False,
 ) -> LikelihoodBound:
+    """The bound with this threshold on S and this gate on C."""
     unit = chi2_bound(len(field.target), 0.995) / 2  # so that scores run much as C over its bound does
     return relative_to(field, pool, LikelihoodBound(gate, threshold, 0.0, unit, mixture, smoothed))
 
 
+def learnt_bound(field: Comparison, level: float, pool: np.ndarray) -> LikelihoodBound:
+    """Under the mixture, exp(S) at the truth has mean 1, and Markov's inequality gives the threshold."""
+    gate = float(_SCALES[-1]) * chi2_bound(len(field.target), 1 - GATE_SHARE * (1 - level))
+    return likelihood_bound(field, pool, -math.log(1 - level), gate, NOISE_SCALES)
+
+
 def calibrated_likelihood(
-    field: FieldMatcher,
+    field: Comparison,
     whitened: Whitened,
     fit: Fit,
     settings: BasisSettings,
@@ -112,6 +130,7 @@ def calibrated_likelihood(
     seed: int,
     pool: np.ndarray,
 ) -> LikelihoodBound:
+    """The bound for stated errors."""
     trials = held_out_scores(field, whitened, fit, settings, pool, seed)
     gate_level = 1 - GATE_SHARE * (1 - level)
     gate, threshold = calibrated_bound(whitened, fit, settings, gate_level, seed), trials.threshold(level)
@@ -124,7 +143,7 @@ def calibrated_likelihood(
     )
 
 
-def _usual_scale(field: FieldMatcher, pool: np.ndarray) -> float:
+def _usual_scale(field: Comparison, pool: np.ndarray) -> float:
     """It grows with the number of directions in which the field tells settings apart."""
     axes = field.uncorrelated
     signal, blur = _spreads(*axes.moments(pool[:POOL]), axes.noise)
@@ -133,22 +152,26 @@ def _usual_scale(field: FieldMatcher, pool: np.ndarray) -> float:
 
 
 def held_out_scores(
-    whole: FieldMatcher, whitened: Whitened, fit: Fit, settings: BasisSettings, pool: np.ndarray, seed: int
+    whole: Comparison, whitened: Whitened, fit: Fit, settings: BasisSettings, pool: np.ndarray, seed: int
 ) -> HeldOutScores:
+    """Each held-out run, plus draws of noise from W, stands in for the observations."""
     rng, scores = np.random.default_rng([seed, 10]), []
     draws = math.ceil(DRAWS / len(whitened.runs))
-    for fold in fit.folds:
-        part = whitened.without(fold.held)
-        projection = Projection(part, fold.basis, settings.uncertainty)
-        field = FieldMatcher(fold.emulators, projection.target, projection.noise, projection.error)
-        # Noise is drawn along the fold's vectors, so that rescaling W leaves the draws as they are.
-        axes, upper = np.linalg.qr(fold.basis.vectors(part).T)
-        axes *= np.where(upper.diagonal() < 0, -1, 1)
-        noise = rng.standard_normal((draws, len(fold.held), axes.shape[1])) @ axes.T
-        observed = projection.coefficients(part.validation + noise)
-        scores.append(scores_at(field.uncorrelated, observed, fit.emulators.x[fold.held], pool[:POOL]))
-    folds = np.repeat(np.arange(len(scores)), [len(fold.held) for fold in fit.folds])
-    return HeldOutScores(np.concatenate(scores, axis=1), folds, _usual_scale(whole, pool))
+    for trial in trials_of(whitened, fit):
+        noise = rng.standard_normal((draws, len(trial.x), len(trial.fold.basis.spread)))
+        axes, observed = stand_ins(trial, settings, noise)
+        scores.append(scores_at(axes, observed, trial.x, pool[:POOL]))
+    return HeldOutScores(np.concatenate(scores, axis=1), fold_numbers(fit), _usual_scale(whole, pool))
+
+
+def stand_ins(trial: Trial, settings: BasisSettings, noise: np.ndarray) -> tuple[Uncorrelated, np.ndarray]:
+    """The fold's emulators, and c(z) for its held-out runs plus standard normal noise, (draws, runs, q)."""
+    projection = Projection(trial.whitened, trial.fold.basis, settings.uncertainty)
+    # Noise is drawn along the fold's vectors, so that rescaling W leaves the draws as they are.
+    axes, upper = np.linalg.qr(trial.fold.basis.vectors(trial.whitened).T)
+    axes *= np.where(upper.diagonal() < 0, -1, 1)
+    observed = projection.coefficients(trial.whitened.validation + noise @ axes.T)
+    return Uncorrelated.of(trial.fold.emulators, projection.noise), observed
 
 
 def scores_at(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:

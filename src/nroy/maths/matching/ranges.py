@@ -12,17 +12,18 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Self
+from typing import Self
 
 import numpy as np
-from scipy.special import betaln, ndtr, ndtri, stdtr
+from scipy import stats
+from scipy.special import logsumexp, ndtr, ndtri, stdtr
 
 from nroy.maths.emulators.folds import Fit
+from nroy.maths.matching.implausibility import Comparison
+from nroy.maths.matching.validation import standardised
 from nroy.maths.warp import Warp
 
-if TYPE_CHECKING:
-    from nroy.maths.matching.matchers import FieldMatcher
-
+# These are judgements, which benchmarks/metrics.py tests on seeds that chose nothing.
 _FREEDOMS = (3, 4, 5, 7, 10, 15, 25)
 _SCALES = np.geomspace(0.7, 30, 100)  # a few dozen runs cannot show that emulators are much too modest
 # The least probability's limits, as multiples of the risk times the probability in the middle of the range.
@@ -55,12 +56,10 @@ class Metric:
 
     def calibrated(self, runs: HeldOut) -> Self:
         """With the likeliest Student-t for these errors. Few runs cannot show that tails are short."""
-        freedoms = np.array([nu for nu in _FREEDOMS if nu <= max(len(runs.rows) / 4, _FREEDOMS[0])])[:, None]
-        squares = (runs.errors / _SCALES[:, None]) ** 2
-        misfit = np.array([(nu + 1) / 2 * np.log1p(squares / nu).mean(1) for nu in freedoms[:, 0]])
-        misfit += np.log(_SCALES) + np.log(freedoms) / 2 + betaln(0.5, freedoms / 2)
-        row, column = np.unravel_index(misfit.argmin(), misfit.shape)
-        return replace(self, freedom=float(freedoms[row, 0]), inflation=float(_SCALES[column]))
+        freedoms = [nu for nu in _FREEDOMS if nu <= max(len(runs.rows) / 4, _FREEDOMS[0])]
+        fits = np.array([stats.t.logpdf(runs.errors, nu, scale=_SCALES[:, None]).mean(1) for nu in freedoms])
+        row, column = np.unravel_index(fits.argmax(), fits.shape)
+        return replace(self, freedom=float(freedoms[row]), inflation=float(_SCALES[column]))
 
 
 @dataclass(frozen=True)
@@ -87,8 +86,7 @@ class HeldOut:
     @property
     def errors(self) -> np.ndarray:
         """In standard deviations."""
-        floor = (1e-9 * np.abs(self.actual).max()) ** 2
-        return ((self.actual - self.mean) / np.sqrt(self.variance + floor))[:, 0]
+        return standardised(self.actual, self.mean, self.variance)[:, 0]
 
 
 @dataclass(frozen=True)
@@ -121,18 +119,20 @@ class RangeBound(Metric):
             [-math.inf if self.lower is None else self.lower, math.inf if self.upper is None else self.upper]
         )
 
-    def score(self, field: FieldMatcher, points: np.ndarray, ceiling: float) -> np.ndarray:
+    def score(self, field: Comparison, points: np.ndarray, ceiling: float) -> np.ndarray:
         return -np.log(self.probability(field, points)) / -math.log(self.value)
 
-    def probability(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
+    def probability(self, field: Comparison, points: np.ndarray) -> np.ndarray:
+        """That a run at each point would lie in the range."""
         return self.within(self.limits(*self.warped(*field.predict(points))))
 
-    def implausibility(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
+    def implausibility(self, field: Comparison, points: np.ndarray) -> np.ndarray:
         """The squared distance to the middle of the range, in standard deviations."""
         centre, scale = self.warped(*field.predict(points))
         return ((self.warp(self.ends).mean() - centre) / self._blurred(centre, scale)) ** 2
 
     def _blurred(self, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """The emulator's error and the stated one together, on the warped scale."""
         value = self.warp.inverse(centre)
         return np.hypot(scale, self.sigma * self.warp.slope_between(value, value.clip(*self.ends)))
 
@@ -152,6 +152,7 @@ class RangeBound(Metric):
             return np.sign(gaps) * np.sqrt(self.freedom * np.expm1(normal / (self.freedom - 0.5)))
 
     def within(self, limits: np.ndarray) -> np.ndarray:
+        """The Student-t's mass between `limits`."""
         lower, upper = np.where(limits[0] > 0, -limits[::-1], limits)  # far tails keep their digits
         return np.maximum(stdtr(self.freedom, upper) - stdtr(self.freedom, lower), _TINY)
 
@@ -165,7 +166,7 @@ class RangeBound(Metric):
         """From the observed number, or else from the range."""
         return np.abs(values - (values.clip(*self.ends) if self.observed is None else self.observed))
 
-    def miss(self, field: FieldMatcher, points: np.ndarray) -> np.ndarray:
+    def miss(self, field: Comparison, points: np.ndarray) -> np.ndarray:
         """The expected RMS distance, in the field's units."""
         centre, scale = self.warped(*field.predict(points))
         nodes, squares = np.linspace(-6, 6, 121), np.zeros(len(points))
@@ -179,12 +180,13 @@ class Candidate:
     """A range whose least probability is still to be set."""
 
     bound: RangeBound
-    field: FieldMatcher
+    field: Comparison
     runs: HeldOut
     ids: Sequence[str]  # of the held-out runs; metrics may have lost different ones
 
     @property
     def held_out_probability(self) -> np.ndarray:
+        """That each run lies in the range, by the fold that has not seen it."""
         return self.bound.within(self.bound.limits(*self.bound.warped(self.runs.mean, self.runs.variance)))
 
 
@@ -223,6 +225,7 @@ def acceptable_rows(ranges: Sequence[Candidate]) -> list[np.ndarray]:
 
 
 def _rows_of(ranges: Sequence[Candidate], ids: set[str]) -> list[np.ndarray]:
+    """Where each metric has these runs, in one order."""
     places = ({run: k for k, run in enumerate(each.ids)} for each in ranges)
     return [np.array([place[run] for run in sorted(ids)], dtype=int) for place in places]
 
@@ -235,6 +238,7 @@ def _middle_probability(bound: RangeBound, scale: float) -> float:
 
 
 def _normal_scores(bound: RangeBound, errors: np.ndarray) -> np.ndarray:
+    """The standard normal's quantiles that match these of the metric's Student-t."""
     return -np.sign(errors) * ndtri(np.maximum(stdtr(bound.freedom, -np.abs(errors)), _TINY))
 
 
@@ -253,7 +257,10 @@ def _correlation(ranges: Sequence[Candidate]) -> np.ndarray:
 
 
 def log_box_probability(limits: np.ndarray, correlation: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """That correlated standard normals lie within limits, (variables, 2, boxes), by Genz's conditioning."""
+    """That correlated standard normals lie within limits, (variables, 2, boxes), by Genz's conditioning.
+
+    SciPy's `multivariate_normal.cdf` takes one box at a time, and there are a thousand.
+    """
     factor = np.linalg.cholesky(correlation)
     normals = np.zeros((len(limits), _DRAWS, limits.shape[2]))
     logs = np.zeros(normals.shape[1:])
@@ -264,4 +271,4 @@ def log_box_probability(limits: np.ndarray, correlation: np.ndarray, rng: np.ran
         logs += np.log(np.maximum(upper - lower, _TINY))
         drawn = ndtri(np.clip(lower + rng.random(logs.shape) * (upper - lower), _TINY, 1 - 1e-16))
         normals[k] = np.where(flip, -drawn, drawn)
-    return logs.max(0) + np.log(np.exp(logs - logs.max(0)).mean(0))
+    return logsumexp(logs, axis=0) - math.log(_DRAWS)

@@ -1,21 +1,54 @@
 """How well emulators predict runs they have not seen."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TypedDict
 
 import numpy as np
 
 from nroy.maths.basis.vectors import Basis
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.emulators.folds import Fit
-from nroy.maths.emulators.gp import Emulators
-from nroy.maths.matching.bounds import LikelihoodBound
-from nroy.maths.matching.implausibility import coefficient_implausibility
-from nroy.maths.matching.ranges import RangeBound
-
-if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
-    from nroy.maths.matching.matchers import FieldMatcher
+from nroy.maths.emulators.folds import Fit, Fold
 
 NORMAL_95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One fold of a cross-validation, with all that is needed to try it on the runs that it held out."""
+
+    fold: Fold
+    whitened: Whitened  # centred on the fold's own runs; the held-out ones are its validation runs
+    x: np.ndarray  # of the held-out runs
+    mean: np.ndarray  # (runs, q) the fold's E[c] there
+    covariance: np.ndarray  # (runs, q, q) and its Var[c]
+
+
+def trials_of(whitened: Whitened, fit: Fit) -> Iterator[Trial]:
+    """One at a time, since each holds a copy of the runs."""
+    for fold, (mean, covariance) in zip(fit.folds, fit.held_out, strict=True):
+        yield Trial(fold, whitened.without(fold.held), fit.emulators.x[fold.held], mean, covariance)
+
+
+def fold_numbers(fit: Fit) -> np.ndarray:
+    """Of the held-out runs, in the order of `trials_of`."""
+    return np.repeat(np.arange(len(fit.folds)), [len(fold.held) for fold in fit.folds])
+
+
+class Calibration(TypedDict):
+    """Numbers, or arrays with one for each coefficient."""
+
+    coverage: np.ndarray  # the share of standardised errors inside the 95% interval
+    standardised_rms: np.ndarray
+
+
+class Scores(Calibration):
+    skill: np.ndarray  # the share of squared error saved against the ensemble mean
+
+
+class CrossValidation(Calibration):
+    skill: float
+    error_per_cell: float
 
 
 def standardised(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -24,18 +57,18 @@ def standardised(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> n
     return (truth - mean) / np.sqrt(variance + floor)
 
 
-def calibration_of(errors: np.ndarray, axis: int | None = None) -> dict[str, Any]:
-    """The share of standardised errors inside the 95% interval, and their root mean square."""
-    return {
-        "coverage": np.mean(np.abs(errors) <= NORMAL_95, axis=axis),
-        "standardised_rms": np.sqrt(np.mean(errors**2, axis=axis)),
-    }
+def calibration_of(errors: np.ndarray, axis: int | None = None) -> Calibration:
+    """Honest standardised errors give 0.95 and 1."""
+    return Calibration(
+        coverage=np.mean(np.abs(errors) <= NORMAL_95, axis=axis),
+        standardised_rms=np.sqrt(np.mean(errors**2, axis=axis)),
+    )
 
 
-def coefficient_scores(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> dict[str, Any]:
-    """For each coefficient. `skill` is the share of squared error saved against the ensemble mean."""
+def coefficient_scores(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Scores:
+    """For each coefficient."""
     skill = 1 - np.sum((truth - mean) ** 2, axis=0) / np.maximum(np.sum(truth**2, axis=0), 1e-300)
-    return {"skill": skill} | calibration_of(standardised(truth, mean, variance), axis=0)
+    return {"skill": skill, **calibration_of(standardised(truth, mean, variance), axis=0)}
 
 
 def field_errors(whitened: Whitened, basis: Basis, mean: np.ndarray, fields: np.ndarray) -> np.ndarray:
@@ -43,50 +76,17 @@ def field_errors(whitened: Whitened, basis: Basis, mean: np.ndarray, fields: np.
     return np.sum((fields - mean @ basis.vectors(whitened)[: basis.q]) ** 2, axis=1) / whitened.cells
 
 
-def cross_validation(whitened: Whitened, fit: Fit) -> dict[str, Any]:
+def cross_validation(whitened: Whitened, fit: Fit) -> CrossValidation:
     """Over the folds, where basis and hyperparameters were refitted: stricter than leave-one-out."""
     errors, norms, missed, total = [], [], 0.0, 0.0
-    for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
-        part = whitened.without(fold.held)
-        truth = fold.basis.coefficients(part, part.validation)
-        errors.append(standardised(truth, mean, variance.diagonal(axis1=1, axis2=2)).ravel())
-        norms.append(field_errors(part, fold.basis, mean, part.validation))
-        missed, total = missed + np.sum((truth - mean) ** 2), total + np.sum(truth**2)
+    for trial in trials_of(whitened, fit):
+        part, basis = trial.whitened, trial.fold.basis
+        truth = basis.coefficients(part, part.validation)
+        errors.append(standardised(truth, trial.mean, trial.covariance.diagonal(axis1=1, axis2=2)).ravel())
+        norms.append(field_errors(part, basis, trial.mean, part.validation))
+        missed, total = missed + np.sum((truth - trial.mean) ** 2), total + np.sum(truth**2)
     return {
         "skill": 1 - missed / total if total else 0.0,
-        "error_per_cell": np.median(np.concatenate(norms)),
-    } | calibration_of(np.concatenate(errors))
-
-
-def survives_better_emulator(
-    field: "FieldMatcher", bound: float, points: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
-    emulators = field.emulators
-    assert isinstance(emulators, Emulators)
-    if isinstance(own := field.bound, RangeBound) and own.observed is None:
-        # They would know the run's value. All ranges share these draws, as if they were missed together.
-        return (np.arange(len(points)) + 0.5) / len(points) < own.probability(field, points)
-    if isinstance(own, LikelihoodBound) and own.allows_for_bias:
-        return _survives_under_learnt_errors(field, own, points, rng)
-    mean, variance = field.predict(points)
-    lasting = emulators.nugget * emulators.scale
-    learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
-    if isinstance(own, RangeBound):
-        return own.within(own.limits(*own.warped(learnt, lasting[None]))) > own.value
-    coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
-    return field.offset + coefficient < bound
-
-
-def _survives_under_learnt_errors(
-    field: "FieldMatcher", bound: LikelihoodBound, points: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """The allowance for bias stays, however good the emulators. These points are the next wave's pool."""
-    axes = field.uncorrelated
-    assert axes.packed is not None
-    mean, variance = axes.moments(points)
-    lasting = np.minimum(variance, (axes.packed.nugget * axes.packed.scale)[:, None])
-    learnt = mean + np.sqrt(variance - lasting) * rng.standard_normal(mean.shape)
-    coefficient, deviance = axes.density(bound.mixture).misfits(field.target @ axes.turn, learnt, lasting)
-    relative = deviance + np.logaddexp.reduce(-deviance) - np.log(len(points))
-    return (relative < bound.threshold) & (coefficient < bound.value)
+        "error_per_cell": float(np.median(np.concatenate(norms))),
+        **calibration_of(np.concatenate(errors)),
+    }

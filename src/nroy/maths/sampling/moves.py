@@ -12,7 +12,7 @@ Judge = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 # Straight steps suit a thin tilted region, steps in logit(x) one pressed into a corner of the cube, and
 # steps in a few parameters one that is curved or wide in some of them.
 _KINDS = ("straight", "logit", "few", "straight", "logit")
-_ACCEPTANCE = 0.25
+_ACCEPTANCE = 0.25  # near the best for random walks in many dimensions
 _JUMPS = 0.05  # share of moves that take a whole difference, which can carry a point to another region
 
 

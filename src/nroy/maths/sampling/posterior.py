@@ -11,6 +11,7 @@ from nroy.maths.sampling.moves import Population
 
 LogLikelihood = Callable[[np.ndarray], np.ndarray]  # minus infinity outside the region
 
+# Judgements: enough populations that their disagreement can measure the error, and 4,000 draws in all.
 POPULATIONS = 16
 SIZE = 250
 
@@ -27,6 +28,7 @@ class Posterior:
 def _temper(
     likelihood: LogLikelihood, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[Population, float]:
+    """One population and its log evidence. Each rise of the likelihood's power halves the effective size."""
     population = Population(points.copy(), likelihood(points), rng)
     power, log_evidence = 0.0, 0.0
 

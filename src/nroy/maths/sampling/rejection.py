@@ -11,6 +11,7 @@ from nroy.execution.sums import ChunkedSum
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.subset_simulation import Leaders
 
+# Judgements: each buys the report enough detail, at a cost that stops growing with the number of samples.
 EXACT = 65_536  # points scored to the end; at later ones the work stops once a score is over its bound
 DETAILED = 1_000_000  # points that every field judges, and that are mapped; later ones only get a verdict
 FEW_FIELDS = 10  # with more, only the first EXACT points are
@@ -28,6 +29,8 @@ def box_points(seed: int, start: int, stop: int, d: int) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Tally:
+    """What is kept of some points of the box. The tallies of successive chunks add up."""
+
     found: int
     points: np.ndarray  # the first STORED in NROY space
     lower: np.ndarray  # (d,) over all that were found
@@ -75,6 +78,7 @@ def lowest_by_pair(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
 
 
 def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
+    """The first points are judged in detail, for the report; later ones as cheaply as can be."""
     points, wave = box_points(seed, start, stop, d), campaign.waves[-1]
     over, lowest = np.zeros((len(wave.fields), 0), bool), np.empty((0, BINS, BINS), np.float32)
     leaders = Leaders(points[:0].copy(), np.empty(0), 0)
@@ -110,6 +114,7 @@ def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -
 
 
 def tally_chunk(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
+    """In batches that never straddle a change of detail, so that no result depends on the chunks."""
     edges = sorted(
         {*range(start, stop, _BATCH), stop, *(edge for edge in (EXACT, DETAILED) if start < edge < stop)}
     )

@@ -17,9 +17,10 @@ from nroy.maths.sampling.moves import Judge, Population
 
 Score = Callable[[np.ndarray, float], np.ndarray]  # of points, exact below a ceiling
 
+# Judgements. tests/maths/test_sampling.py checks the volumes and their errors on regions of known size.
 POPULATIONS = 8
 SIZE = 600
-SURVIVING = 0.3
+SURVIVING = 0.3  # at each rung
 SMALLEST = 1e-60  # the volume at which a search gives up
 
 
@@ -67,6 +68,8 @@ class Leaders:
 
 
 def _below(score: Score, ceiling: float) -> Judge:
+    """Accepts every proposal under the ceiling, which keeps the points uniform there."""
+
     def judge(proposals: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         scores = score(proposals, ceiling)
         return scores, scores < ceiling
@@ -75,6 +78,7 @@ def _below(score: Score, ceiling: float) -> Judge:
 
 
 def _descend(score: Score, d: int, size: int, rng: np.random.Generator, start: Region | None) -> Region:
+    """One population, rung by rung. Its volume is 0 if it stalls above 1."""
     if start is None:
         points = rng.random((size, d))
         start = Region(points, score(points, np.inf), 1.0, 0.0)
