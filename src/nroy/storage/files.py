@@ -14,7 +14,7 @@ from typing import Any
 from nroy.errors import NroyError
 from nroy.findings import Finding
 
-FORMAT = 2
+FORMAT = 3  # raised whenever a stored layout changes; readers give a default to whatever it adds
 
 
 def write_bytes(path: str | Path, content: bytes | memoryview) -> None:
@@ -40,6 +40,7 @@ def copy_file(source: str | Path, path: str | Path) -> None:
 
 
 def cannot_write(path: str | Path, error: OSError) -> NroyError:
+    """A full disk gets its own message, since the cure differs."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return NroyError(
             f"{path}: cannot be written, as the disk or your quota is full. Free some space and run again."
@@ -65,6 +66,7 @@ def write_json(path: str | Path, content: dict[str, Any]) -> None:
 
 
 def read_json(path: str | Path) -> dict[str, Any]:
+    """What `write_json` wrote, in this format or an earlier one."""
     try:
         content = json.loads(Path(path).read_bytes())
         check_format(path, content["format"])
@@ -80,6 +82,7 @@ def unreadable(path: str | Path) -> NroyError:
 
 
 def check_format(path: str | Path, version: int) -> None:
+    """A later format could be misread without any error, so it is refused."""
     if version > FORMAT:
         raise NroyError(f"{path} has format {version}, and this nroy reads up to {FORMAT}. Upgrade nroy.")
 
@@ -87,12 +90,11 @@ def check_format(path: str | Path, version: int) -> None:
 def csv_bytes(rows: Iterable[Sequence[object]]) -> bytes:
     """Numbers keep every digit. Text that a spreadsheet would run gets an apostrophe, which nroy skips."""
     text = io.StringIO()
-    guarded = (
-        [
-            "'" + cell if isinstance(cell, str) and cell.lstrip(" \t\r'")[:1] in tuple("=+-@") else cell
-            for cell in row
-        ]
-        for row in rows
-    )
-    csv.writer(text, lineterminator="\n").writerows(guarded)
+    csv.writer(text, lineterminator="\n").writerows(map(_as_text, row) for row in rows)
     return text.getvalue().encode()
+
+
+def _as_text(cell: object) -> object:
+    if isinstance(cell, str) and cell.lstrip(" \t\r'").startswith(("=", "+", "-", "@")):
+        return "'" + cell
+    return cell

@@ -1,10 +1,14 @@
-"""nroy's own NetCDF files. netCDF4 is used directly, since importing xarray would double a short job."""
+"""nroy's own NetCDF files, which xarray opens as they are.
+
+Jobs read and write them with netCDF4 alone. Importing xarray, making a first Dataset and writing a first file
+took 1.0 to 1.3 s of CPU (xarray 2026.9), which is more than the whole work of most jobs.
+"""
 
 import json
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import netCDF4
 import numpy as np
@@ -15,22 +19,40 @@ from nroy.storage.files import FORMAT, check_format, plain, unreadable, write_by
 _STANDARD = {"lat": ("latitude", "degrees_north"), "lon": ("longitude", "degrees_east"), "time": ("time", "")}
 
 
+class Variable(NamedTuple):
+    """In the form that `xarray.Dataset` takes."""
+
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, Any]
+
+
 @dataclass
 class Record:
     """A file or a group: arrays with their dimensions and attributes, and details that JSON can hold."""
 
-    variables: dict[str, tuple[tuple[str, ...], np.ndarray, dict[str, Any]]] = field(default_factory=dict)
+    variables: dict[str, Variable] = field(default_factory=dict)
     details: dict[str, Any] = field(default_factory=dict)
     groups: dict[str, "Record"] = field(default_factory=dict)
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.variables[self.details.get("layout", {}).get("moved", {}).get(name, name)][1]
+        return self.variables[self._stored_as(name)].values
+
+    def __contains__(self, name: str) -> bool:
+        return self._stored_as(name) in self.variables
+
+    def get(self, name: str) -> np.ndarray | None:
+        """For an array that is optional, or that an earlier format lacks."""
+        return self[name] if name in self else None  # noqa: SIM401
 
     def add(self, name: str, dims: str | tuple[str, ...], values: Any, **attrs: Any) -> None:
+        """`dims` may be one text, such as "run cell". Empty attributes are left out."""
         dims = tuple(dims.split()) if isinstance(dims, str) else dims
-        self.variables[name] = dims, np.asarray(values), {key: value for key, value in attrs.items() if value}
+        given = {key: value for key, value in attrs.items() if value}
+        self.variables[name] = Variable(dims, np.asarray(values), given)
 
     def add_grid(self, grid: Grid) -> None:
+        """With the attributes by which CF tools recognise each coordinate."""
         for name, coord in grid.coords.items():
             standard_name, units = _STANDARD.get(coord.role, ("", ""))
             self.add(
@@ -55,6 +77,7 @@ class Record:
         self.add(self._beside(grid, name), dims, layout.on_grid(cells), **attrs)
 
     def add_layout(self, layout: Layout) -> None:
+        """All that `layout` needs to give it back."""
         grid = layout.grid
         self.add_grid(grid)
         self.details["layout"] = {
@@ -63,6 +86,7 @@ class Record:
             "axes": {name: list(axis) for name, axis in layout.axes.items()},
             "positive": layout.positive,
             "long_name": layout.long_name,
+            "difference": layout.difference,
             "climatology": any(coord.climatology for coord in grid.coords.values()),
         }
         used = layout.mask.astype("i1")
@@ -77,9 +101,12 @@ class Record:
             return name
         return self.details["layout"].setdefault("moved", {}).setdefault(name, f"nroy_{name}")
 
+    def _stored_as(self, name: str) -> str:
+        return self.details.get("layout", {}).get("moved", {}).get(name, name)
+
     def layout(self) -> Layout:
-        details = self.details["layout"]
-        moved, coords = details.get("moved", {}), {}
+        """Format 1 lacks some details, which get their defaults."""
+        details, coords = self.details["layout"], {}
         for name, (role, units) in details["roles"].items():
             dims, values, attrs = self.variables[name]
             calendar, positive, long_name = (
@@ -87,15 +114,16 @@ class Record:
             )
             climatology = role == "time" and details.get("climatology", False)
             coords[name] = Coordinate(dims, values, units, role, calendar, positive, long_name, climatology)
-        dims, used, _ = self.variables[moved.get("used", "used")]
+        dims, used, _ = self.variables[self._stored_as("used")]
         return Layout(
             Grid(dims, used.shape, coords),
             used.astype(bool),
             details["units"],
             {name: Axis(*axis) for name, axis in details["axes"].items()},
-            self["relative_area"] if moved.get("relative_area", "relative_area") in self.variables else None,
+            self.get("relative_area"),
             details.get("positive", ""),
             details.get("long_name", ""),
+            details.get("difference", False),
         )
 
 
@@ -146,6 +174,7 @@ def read_record(path: str | Path, group: str | None = None) -> Record:
 
 
 def read_details(path: str | Path) -> dict[str, Any]:
+    """Without reading any array."""
     with netCDF4.Dataset(path) as dataset:
         return json.loads(dataset.getncattr("details"))
 
@@ -154,6 +183,6 @@ def _drain(group: Any) -> Record:
     record = Record(details=json.loads(getattr(group, "details", "{}")))
     for name, variable in group.variables.items():
         values = np.asarray(variable[...])
-        record.variables[name] = variable.dimensions[: values.ndim], values, variable.__dict__
+        record.variables[name] = Variable(variable.dimensions[: values.ndim], values, variable.__dict__)
     record.groups = {name: _drain(inner) for name, inner in group.groups.items()}
     return record

@@ -1,12 +1,11 @@
 """Verdicts and predicted fields at given points, laid out as NetCDF records."""
 
-from contextlib import suppress
-from pathlib import Path
+from dataclasses import replace
 
-import netCDF4
 import numpy as np
 
 from nroy.errors import NroyError
+from nroy.grid import Grid
 from nroy.limits import memory_available
 from nroy.maths.matching.matchers import Campaign, FieldMatcher
 from nroy.maths.matching.ranges import RangeBound
@@ -15,21 +14,6 @@ from nroy.reading.tables.designs import Design
 from nroy.storage.basis_file import Maps
 from nroy.storage.netcdf import Record, variable_name
 from nroy.storage.rmse import RmseRecord, expected_rmse
-
-
-def check_output(path: Path) -> None:
-    """A slip in `--output` must not cost the user an ensemble: only nroy's own points may be replaced."""
-    if path.suffix.lower() in (".csv", ".tsv", ".xlsx"):
-        raise NroyError(f"--output {path}: the output is NetCDF, not a table. End its name with .nc.")
-    if not path.is_file() or not path.stat().st_size:
-        return
-    with suppress(OSError), netCDF4.Dataset(path) as dataset:
-        if getattr(dataset, "source", "") == "nroy" and "point" in dataset.dimensions:
-            return
-    raise NroyError(
-        f"--output {path} would replace a file that this command did not write. Give another name, or delete"
-        " the file first."
-    )
 
 
 def category_legend(space: Space) -> dict[str, str]:
@@ -42,6 +26,7 @@ def category_legend(space: Space) -> dict[str, str]:
 
 
 def points_record(space: Space, points: Design) -> Record:
+    """The points themselves, which `evaluate` and `predict` both start from."""
     record = Record()
     record.add("parameter", "parameter", space.names)
     record.add("parameters", "point parameter", points.values, **category_legend(space))
@@ -51,6 +36,7 @@ def points_record(space: Space, points: Design) -> Record:
 
 
 def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficients: bool = False) -> None:
+    """The campaign's verdict, and what each field of its last wave says, at points of the unit cube."""
     score = campaign.score(unit)
     record.add("nroy", "point", score < 1, long_name="not ruled out by any wave so far")
     record.add("score", "point", score, long_name="smaller is better; below 1 in NROY space")
@@ -81,6 +67,7 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
 def add_rmse(
     record: Record, name: str, field: FieldMatcher, maps: Maps, stored: RmseRecord | None, unit: np.ndarray
 ) -> None:
+    """A metric with a range has no spread beside it."""
     key = variable_name(name, "rmse")
     if isinstance(bound := field.bound, RangeBound):
         meaning = "expected root mean square distance from the range or the observed value"
@@ -103,6 +90,7 @@ def predict_field(
 
     `discarded` holds the discarded vectors times their sd, whose spread is added; it may have no rows.
     """
+    # Doubles, and room for four copies: on the cells, on the grid, in the file's buffer and in its bytes.
     needed = 4 * 8 * len(unit) * (2 + draws) * maps.layout.mask.size
     if needed > memory_available():
         raise NroyError(
@@ -127,41 +115,37 @@ def predict_field(
 
 def add_prediction(record: Record, name: str, maps: Maps, prediction: dict[str, np.ndarray]) -> None:
     """A grid whose names are taken by something else gets the field's name in front of its own."""
-    own = Record()
-    own.add_grid(maps.layout.grid)
-    taken = {
-        dim: size
-        for dims, values, _ in record.variables.values()
-        for dim, size in zip(dims, values.shape, strict=True)
-    }
-    grid = maps.layout.grid
-    clash = any(
-        taken.get(dim, size) != size or dim in ("point", "draw")
-        for dim, size in zip(grid.dims, grid.shape, strict=True)
-    )
-    clash |= any(key in record.variables and not _equal(record, own, key) for key in own.variables)
-    rename = {key: variable_name(name, key) if clash else key for key in (*grid.dims, *grid.coords)}
+    layout = maps.layout
+    if _clashes(record, layout.grid):
+        layout = replace(layout, grid=_prefixed(layout.grid, name))
+    record.add_grid(layout.grid)
     meanings = {"mean": "mean", "sd": "standard deviation", "draws": "draws"}
     for kind, cells in prediction.items():
         lead = "point draw" if kind == "draws" else "point"
-        own.add_field(
-            variable_name(name, kind),
-            maps.layout,
-            cells,
-            lead,
-            units=maps.units,
-            long_name=f"emulated {meanings[kind]} of {name}",
-        )
-    for key, (dims, values, attrs) in own.variables.items():
-        if "coordinates" in attrs:
-            attrs["coordinates"] = " ".join(rename[each] for each in attrs["coordinates"].split())
-        lead_dims = len(dims) - len(grid.dims) if key not in grid.coords else 0
-        record.variables[rename.get(key, key)] = (
-            (*dims[:lead_dims], *(rename[d] for d in dims[lead_dims:])),
-            values,
-            attrs,
-        )
+        meaning = f"emulated {meanings[kind]} of {name}"
+        record.add_field(variable_name(name, kind), layout, cells, lead, units=maps.units, long_name=meaning)
 
 
-def _equal(a: Record, b: Record, key: str) -> bool:
-    return a.variables[key][::2] == b.variables[key][::2] and np.array_equal(a[key], b[key])
+def _clashes(record: Record, grid: Grid) -> bool:
+    """Whether one of the grid's dimensions or coordinates already means something else in the record."""
+    own = Record()
+    own.add_grid(grid)
+    taken: dict[str, int] = {}
+    for variable in record.variables.values():
+        taken.update(zip(variable.dims, variable.values.shape, strict=True))
+    if {"point", "draw"} & set(grid.dims):
+        return True
+    if any(taken.get(dim, size) != size for dim, size in zip(grid.dims, grid.shape, strict=True)):
+        return True
+    pairs = ((mine, record.variables[key]) for key, mine in own.variables.items() if key in record)
+    return any(
+        (a.dims, a.attrs) != (b.dims, b.attrs) or not np.array_equal(a.values, b.values) for a, b in pairs
+    )
+
+
+def _prefixed(grid: Grid, name: str) -> Grid:
+    def renamed(dims: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(variable_name(name, dim) for dim in dims)
+
+    coords = {variable_name(name, key): replace(c, dims=renamed(c.dims)) for key, c in grid.coords.items()}
+    return Grid(renamed(grid.dims), grid.shape, coords)
