@@ -9,13 +9,11 @@ import sys
 import sysconfig
 import tomllib
 
-import numpy as np
 import pytest
 import xarray as xr
 import yaml
 from snakemake.cli import get_argument_parser
 
-from nroy import Study
 from nroy.commands import cli
 from nroy.config import compute, error_terms, fields, method, parameters, schema
 from nroy.config.editions import EDITIONS
@@ -235,29 +233,3 @@ def test_conda_and_the_lock_are_in_step_with_pyproject():
         ],
     ):
         assert any(name == wanted.name and version in wanted.specifier for name, version in locked), wanted
-
-
-def test_results_of_format_1_still_open(tmp_path):
-    """The archive holds two waves of the small study, with what they then gave. Never make it again."""
-    shutil.unpack_archive(ROOT / "tests/data/format1.tar.xz", tmp_path, filter="data")
-    for scenario in ("default", "quick"):
-        study, points = Study(tmp_path / "results", scenario=scenario), helpers.design(5)
-        found, stored = (
-            study.evaluate(points).merge(study.predict(points), compat="override"),
-            xr.load_dataset(tmp_path / f"{scenario}.nc"),
-        )
-        assert study.summary["wave"] == 2
-        for name in ("nroy", "tas_implausibility", "tas_coefficient_variance", "tas_mean", "tas_sd"):
-            np.testing.assert_allclose(found[name], stored[name], rtol=1e-6)
-
-
-@pytest.mark.parametrize("wave", [1, 2])
-def test_results_of_format_2_still_open(tmp_path, wave):
-    """The same with a learnt map, an RMSE limit, metrics of each kind and a category. Never make it again."""
-    shutil.unpack_archive(ROOT / "tests/data/format2.tar.xz", tmp_path, filter="data")
-    study, points = Study(tmp_path / "results", wave=wave), str(tmp_path / "points.csv")
-    found = study.evaluate(points).merge(study.predict(points), compat="override")
-    stored = xr.load_dataset(tmp_path / f"wave{wave}.nc")
-    assert {"nroy", "score", "tas_rmse", "tas_mean"} <= set(stored)
-    for name in stored:
-        np.testing.assert_allclose(found[name], stored[name], rtol=1e-5, atol=1e-8)

@@ -1,4 +1,5 @@
 import os
+import re
 from pathlib import Path
 
 import pytest
@@ -19,25 +20,41 @@ def files(study):
     table[["run", "npp", "tiny", "status"]].to_csv("metrics.csv", index=False)
 
 
-def drafted(*words):
-    """The study, once `nroy check` has passed it."""
+def drafted(*words, edit=None):
+    """The study, once `nroy check` has passed it. With an `edit`, it must not pass before."""
     assert cli.main(["init", "s", *words]) == 0
     os.chdir("s")
+    if edit:
+        assert cli.main(["check"]) == 1
+        path = Path("config/config.yaml")
+        path.write_text(path.read_text().replace(*edit))
     assert cli.main(["check"]) == 0
     study = load_config()
-    assert study.config.edition == 2
+    assert study.config.edition == 3
     return study.space, study.settings["default", 1].fields
 
 
-def test_a_table_of_metrics_and_parameters_of_every_kind(files):
-    space, fields = drafted("--design", "design.csv", "--ensemble", "metrics.csv")
+def test_a_table_of_metrics_and_parameters_of_every_kind(files, capsys):
+    edit = '"npp": {match: false}', '"npp": {observations: {min: 20, max: 40}}'
+    space, fields = drafted("--design", "design.csv", "--ensemble", "metrics.csv", edit=edit)
     assert (space.integers, space.categories, space.fixed) == (
         ("steps",),
         {"scheme": ("on", "p3")},
         {"solar": 1361},
     )
-    assert {name: field.kind for name, field in fields.items()} == {"npp": "range", "tiny": "range"}
-    assert 1e-9 < fields["tiny"].observations.min < fields["tiny"].observations.max < 1e-7
+    assert {name: field.kind for name, field in fields.items()} == {"npp": "range", "tiny": "predicted"}
+    assert "Give at least one to match" in capsys.readouterr().err
+    span = re.search(r'"tiny": .* (\S+) to (\S+)', Path("config/config.yaml").read_text())
+    assert 1e-9 < float(span[1]) < float(span[2]) < 1e-7
+
+
+def test_an_observed_number_gets_no_invented_error(files, capsys):
+    words = "--design", "design.csv", "--ensemble", "metrics.csv", "--variable", "npp", "--observations", "30"
+    _, fields = drafted(
+        *words, edit=("# error: {observation: {sigma: SD}}", "error: {observation: {sigma: 2}}")
+    )
+    assert "fields.npp.error" in capsys.readouterr().err
+    assert (fields["npp"].observations.value, fields["npp"].error.observation[0].sigma.value) == (30, 2)
 
 
 def test_one_file_with_a_table_of_targets(files):
@@ -54,7 +71,7 @@ def test_real_observations_get_a_learnt_discrepancy_and_defaults_are_taken(files
     space, fields = drafted(
         "--design", "design.csv", *ensembles, "--observations", "obs.nc", "--defaults", "default.csv"
     )
-    assert fields["tas"].error.learns and fields["npp"].kind == "range"
+    assert fields["tas"].error.learns and fields["npp"].kind == "predicted"
     assert space.defaults.tolist() == [0.5, 10, 2.5, 2, 1]
 
 

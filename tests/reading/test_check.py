@@ -40,8 +40,8 @@ def test_check_shows_what_it_used_of_both_sides(study):
     ]
 
 
-def test_check_mentions_edition_2_only_to_edition_1(study):
-    assert checked(helpers.config()).count("edition: 2") == 1
+def test_check_mentions_a_newer_edition_only_to_edition_1(study):
+    assert checked(helpers.config()).count("edition: 3") == 1
     assert "edition" not in checked(helpers.config() | {"edition": 2})
 
 
@@ -49,3 +49,21 @@ def test_check_refuses_a_field_that_never_varies(study):
     (helpers.ensemble(helpers.design()) * 0 + 280).to_netcdf("ensemble.nc")
     with pytest.raises(NroyError, match="the same in every training run"):
         checked(helpers.config())
+
+
+def test_check_says_each_warning_once_and_names_the_fields_unless_it_holds_for_all(study):
+    table = helpers.design().assign(x=lambda t: t.a, y=lambda t: t.b, z=lambda t: t.c)
+    table.loc[3, ["x", "y"]] = None
+    table[["run", "x", "y", "z"]].to_csv("metrics.csv", index=False)
+    content = helpers.CONFIG | {"waves": [{"design": "design.csv", "ensemble": "metrics.csv"}]}
+    for names, start in (("xy", "warning: Run 4"), ("xyz", "warning: x, y: Run 4")):
+        lines = checked(content | {"fields": {name: {"observations": {"min": 0.5}} for name in names}})
+        (warning,) = [line for line in lines.splitlines() if "is left out" in line]
+        assert warning.startswith(start) and "No problems" not in lines
+
+
+def test_check_describes_an_error_in_a_modellers_words(study):
+    correlated = {"sigma": 0.5, "kernel": "gaussian", "length": {"lat": 20, "lon": 20}}
+    text = checked(helpers.config(error={"observation": correlated}))
+    assert "error: sigma 0.5, correlated between cells" in text and "Kronecker" not in text
+    assert "correlated" not in checked(helpers.config())

@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
-from nroy.api.study import Results, discarded_vectors
+from nroy.api.results import Results, discarded_vectors
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.diagnostics.fields import fit_summary
 from nroy.diagnostics.judging import Criterion, matcher_for, observed_anew

@@ -5,12 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
+from nroy.config.editions import LATEST
 from nroy.config.fields import Field
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.errors import NroyError
-from nroy.findings import Finding
+from nroy.findings import Finding, about_field, worded
 from nroy.maths.covariance.solvers import solver_for
+from nroy.maths.space import Space
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Size, basis_needs
 from nroy.reading.errors.covariance import build_covariance
@@ -28,24 +30,39 @@ _USED = tuple(Used.__annotations__)
 
 def check(study: StudyConfig) -> Iterator[str]:
     """Yields lines to print, then raises one error with every problem."""
-    problems, space = Problems(), study.space
-    plan = Plan(study)
-    yield f"{len(space)} parameters" + f", and {len(space.fixed)} fixed" * bool(space.fixed)
-    logs = {name for name, log in zip(space.names, space.log, strict=True) if log}
-    for name in space.columns:
-        default = f", default {space.default_setting[name]}" if name in space.default_setting else ""
-        yield f"  {name}: {space.describe(name)}{', on a log scale' * (name in logs)}{default}"
+    problems, plan = Problems(), Plan(study)
+    findings: dict[str, list[Finding]] = {}  # by the label of each reading
+    yield from _describe_parameters(study.space)
     for wave in range(1, plan.last_wave(problems) + 1):
-        yield from _check_wave(plan, wave, problems)
+        yield from _check_wave(plan, wave, problems, findings)
+    about = [each for label, found in findings.items() for each in about_field(label, found)]
+    warnings = worded(about, len(findings))
+    yield from (f"warning: {text}" for text in warnings)
     problems.stop_if_any("The study")
     if plan.waiting:
         yield plan.waiting.waiting_message()
     if plan.config.edition == 1:
-        yield "This study has edition 1's defaults. `edition: 2` has newer ones; see docs/configuration.md."
-    yield "No problems found."
+        yield f"This study has edition 1's defaults. `edition: {LATEST}` has better ones."
+    if warnings:
+        yield f"The study can be run, but read the {'warning' if len(warnings) == 1 else 'warnings'} above."
+    else:
+        yield "No problems found."
 
 
-def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
+def _describe_parameters(space: Space) -> Iterator[str]:
+    fixed = f", and {len(space.fixed)} fixed" if space.fixed else ""
+    yield f"{len(space)} parameters{fixed}"
+    logs = {name for name, log in zip(space.names, space.log, strict=True) if log}
+    for name in space.columns:
+        scale = ", on a log scale" if name in logs else ""
+        default = f", default {space.default_setting[name]}" if name in space.default_setting else ""
+        yield f"  {name}: {space.describe(name)}{scale}{default}"
+
+
+def _check_wave(
+    plan: Plan, wave: int, problems: Problems, findings: dict[str, list[Finding]]
+) -> Iterator[str]:
+    """Adds to `problems` and `findings`, which are told at the end, so that none is told twice."""
     readers: dict[str, list[tuple[str, str]]] = {}  # scenarios that read a field alike share one reading
     for scenario in plan.study.scenarios:
         for name in plan.study.settings[scenario, wave].fields:
@@ -63,6 +80,8 @@ def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
         except NroyError as error:
             problems.add(f"{label}: {error}")
             continue
+        where = subject(scenario, wave if len(plan.config.waves) > 1 else "")
+        findings[f"{name} ({where})" if where else name] = about_field(name, data.details["warnings"])
         yield label
         yield from (f"  {line}" for line in _describe(data, plan.study.settings[scenario, wave].fields[name]))
         seen: list[Field] = []
@@ -74,7 +93,7 @@ def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
                     seen.append(field)
                     _require_information(data, field)
                     if field.error_stated:
-                        yield f"  W{within}: {_describe_error(data, field)}"
+                        yield f"  error{within}: {_describe_error(data, field)}"
             except NroyError as error:
                 problems.add(f"{label}{within}: {error}")
 
@@ -82,7 +101,7 @@ def _check_wave(plan: Plan, wave: int, problems: Problems) -> Iterator[str]:
 def _describe(data: Data, field: Field) -> Iterator[str]:
     grid, details, cells = data.layout.grid, data.details, len(data.observations)
     counts = {role: len(data.rows(role)) for role in (TRAINING, VALIDATION, EARLIER)}
-    earlier = f", {counts[EARLIER]} earlier ones to train on if still in NROY space" * bool(counts[EARLIER])
+    earlier = f", and {counts[EARLIER]} from earlier waves" if counts[EARLIER] else ""
     yield (
         f"runs: {counts[TRAINING]} training, {counts[VALIDATION]} validation, {len(details['left_out'])} left"
         f" out{earlier}"
@@ -97,7 +116,6 @@ def _describe(data: Data, field: Field) -> Iterator[str]:
     )
     yield from _side_by_side(data, field)
     yield from (f"note: {note}" for note in details["notes"])
-    yield from (f"warning: {Finding.stored(each).text}" for each in details["warnings"])
 
 
 def _side_by_side(data: Data, field: Field) -> Iterator[str]:
@@ -134,6 +152,7 @@ def _require_information(data: Data, field: Field) -> None:
 
 
 def _describe_error(data: Data, field: Field) -> str:
+    """The covariance is built and factorised as in the workflow, so a singular one is found here."""
     error, runs = field.error, data.roles != VALIDATION
     learnt = (
         learn(error, data.layout, field.extraction, data.runs[runs], data.observations)
@@ -143,8 +162,12 @@ def _describe_error(data: Data, field: Field) -> str:
     covariance = build_covariance(error, data.layout, field.extraction, data.observations, learnt)
     solver, sd = solver_for(covariance), np.sqrt(covariance.variance())
     needs = basis_needs(Size(len(data.ids), len(data.observations), data.details["rectilinear"]), field.error)
-    return (
-        f"{'with a learnt discrepancy; ' * error.learns}{solver.structure}; sigma {sd.min():.3g} to"
-        f" {sd.max():.3g}; condition number about {solver.condition:.2g};"
-        f" expected memory under {needs.mem_mb / 1000:.1f} GB"
-    )
+    low, high = f"{sd.min():.3g}", f"{sd.max():.3g}"
+    parts = [f"sigma {low}" if low == high else f"sigma {low} to {high}"]
+    if error.learns:
+        parts.append("with a learnt discrepancy")
+    if solver.condition > 1:
+        parts.append(f"correlated between cells (condition number about {solver.condition:.2g})")
+    if solver.approximate:
+        parts.append("approximated to save memory")
+    return f"{', '.join(parts)}; expected memory under {needs.mem_mb / 1000:.1f} GB"

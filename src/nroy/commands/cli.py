@@ -1,13 +1,20 @@
-"""The `nroy` command."""
+"""The `nroy` command.
+
+Each action imports its own module, so that `--help` is quick and threads are limited before NumPy loads.
+"""
 
 import argparse
 import io
 import sys
-from importlib import metadata
 from pathlib import Path
+from typing import TYPE_CHECKING
 
+from nroy import __version__
 from nroy.errors import ERROR_MARK, NroyError
 from nroy.execution.threads import use_one_thread_for_libraries
+
+if TYPE_CHECKING:
+    from nroy.api.study import Study
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -15,7 +22,7 @@ def _parser() -> argparse.ArgumentParser:
         "nroy",
         description="History matching for whole climate fields. Waves are run by `snakemake --cores N`.",
     )
-    parser.add_argument("--version", action="version", version=f"nroy {metadata.version('nroy')}")
+    parser.add_argument("--version", action="version", version=f"nroy {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     init = commands.add_parser("init", help="start a study: the built-in example, or one from your own files")
@@ -46,39 +53,34 @@ def _parser() -> argparse.ArgumentParser:
     )
     check.set_defaults(action=_check)
 
-    for name, purpose in (
-        ("evaluate", "judge parameter settings"),
-        ("predict", "predict whole fields at parameter settings"),
-    ):
-        command = commands.add_parser(name, help=purpose)
+    evaluate = commands.add_parser("evaluate", help="judge parameter settings")
+    predict = commands.add_parser("predict", help="predict whole fields at parameter settings")
+    for command in (evaluate, predict):
         command.add_argument("points", metavar="POINTS.csv")
         command.add_argument("--output", required=True, metavar="OUT.nc")
-        command.add_argument("--wave", type=int, metavar="K", help="default: the last")
-        command.add_argument("--scenario", default="default", metavar="S")
-        command.add_argument("--results", metavar="DIR", help="default: as in config/config.yaml, or results")
-        command.set_defaults(action=_at_points, draws=None)
-    command.add_argument("--draws", type=int, metavar="N", help="random fields to draw at each point")
-    command.add_argument("--seed", type=int, default=0, help="for the draws")
-    command.set_defaults(draws=0)
+        _add_wave_options(command)
+    evaluate.set_defaults(action=_evaluate)
+    predict.add_argument(
+        "--draws", type=int, default=0, metavar="N", help="random fields to draw at each point"
+    )
+    predict.add_argument("--seed", type=int, default=0, help="for the draws")
+    predict.set_defaults(action=_predict)
     return parser
 
 
+def _add_wave_options(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--wave", type=int, metavar="K", help="default: the last")
+    command.add_argument("--scenario", default="default", metavar="S")
+    command.add_argument("--results", metavar="DIR", help="default: as in config/config.yaml, or results")
+
+
 def _init(args: argparse.Namespace) -> None:
-    from nroy.commands.init import create_study
+    from nroy.commands.init import Sources, init
 
-    own = (args.ensemble, args.design, args.observations, args.proxy, args.ranges, args.defaults)
-    configuration = None
-    if any((*own, args.variable)):
-        if not args.ensemble:
-            raise NroyError("a study of your own needs --design, --ensemble, and --observations or --proxy.")
-        from nroy.commands.draft import Sources, draft
-
-        configuration = draft(args.folder, Sources(*own), args.variable)
-    create_study(args.folder, configuration)
-    review = (
-        "review what config/config.yaml marks CHECK, run `nroy check`, and then " if configuration else ""
+    own = Sources(
+        args.ensemble, args.design, args.observations, args.proxy, args.ranges, args.defaults, args.variable
     )
-    print(f"Made a study in {args.folder}. In that folder, {review}run `snakemake --cores 2`.")
+    print(init(args.folder, own))
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -89,22 +91,37 @@ def _check(args: argparse.Namespace) -> None:
         print(line, flush=True)
 
 
-def _at_points(args: argparse.Namespace) -> None:
-    from nroy.api.study import Study, write_at_points
+def _evaluate(args: argparse.Namespace) -> None:
+    study = _study(args)
+    kept = study.evaluate(args.points, args.output)["nroy"].values
+    print(f"{_written(study, args.output, len(kept))} In NROY space: {kept.sum():,} of {len(kept):,}.")
+
+
+def _predict(args: argparse.Namespace) -> None:
+    study = _study(args)
+    fields = study.predict(args.points, args.draws, args.seed, args.output)
+    print(_written(study, args.output, fields.sizes["point"]))
+
+
+def _written(study: "Study", output: str, count: int) -> str:
+    points = "1 point" if count == 1 else f"{count:,} points"
+    return f"Wrote {points} to {output}, from wave {study.summary['wave']}."
+
+
+def _study(args: argparse.Namespace) -> "Study":
+    """The results that the options name, or else those of the study in the working directory."""
+    from nroy.api.study import Study
     from nroy.config.study import DEFAULT_FILE
     from nroy.config.yaml_file import read_yaml
-    from nroy.storage.predictions import check_output
 
-    output = Path(args.output)
-    check_output(output)
-    results = (
-        args.results or (Path(DEFAULT_FILE).exists() and read_yaml(DEFAULT_FILE).get("results")) or "results"
-    )
-    study = Study(str(results), wave=args.wave, scenario=args.scenario)
-    print(write_at_points(study, args.points, output, args.draws, getattr(args, "seed", 0)))
+    results = args.results
+    if not results and Path(DEFAULT_FILE).exists():
+        results = read_yaml(DEFAULT_FILE).get("results")
+    return Study(str(results or "results"), wave=args.wave, scenario=args.scenario)
 
 
 def main(argv: list[str] | None = None) -> int:
+    """The exit status: 1 for bad input, which gets its message and no traceback."""
     args = _parser().parse_args(argv)
     use_one_thread_for_libraries()
     if isinstance(sys.stdout, io.TextIOWrapper):
