@@ -8,8 +8,7 @@ from scipy.linalg import eigh
 from scipy.spatial.distance import cdist, pdist
 
 from nroy.errors import NroyError
-from nroy.maths.covariance.conjugate_gradients import block_solve
-from nroy.maths.covariance.kronecker import Kronecker
+from nroy.maths.covariance.kronecker import Kronecker, block_solve
 from nroy.maths.covariance.ordering import coarse_to_fine, conditioning_sets
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm

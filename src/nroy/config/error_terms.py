@@ -51,6 +51,8 @@ class Region(Section):
 
 
 class Sigma(Section):
+    """A standard deviation at every cell."""
+
     value: Amount | None = None
     path: Text | None = None
     variable: Text | None = None
@@ -64,6 +66,7 @@ class Sigma(Section):
 
     @property
     def relative(self) -> bool:
+        """Whether any of it is a percentage of the observed value."""
         return isinstance(self.value, str) or any(isinstance(each.value, str) for each in self.regions)
 
 
@@ -71,6 +74,7 @@ class Term(Section):
     """One covariance in the sum W."""
 
     learn: bool = False
+    variability: bool = False
     sigma: Annotated[Sigma, BeforeValidator(short_for("value"))] | None = None
     kernel: Literal["gaussian", "exponential", "matern32", "matern52"] | None = None
     length: dict[Text, Positive] | None = None
@@ -81,11 +85,16 @@ class Term(Section):
     dimension: Text | None = None
     variable: Text | None = None
 
+    @property
+    def stated(self) -> bool:
+        return not (self.learn or self.variability)
+
     @model_validator(mode="after")
     def _one_form(self) -> Self:
-        if self.learn:
-            if self.model_dump(exclude_defaults=True) != {"learn": True}:
-                raise ValueError("learn takes no other key; state what is known in a term of its own")
+        if not self.stated:
+            word = "learn" if self.learn else "variability"
+            if self.model_dump(exclude_defaults=True) != {word: True}:
+                raise ValueError(f"{word} takes no other key; state what is known in a term of its own")
             return self
         if sum(form is not None for form in (self.sigma, self.matrix, self.samples)) != 1:
             raise ValueError("a term needs exactly one of sigma, matrix and samples")
@@ -101,11 +110,12 @@ class Term(Section):
 
 
 def _term(value: Any) -> Any:
-    if value == "learn":
-        return {"learn": True}
+    """The terms that need no numbers are written as one word."""
+    if value in ("learn", "variability"):
+        return {value: True}
     if isinstance(value, str):
         raise ValueError(
-            f"expected a term such as {{sigma: 1}}, or `discrepancy: learn`, but found {value!r}"
+            f"expected a term such as {{sigma: 1}}, `variability` or `discrepancy: learn`, not {value!r}"
         )
     return value
 
@@ -114,6 +124,8 @@ Terms = Annotated[list[Annotated[Term, BeforeValidator(_term)]], BeforeValidator
 
 
 class Error(Section):
+    """The terms are summed. docs/errors.md explains the keys."""
+
     observation: Terms = []
     discrepancy: Terms = []
     factor: Positive = 1.0
@@ -129,6 +141,8 @@ class Error(Section):
                 "only the discrepancy can be learnt. Write `discrepancy: learn`, which also takes in any"
                 " observation error that is not stated"
             )
+        if sum(term.variability for term in self.observation + self.discrepancy) > 1:
+            raise ValueError("give `variability` once, under observation; `factor` scales the whole error")
         if self.relearn and not self.learns:
             raise ValueError("relearn goes with `discrepancy: learn`; remove it")
         return self
@@ -136,21 +150,30 @@ class Error(Section):
     @property
     def terms(self) -> list[Term]:
         """The stated ones."""
-        return [term for term in self.observation + self.discrepancy if not term.learn]
+        return [term for term in self.observation + self.discrepancy if term.stated]
 
     @property
     def learns(self) -> bool:
         return any(term.learn for term in self.discrepancy)
 
     @property
+    def has_variability(self) -> bool:
+        return any(term.variability for term in self.observation + self.discrepancy)
+
+    @property
+    def estimated(self) -> bool:
+        """Whether W depends on the runs, so that a later wave builds on an earlier one's."""
+        return self.learns or self.has_variability
+
+    @property
     def follows_observations(self) -> bool:
-        """Whether other observations would give another W."""
-        return self.learns or any(term.sigma.relative for term in self.terms if term.sigma)
+        """Whether W must be worked out again for other observations, since the data decide it."""
+        return self.estimated or any(term.sigma.relative for term in self.terms if term.sigma)
 
     @property
     def dense_limit(self) -> int | None:
         """The most cells that a correlation is solved densely for. None: as many as fit in memory."""
-        return SPARSE_ABOVE if self.sparse_above is None and self.learns else self.sparse_above
+        return SPARSE_ABOVE if self.sparse_above is None and self.estimated else self.sparse_above
 
     @property
     def files(self) -> list[str]:

@@ -6,7 +6,7 @@ A crash says nothing of how well a setting would match, so it rules nothing out.
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
@@ -16,8 +16,13 @@ from nroy.storage.basis_file import read_reduced
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
+# scikit-learn and scipy.stats take a second to import, so they wait until a run has failed.
+if TYPE_CHECKING:
+    from sklearn.ensemble import ExtraTreesClassifier
+
+# Judgements. benchmarks/metrics.py measures the crashes that they save.
 FEWEST = 3  # of failed runs, and of finished ones, to learn from
-_LEAST_AUC = 0.7
+_LEAST_AUC = 0.7  # below it, avoiding the riskier runs would cost much space for few crashes
 _CHANCE = 0.002  # that failures at random would be ranked as well
 _RISKS = (0.3, 0.4, 0.5, 0.6, 0.7)  # the first is avoided at which a third of the held-out runs failed
 _CUTS = 5  # independent tests that all the cuts of one parameter amount to, roughly
@@ -49,6 +54,8 @@ class FailureSummary(TypedDict):
 
 @dataclass(frozen=True)
 class Failures:
+    """Every run that was tried, and a classifier that is fitted only if it is asked for."""
+
     space: Space
     x: np.ndarray  # (runs, d): every run that was tried
     failed: np.ndarray  # (runs,)
@@ -65,7 +72,7 @@ class Failures:
         """Which points a design should keep away from."""
         return self.risk(points) >= (self._skill[1] or np.inf)
 
-    def _classifier(self) -> Any:
+    def _classifier(self) -> "ExtraTreesClassifier":
         """Trees, since models fail in corners, at both ends of a range, or under one scheme."""
         from sklearn.ensemble import ExtraTreesClassifier
 
@@ -74,7 +81,7 @@ class Failures:
         )
 
     @cached_property
-    def _fitted(self) -> Any:
+    def _fitted(self) -> "ExtraTreesClassifier":
         return self._classifier().fit(self.space.encoding(self.x), self.failed)
 
     @cached_property
@@ -87,9 +94,8 @@ class Failures:
 
         folds = StratifiedKFold(min(5, rarer), shuffle=True, random_state=self.seed % 2**32)
         inputs = self.space.encoding(self.x)
-        risk = cross_val_predict(self._classifier(), inputs, self.failed, cv=folds, method="predict_proba")[
-            :, 1
-        ]
+        chances = cross_val_predict(self._classifier(), inputs, self.failed, cv=folds, method="predict_proba")
+        risk = chances[:, 1]
         test = mannwhitneyu(risk[self.failed], risk[~self.failed], alternative="greater")
         auc = float(test.statistic / (self.failed.sum() * (~self.failed).sum()))
         if auc < _LEAST_AUC or test.pvalue > _CHANCE:
@@ -152,6 +158,7 @@ class Failures:
         return [gathering for _, gathering in sorted(found, key=lambda each: each[0])]
 
     def _parts(self, name: str, column: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+        """Each category, or each side of a cut at a failed run's value: in words, and as a mask of runs."""
         for cut in np.unique(np.quantile(column[self.failed], np.linspace(0, 1, 21), method="nearest")):
             if name in self.space.categories:
                 yield str(self.space.value(name, cut)), column == cut

@@ -14,6 +14,7 @@ from nroy.maths.covariance.terms import KernelTerm
 
 
 def _times(matrix: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Along the middle axis. With nothing after it, one matrix product replaces many with a vector."""
     return (x[..., 0] @ matrix.T)[..., None] if x.shape[-1] == 1 else matrix @ x
 
 
@@ -70,7 +71,7 @@ class ZonalFactor:
             lags = [at(term, range(self.lons)) for term in terms]
             share = (np.arange(self.lons) / self.lons)[:, None, None]
             nearest = [_blocks((1 - share) * lag + share * np.roll(lag[::-1], 1, axis=0)) for lag in lags]
-            self.blocks = [_blocks(np.concatenate([lag, lag[:1] * 0, lag[:0:-1]])) for lag in lags]
+            self.blocks = [_blocks(np.concatenate([lag, np.zeros_like(lag[:1]), lag[:0:-1]])) for lag in lags]
         blend = sum((w * blocks for w, blocks in zip(weights, nearest, strict=True)), np.zeros(1))
         self.axes = np.linalg.eigh(blend)[1]
         self.spectra = [np.sum(self.axes * (b @ self.axes), axis=1)[wavenumber].T.ravel() for b in nearest]
@@ -101,10 +102,12 @@ class ZonalFactor:
 
 
 def _blocks(lags: np.ndarray) -> np.ndarray:
+    """From a block for each lag in longitude to one for each wavenumber. Symmetry makes them real."""
     return np.ascontiguousarray(fft.rfft(lags, axis=0).real)
 
 
 def _blockwise(blocks: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """Real blocks times complex waves, as one real product."""
     return (blocks @ np.ascontiguousarray(waves).view(float)).view(complex)
 
 

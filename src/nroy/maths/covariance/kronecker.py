@@ -6,19 +6,22 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial, reduce
 
 import numpy as np
+from scipy.linalg import qr
 
 from nroy.errors import NroyError
-from nroy.maths.covariance.conjugate_gradients import Operator, block_solve
 from nroy.maths.covariance.factors import DenseFactor, ZonalFactor
 from nroy.maths.covariance.ordering import positions, sets_in_grid_order
 from nroy.maths.covariance.solver import MAX_CONDITION, Solver, checked_condition
 from nroy.maths.covariance.terms import Covariance
 from nroy.maths.covariance.vecchia import inverse_cholesky
 
+Operator = Callable[[np.ndarray], np.ndarray]  # multiplies each row by a symmetric positive definite matrix
+
+# Judgements. They set the time and memory taken, and only the tolerance touches the result.
 MAX_ITERATIONS = 3000
 _TOLERANCE = 3e-5  # on the residual; the dot products are accurate to about its square
 _NEIGHBOURS = 14  # in the sparse preconditioner
-_TRIAL_STEPS = 5
+_TRIAL_STEPS = 5  # that each preconditioner gets to show its worth
 _MANY_CELLS = 250_000  # above it, fewer fields are held at once
 
 
@@ -53,8 +56,6 @@ class Kronecker(Solver):
     def gram(self, fields: np.ndarray, threads: int = 1) -> np.ndarray:
         if self.direct:
             return super().gram(fields)
-        from scipy.linalg import qr
-
         # Orthonormal right-hand sides give the ensemble's weak directions the accuracy of its strong ones.
         axes, upper = qr((fields / self.sd).T, mode="economic", overwrite_a=True, check_finite=False)
         solved, left = self._iterate(axes.T, _TOLERANCE, threads)
@@ -119,6 +120,7 @@ class Kronecker(Solver):
         return total
 
     def _by_spectrum(self, fields: np.ndarray) -> np.ndarray:
+        """Divide by W as it would be on the full grid: exact if `direct`, and else a preconditioner."""
         modes = self._sweep(self._spread(fields), [factor.forward for factor in self.factors]) / self.spectrum
         return self._gather(self._sweep(modes, [factor.backward for factor in self.factors]))
 
@@ -127,6 +129,7 @@ class Kronecker(Solver):
         return modes / np.sqrt(self.spectrum)
 
     def _spread(self, fields: np.ndarray) -> np.ndarray:
+        """Onto the full grid, with zeros at the cells that are not in use."""
         full = np.zeros((len(fields), self.size))
         for row, field in zip(full, fields, strict=True):
             row[self.places] = field
@@ -136,6 +139,7 @@ class Kronecker(Solver):
         return full.take(self.places, axis=1)
 
     def _sweep(self, full: np.ndarray, steps: Sequence[Callable[..., np.ndarray]]) -> np.ndarray:
+        """Apply one step for each factor, along that factor's axes."""
         sizes = [len(factor.spectra[0]) for factor in self.factors]
         for k, step in enumerate(steps):
             full = step(full.reshape(-1, sizes[k], math.prod(sizes[k + 1 :])))
@@ -145,6 +149,7 @@ class Kronecker(Solver):
 def _factor_plans(
     covariance: Covariance, groups: list[tuple[int, ...]]
 ) -> list[tuple[type[DenseFactor] | type[ZonalFactor], dict[int, int]]]:
+    """The kind of factor for each group, and the sizes of its axes."""
     return [
         (
             ZonalFactor if group == covariance.zonal else DenseFactor,
@@ -170,8 +175,44 @@ def axis_groups(covariance: Covariance) -> list[tuple[int, ...]]:
 
 
 def is_direct(covariance: Covariance) -> bool:
+    """Whether W, scaled to a unit diagonal, is one Kronecker product plus a multiple of the identity."""
     if len(covariance.correlated) != 1 or not covariance.mask.all():
         return False
     return bool(np.ptp(covariance.white_variance() / covariance.scaled_variance()) < 1e-14) and bool(
         covariance.correlated[0].sigma.all()
     )
+
+
+def block_solve(
+    multiply: Operator,
+    precondition: Operator,
+    solved: np.ndarray,
+    left: np.ndarray,
+    tolerance: float,
+    most: int,
+) -> bool:
+    """Improve the rows of `solved` and their residuals `left` in place. True once all are small enough.
+
+    Block conjugate gradients, which SciPy lacks: each field gains from the others' search directions.
+    """
+    directions = precondition(left)
+    goal = tolerance**2 * np.einsum("ij,ij->i", left, directions)
+    for _ in range(most):
+        images = multiply(directions)
+        inverse = _inverse(directions @ images.T)
+        steps = left @ directions.T @ inverse
+        solved += steps @ directions
+        left -= steps @ images
+        hints = precondition(left)
+        if np.all(np.einsum("ij,ij->i", left, hints) <= goal):
+            return True
+        hints -= hints @ images.T @ inverse @ directions
+        directions = hints
+    return False
+
+
+def _inverse(gram: np.ndarray) -> np.ndarray:
+    """Directions become dependent as fields converge, and those are dropped."""
+    sizes = np.sqrt(np.where(gram.diagonal() > 0, gram.diagonal(), np.inf))
+    scale = np.outer(sizes, sizes)
+    return np.linalg.pinv(gram / scale, rtol=1e-12, hermitian=True) / scale

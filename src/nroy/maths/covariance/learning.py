@@ -1,23 +1,35 @@
-"""A discrepancy's covariance, learnt from how the observations differ from the runs."""
+"""Errors that nobody states: a smoothed sigma and a fitted correlation.
+
+A discrepancy is learnt from how the observations differ from the runs, and the model's weather from how
+replicates differ from one another.
+"""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
+from scipy.linalg import helmert
+from scipy.ndimage import gaussian_filter1d
+from scipy.optimize import minimize
+from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from nroy.maths.covariance.ordering import coarse_to_fine, conditioning_sets, positions
 from nroy.maths.covariance.terms import KERNELS, Covariance, Distance, KernelTerm
 from nroy.maths.covariance.vecchia import inverse_cholesky
 
-FEWEST_CELLS = 30
+# These are judgements, which benchmarks/twins.py tests as a whole on biases that played no part in them.
+FEWEST_CELLS = 30  # values to fit a correlation to
 VECTORS = 12  # with more, the many that hold little bias make the leading ones seem surer than they are
 KERNEL = "matern32"
 PATTERNS = 3  # of the ensemble, which the parameters are taken to account for
-FLOOR = 0.01  # of the mean variance, at every cell
-NUGGETS = (0.02, 0.9)
+FLOOR = 0.01  # of the mean variance, at every cell, so that none is trusted without limit
+NUGGETS = (0.02, 0.9)  # the least keeps W far from singular
+_SCALES = (0.01, 30.0)  # of a discrepancy's sigma, against the smoothed residual
 _WIDTH = 2.5  # cells over which the squared residual is smoothed,
 _COARSEST = 40  # on a grid thought of as having no more than this many along an axis
-_NEIGHBOURS = (10, 3, 2)
-_REGRESSIONS = 1000  # that the likelihood is made of
+_NEIGHBOURS = (10, 3, 2)  # fewer than the sparse solver's, since the likelihood is needed some 100 times
+_REGRESSIONS = 1000  # that the likelihood is made of, so that its cost does not grow with the grid
 
 
 @dataclass(frozen=True)
@@ -27,11 +39,13 @@ class Direction:
     name: str
     units: str
     distance: Distance  # at a length of 1
-    kind: str = "line"  # or "circle", "surface" or "labels"
+    kind: Literal["line", "circle", "surface", "labels"] = "line"
 
 
 @dataclass(frozen=True)
 class Discrepancy:
+    """A learnt term of W."""
+
     sigma: np.ndarray  # at the cells in use
     lengths: dict[str, float]  # by direction
     nugget: float
@@ -48,57 +62,106 @@ class Discrepancy:
         return (1 - self.nugget) * float(KERNELS[KERNEL](np.array(1 / self.lengths[direction.name])))
 
 
+@dataclass(frozen=True)
+class Variability(Discrepancy):
+    """The weather in one run. It has no lengths if there were too few values to fit them."""
+
+    freedom: int  # the replicates, less one for each of their settings
+
+    def term(self, directions: list[Direction], factor: float = 1.0) -> KernelTerm:
+        return super().term(directions if self.lengths else [], factor)
+
+    def pooled(self, other: "Variability") -> "Variability":
+        """With an estimate from other replicates on the same cells. The surer one gives the correlation."""
+        freedom = self.freedom + other.freedom
+        variance = (self.freedom * self.sigma**2 + other.freedom * other.sigma**2) / freedom
+        surer = self if self.freedom >= other.freedom else other
+        return replace(surer, sigma=np.sqrt(variance), freedom=freedom)
+
+
+def replicate_groups(x: np.ndarray) -> list[np.ndarray]:
+    """The rows of each setting that was run more than once. Rounding undoes a trip through a log scale."""
+    _, setting, counts = np.unique(x.round(12), axis=0, return_inverse=True, return_counts=True)
+    return [np.flatnonzero(setting == each) for each in np.flatnonzero(counts > 1)]
+
+
+def weather_in(runs: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
+    """Independent draws of one run's weather: k replicates have k - 1 orthonormal contrasts."""
+    return np.concatenate([helmert(len(rows)) @ (runs[rows] - runs[rows[0]]) for rows in groups])
+
+
+def learn_variability(mask: np.ndarray, directions: list[Direction], draws: np.ndarray) -> Variability:
+    """A few draws cannot span a map, so only their local size and their smoothness are taken from them."""
+    squares = np.mean(draws**2, axis=0)
+    sigma = np.sqrt(np.maximum(_local_mean(squares, directions, mask), FLOOR * squares.mean()))
+    if draws.size < FEWEST_CELLS or not directions:
+        return Variability(sigma, {}, 0.0, len(draws))
+    fitted = _likeliest(Covariance(mask), directions, sigma, (1.0, 1.0), draws)
+    return Variability(sigma, fitted.lengths, fitted.nugget, len(draws))
+
+
 def learn_discrepancy(
     stated: Covariance, directions: list[Direction], runs: np.ndarray, observed: np.ndarray
 ) -> Discrepancy:
     """`runs` and `observed` are less the runs' mean. The `stated` errors are a fixed part of W."""
-    from scipy.optimize import minimize
-
     shape = sigma_map(stated.mask, directions, runs, observed)
-    # Of a stated matrix only the diagonal counts here, so the discrepancy takes in what that correlates.
-    fixed = stated.scaled + tuple(KernelTerm(np.sqrt(np.abs(each.diagonal()))) for each in stated.matrices)
-    ranges = np.log([(0.01, 30.0), NUGGETS, *(_length_range(each, stated.mask) for each in directions)])
-    logs = np.concatenate([[0.0, np.log(0.05)], ranges[2:].mean(1)])
+    with_spread = replace(stated, roots=(runs / np.sqrt(len(runs) - 1), *stated.roots))
+    return _likeliest(with_spread, directions, shape, _SCALES, observed[None])
 
-    def discrepancy(logs: np.ndarray, cells: np.ndarray | slice = slice(None)) -> Discrepancy:
+
+def _likeliest(
+    known: Covariance,
+    directions: list[Direction],
+    shape: np.ndarray,
+    scales: tuple[float, float],
+    draws: np.ndarray,
+) -> Discrepancy:
+    """The term, with a sigma of `shape` times one of `scales`, that with `known` best explains the draws."""
+    # Of a stated matrix only the diagonal counts here, so the new term takes in what that correlates.
+    fixed = known.scaled + tuple(KernelTerm(np.sqrt(np.abs(each.diagonal()))) for each in known.matrices)
+    ranges = np.log([scales, NUGGETS, *(_length_range(each, known.mask) for each in directions)])
+    start = np.concatenate([[0.0, np.log(0.05)], ranges[2:].mean(1)])
+
+    def candidate(logs: np.ndarray, cells: np.ndarray | slice = slice(None)) -> Discrepancy:
         scale, nugget, *lengths = np.exp(logs).tolist()
         return Discrepancy(
             scale * shape[cells], {d.name: v for d, v in zip(directions, lengths, strict=True)}, nugget
         )
 
     def fit(logs: np.ndarray, steps: int) -> np.ndarray:
-        whole = Covariance(stated.mask, (discrepancy(logs).term(directions),))
+        whole = Covariance(known.mask, (candidate(logs).term(directions),))
         sets = np.arange(len(shape))[:, None]
         if directions:
             sets = conditioning_sets(positions(whole), _NEIGHBOURS, _REGRESSIONS)
         cells = np.unique(sets[sets >= 0])  # no other cell enters the likelihood
         sets = np.where(sets < 0, -1, np.searchsorted(cells, sets))
-        mask = np.zeros(stated.mask.shape, bool)
-        mask.flat[np.flatnonzero(stated.mask)[cells]] = True
+        mask = np.zeros(known.mask.shape, bool)
+        mask.flat[np.flatnonzero(known.mask)[cells]] = True
         others = tuple(replace(term, sigma=term.sigma[cells]) for term in fixed)
-        spread = [runs[:, cells] / np.sqrt(len(runs) - 1), *(root[:, cells] for root in stated.roots)]
-        fields = np.vstack([*spread, observed[cells]]).T.copy()
+        fields = np.vstack([rows[:, cells] for rows in (*known.roots, draws)]).T.copy()
 
         def cost(logs: np.ndarray) -> float:
-            term = discrepancy(logs, cells).term(directions)
-            return deviance(Covariance(mask, (*others, term)), sets, fields) / len(sets)
+            covariance = Covariance(mask, (*others, candidate(logs, cells).term(directions)))
+            return deviance(covariance, sets, fields, len(draws)) / len(sets)
 
         options = {"maxiter": steps, "ftol": 1e-4, "eps": 1e-6}
         return minimize(cost, logs, method="L-BFGS-B", bounds=ranges, options=options).x
 
-    return discrepancy(fit(fit(logs, 4), 25))  # which cells are neighbours depends on the lengths
+    return candidate(fit(fit(start, 4), 25))  # twice, since which cells are neighbours depends on the lengths
 
 
-def deviance(covariance: Covariance, sets: np.ndarray, fields: np.ndarray) -> float:
-    """-2 log likelihood, less a constant, of `fields`' last column under W + F F', F being the others."""
+def deviance(covariance: Covariance, sets: np.ndarray, fields: np.ndarray, draws: int = 1) -> float:
+    """-2 log likelihood, less a constant, under W + F F': the mean over the last `draws` columns of `fields`.
+
+    F is the other columns.
+    """
     sd = np.sqrt(covariance.scaled_variance())
     factor, left = inverse_cholesky(covariance, sets)
     white = factor @ (fields / sd[:, None])
-    # The last pivot of I + white' white is 1 plus the quadratic form; the others make up the determinant.
-    pivots = np.linalg.cholesky(np.eye(white.shape[1]) + white.T @ white).diagonal()
-    return float(
-        np.log(left * sd[sets[:, -1]] ** 2).sum() + 2 * np.log(pivots[:-1]).sum() + pivots[-1] ** 2 - 1
-    )
+    # The last block of this factor gives 1 plus each quadratic form; the other pivots give the determinant.
+    lower = np.linalg.cholesky(np.eye(white.shape[1]) + white.T @ white)
+    determinant = np.log(left * sd[sets[:, -1]] ** 2).sum() + 2 * np.log(lower.diagonal()[:-draws]).sum()
+    return float(determinant + np.sum(lower[-draws:, -draws:] ** 2) / draws - 1)
 
 
 def sigma_map(
@@ -108,12 +171,17 @@ def sigma_map(
     squares, vectors = np.linalg.eigh(runs @ runs.T)
     patterns = vectors[:, -PATTERNS:].T @ runs
     residual = observed - np.linalg.lstsq(patterns.T, observed, rcond=1e-7)[0] @ patterns
+    least = max(FLOOR * np.mean(residual**2), 1e-8 * squares.sum() / runs.size)
+    return np.sqrt(_local_mean(residual**2, directions, mask) + least)
+
+
+def _local_mean(values: np.ndarray, directions: list[Direction], mask: np.ndarray) -> np.ndarray:
+    """Ones are smoothed alike and divide the rest, so that coasts and edges do not pull it down."""
     sums = np.zeros((2, *mask.shape))
-    sums[0, mask], sums[1, mask] = residual**2, 1
+    sums[0, mask], sums[1, mask] = values, 1
     for direction in directions:
         sums = _smoothed(sums, direction, mask)
-    least = max(FLOOR * np.mean(residual**2), 1e-8 * squares.sum() / runs.size)
-    return np.sqrt(sums[0, mask] / sums[1, mask] + least)
+    return sums[0, mask] / sums[1, mask]
 
 
 def _in_use(direction: Direction, mask: np.ndarray) -> np.ndarray:
@@ -125,10 +193,6 @@ def _in_use(direction: Direction, mask: np.ndarray) -> np.ndarray:
 
 def _smoothed(values: np.ndarray, direction: Direction, mask: np.ndarray) -> np.ndarray:
     """Local sums of (some, *grid) values along one direction."""
-    from scipy.ndimage import gaussian_filter1d
-    from scipy.sparse import csr_array
-    from scipy.spatial import KDTree
-
     axes, used = [axis + 1 for axis in direction.distance.axes], _in_use(direction, mask)
     if direction.kind == "labels":
         return values

@@ -3,9 +3,11 @@
 import math
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nroy.maths.covariance.terms import Covariance
 
+# Judgements. They trade time against the accuracy that benchmarks/sparse.py measures.
 _GROWTH = 1.25  # of the ordered cells that one search tree holds, against the tree before it
 _THINNING = 8  # from one level of neighbours to the next
 _UNRELATED = 3.0  # lengths between the slices of an axis along which only some terms are correlated
@@ -34,7 +36,7 @@ def coarse_to_fine(points: np.ndarray) -> np.ndarray:
     points = points - points.min(0)
     side, order = float(points.max()), left[:0]
     names = rng.integers(2**62, size=points.shape[1])  # a box is known by a hash of its place
-    for _ in range(80):
+    for _ in range(80):  # by then a box is 1e-12 of the whole, and what is left are points that coincide
         if len(left) <= len(points) // 10 or side == 0:
             break
         boxes, inside = np.divmod(points / side, 1)
@@ -55,8 +57,6 @@ def conditioning_sets(
     coarser cells, which carry the long range that a nugget hides from close neighbours. With `most` there are
     only so many rows: the coarsest cells, and a sample of the rest.
     """
-    from scipy.spatial import KDTree
-
     order = coarse_to_fine(points)
     points, ranks = points[order], np.arange(len(order))
     if most is not None and most < len(ranks):
@@ -87,8 +87,6 @@ def conditioning_sets(
 
 def sets_in_grid_order(points: np.ndarray, count: int, threads: int = 1) -> np.ndarray:
     """As `conditioning_sets`, with the cells left in order, which suits a product of kernels on a grid."""
-    from scipy.spatial import KDTree
-
     cells = np.arange(len(points))
     wanted = np.arange(1, min(int(2.5 * count), len(cells)) + 1)
     found = KDTree(points, balanced_tree=False).query(points, wanted, workers=threads)[1]
@@ -96,5 +94,6 @@ def sets_in_grid_order(points: np.ndarray, count: int, threads: int = 1) -> np.n
 
 
 def _first(candidates: np.ndarray, allowed: np.ndarray, count: int) -> np.ndarray:
+    """Each row's first `count` allowed candidates, padded with -1."""
     picks = np.argsort(~allowed, axis=1, kind="stable")[:, :count]
     return np.take_along_axis(np.where(allowed, candidates, -1), picks, axis=1)

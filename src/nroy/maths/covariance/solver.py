@@ -9,7 +9,8 @@ from nroy.limits import memory_available
 from nroy.maths.covariance.terms import Covariance
 
 MAX_CONDITION = 1e10  # of W scaled to a unit diagonal; beyond it, rounding decides the answer
-_BATCH = 8  # fields whitened together
+_BATCH = 8  # fields whitened together, so that the working copies stay small
+_SPARE = 0.2  # of the memory, for the runs and everything else: a judgement
 
 
 class Solver:
@@ -40,6 +41,7 @@ class Solver:
         return self._multiply(scaled) @ scaled.T
 
     def _whiten(self, fields: np.ndarray) -> np.ndarray:
+        """To coordinates in which W, scaled to a unit diagonal, is the identity."""
         return fields
 
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
@@ -52,7 +54,7 @@ class Solver:
 
 
 def fits_in_memory(needed: int) -> bool:
-    return needed <= 0.8 * memory_available()
+    return needed <= (1 - _SPARE) * memory_available()
 
 
 def require_memory(needed: int, subject: str) -> None:
@@ -67,6 +69,7 @@ def require_memory(needed: int, subject: str) -> None:
 def checked_condition(
     largest: float, smallest: float, covariance: Covariance, iterative: bool = False
 ) -> float:
+    """The condition number, or a refusal with a nugget that would bring it 1,000 times under the limit."""
     if smallest * MAX_CONDITION > largest:
         return float(largest / smallest)
     nugget = 0.01 if iterative else 10.0 ** math.ceil(math.log10(1000 * largest / MAX_CONDITION))
@@ -74,6 +77,7 @@ def checked_condition(
 
 
 def singular(covariance: Covariance, nugget: str) -> NroyError:
+    """The refusal, with a cure for each kind of term that W has."""
     cures = []
     if nugget and covariance.correlated:
         cures.append(

@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from scipy.linalg import cho_solve, lapack, solve_triangular
+from scipy.linalg.blas import dtrmm
 
 from nroy.errors import NroyError
 from nroy.maths.covariance import kronecker
@@ -17,11 +19,11 @@ DENSE_CELLS = 2000  # up to here a Cholesky factor is quicker than iterating
 
 
 class Dense(Solver):
+    """Any W, by a Cholesky factor that overwrites the one l x l array."""
+
     structure = "dense Cholesky"
 
     def __init__(self, covariance: Covariance) -> None:
-        from scipy.linalg import lapack
-
         require_memory(
             8 * covariance.cells**2 * (1 + len(covariance.matrices)),
             f"this error over {covariance.cells:,} cells can only be solved as a dense matrix, which",
@@ -37,19 +39,13 @@ class Dense(Solver):
         self.log_determinant = float(2 * np.log(self.sd * self.factor.diagonal()).sum())
 
     def gram(self, fields: np.ndarray, threads: int = 1) -> np.ndarray:
-        from scipy.linalg import solve_triangular
-
         white = solve_triangular(self.factor, (fields / self.sd).T, lower=True, check_finite=False)
         return white.T @ white
 
     def _divide(self, fields: np.ndarray) -> np.ndarray:
-        from scipy.linalg import cho_solve
-
         return cho_solve((self.factor, True), fields.T, check_finite=False).T
 
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
-        from scipy.linalg.blas import dtrmm
-
         return dtrmm(
             1.0, self.factor, dtrmm(1.0, self.factor, fields.T, lower=True, trans_a=True), lower=True
         ).T

@@ -6,18 +6,16 @@ be independent of all the others: those differences are the rows of a triangular
 
 import math
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import spsolve_triangular
 
 from nroy.maths.covariance.ordering import conditioning_sets, positions
 from nroy.maths.covariance.solver import Solver, checked_condition
 from nroy.maths.covariance.terms import KERNELS, Covariance
 
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
-
-NEIGHBOURS = (34, 14, 8)  # near, and from two coarser levels
+NEIGHBOURS = (34, 14, 8)  # near, and from two coarser levels; benchmarks/sparse.py measures what is lost
 _CHUNK = 512  # regressions done side by side, one in each lane of the arrays
 
 
@@ -45,8 +43,6 @@ class Sparse(Solver):
         return (self.factor.T @ (self.factor @ fields.T)).T
 
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
-        from scipy.sparse.linalg import spsolve_triangular
-
         lower, result = self.factor[:, self.order], np.empty_like(fields)
         half = spsolve_triangular(lower.T, fields[:, self.order].T, lower=False)
         result[:, self.order] = spsolve_triangular(lower, half).T
@@ -55,13 +51,11 @@ class Sparse(Solver):
 
 def inverse_cholesky(
     covariance: Covariance, sets: np.ndarray, threads: int = 1
-) -> tuple["csr_array", np.ndarray]:
+) -> tuple[csr_array, np.ndarray]:
     """U for the terms with a sigma, scaled to a unit diagonal; and the share of variance each row leaves.
 
     There is a row for each of `conditioning_sets`. Where W is singular, the share is not positive.
     """
-    from scipy.sparse import csr_array
-
     index = np.nonzero(np.atleast_1d(covariance.mask))
     sd = np.sqrt(covariance.scaled_variance())
     weights, left = np.empty(sets.shape), np.empty(len(sets))
@@ -84,12 +78,15 @@ def inverse_cholesky(
 def _regress(
     covariance: Covariance, cells: np.ndarray, index: tuple[np.ndarray, ...], sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each column of `cells`, the last row of the inverse of its correlation matrix's Cholesky factor."""
+    """For each column of `cells`, the last row of the inverse of its correlation matrix's Cholesky factor.
+
+    The factors are built side by side, a column at a time, so that each step is one long array operation.
+    """
     size, at = len(cells), [along[cells] for along in index]
     terms = [
         (
             KERNELS[term.kernel],
-            (cells >= 0) * math.sqrt(term.correlated_share) * term.sigma[cells] / sd[cells],
+            np.where(cells >= 0, math.sqrt(term.correlated_share) * term.sigma[cells] / sd[cells], 0.0),
             [np.moveaxis(d.places[tuple(at[k] for k in d.axes)], -1, 0).copy() for d in term.distances],
             [along for axis, along in enumerate(at) if axis not in term.axes],
         )

@@ -11,12 +11,13 @@ from nroy.config.error_terms import Error, Sigma, Term, share_in
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing
 from nroy.grid import Coordinate, Grid, Layout
-from nroy.maths.covariance.learning import Direction, Discrepancy
+from nroy.maths.covariance.learning import Direction, Discrepancy, Variability
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
+from nroy.reading.errors.files import read_matrix, read_samples, read_sigma_map
 from nroy.reading.grids import names, selection
 from nroy.reading.grids.places import describe_cell
 
-_MOST_LABELS = 24  # more names than this along an axis are taken as unrelated
+_MOST_LABELS = 24  # more names than this along an axis are taken as unrelated: a judgement
 
 # How far a transformed value y moves for a relative change in the value itself: |dy / d log z|.
 _PER_SHARE: dict[str | None, Callable[[np.ndarray], np.ndarray]] = {
@@ -34,35 +35,34 @@ def build_covariance(
     extraction: Extraction,
     observations: np.ndarray | None = None,
     discrepancy: Discrepancy | None = None,
+    variability: Variability | None = None,
 ) -> Covariance:
-    """A percentage needs the `observations`, after any transform; `learn` needs the learnt `discrepancy`."""
-    stated = stated_covariance(error, layout, extraction, observations)
-    if not error.learns:
-        return stated
-    assert discrepancy is not None
-    return replace(stated, scaled=(*stated.scaled, discrepancy.term(directions_of(layout), error.factor)))
+    """W: the stated terms, and the learnt ones that are given.
+
+    A percentage needs the `observations`, after any transform.
+    """
+    stated = _stated_covariance(error, layout, extraction, observations)
+    learnt = [each.term(directions_of(layout), error.factor) for each in (variability, discrepancy) if each]
+    return replace(stated, scaled=(*stated.scaled, *learnt))
 
 
-def stated_covariance(
+def _stated_covariance(
     error: Error, layout: Layout, extraction: Extraction, observations: np.ndarray | None
 ) -> Covariance:
     scaled, matrices, roots = [], [], []
     grid = _regular_longitudes(layout.grid)
     for kind in ("observation", "discrepancy"):
-        for term in (term for term in getattr(error, kind) if not term.learn):
+        for term in (term for term in getattr(error, kind) if term.stated):
             try:
                 if term.sigma:
                     sigma = _sigma(term.sigma, layout, extraction, observations) * error.factor
                     scaled.append(
                         KernelTerm(sigma, term.kernel or "", _distances(term, grid, layout.mask), term.nugget)
                     )
-                    continue
-                from nroy.reading.errors import files as error_files
-
-                if term.matrix:
-                    matrices.append(error_files.read_matrix(term, layout) * error.factor**2)
+                elif term.matrix:
+                    matrices.append(read_matrix(term, layout) * error.factor**2)
                 else:
-                    roots.append(error_files.read_samples(term, layout, extraction) * error.factor)
+                    roots.append(read_samples(term, layout, extraction) * error.factor)
             except NroyError as problem:
                 raise NroyError(f"error.{kind}: {problem}") from None
     lat, lon = grid.axis_with_role("lat"), grid.axis_with_role("lon")
@@ -74,7 +74,7 @@ def stated_covariance(
     covariance = Covariance(
         layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal, error.dense_limit
     )
-    if observations is not None and error.follows_observations and not error.learns:
+    if observations is not None and error.follows_observations and not error.estimated:
         _refuse_share_of_zero(covariance, _PER_SHARE[extraction.transform](observations), layout)
     return covariance
 
@@ -82,9 +82,9 @@ def stated_covariance(
 def _refuse_share_of_zero(covariance: Covariance, whole: np.ndarray, layout: Layout) -> None:
     empty = np.flatnonzero(layout.mask)[(whole == 0) & (covariance.variance() <= 0)]
     if len(empty):
-        cells = f" at {len(empty):,} of its cells, first at {describe_cell(layout.grid, empty[0])}" * bool(
-            layout.grid.dims
-        )
+        cells = ""
+        if layout.grid.dims:
+            cells = f" at {len(empty):,} of its cells, first at {describe_cell(layout.grid, empty[0])}"
         raise NroyError(
             f"error: sigma is a percentage of the observed value, which is 0{cells}. That leaves no error at"
             " all. Give sigma as a number, or add a floor as a second term: [{sigma: 15%}, {sigma: 0.1}]."
@@ -118,6 +118,7 @@ def directions_of(layout: Layout) -> list[Direction]:
 
 
 def _even(lon: Coordinate, tolerance: float) -> bool:
+    """Whether the longitudes are evenly spaced, to within so many degrees."""
     values = geometry.unwrapped(lon.values)
     return bool(np.abs(values - np.linspace(values[0], values[-1], len(values))).max() <= tolerance)
 
@@ -138,6 +139,7 @@ def _regular_longitudes(grid: Grid) -> Grid:
 def _sigma(
     sigma: Sigma, layout: Layout, extraction: Extraction, observations: np.ndarray | None
 ) -> np.ndarray:
+    """At the cells in use, on the transformed scale. Later regions overwrite earlier ones."""
     grid = layout.grid
 
     def amount(value: float | str) -> np.ndarray:
@@ -149,12 +151,7 @@ def _sigma(
             )
         return share_in(value) * layout.on_grid(_PER_SHARE[extraction.transform](observations))
 
-    if sigma.value is None:
-        from nroy.reading.errors.files import read_sigma_map
-
-        values = read_sigma_map(sigma, layout, extraction)
-    else:
-        values = amount(sigma.value)
+    values = read_sigma_map(sigma, layout, extraction) if sigma.value is None else amount(sigma.value)
     for region in sigma.regions:
         inside = np.ones(grid.shape, bool)
         for key, selector in region.where.items():
@@ -177,11 +174,13 @@ def _sigma(
 
 
 def _coordinate(grid: Grid, key: str, purpose: str) -> Coordinate:
+    """A dimension that has no coordinate is counted in cells."""
     name = names.require(grid, key, purpose)
     return grid.coords.get(name) or Coordinate((name,), np.arange(float(grid.shape[grid.dims.index(name)])))
 
 
 def _distances(term: Term, grid: Grid, mask: np.ndarray) -> tuple[Distance, ...]:
+    """For each of the term's lengths, the cells' places in units of it."""
     distances: list[Distance] = []
     used: list[Coordinate] = []
     for key, length in (term.length or {}).items():
@@ -204,10 +203,10 @@ def _distances(term: Term, grid: Grid, mask: np.ndarray) -> tuple[Distance, ...]
         values = [flat.per_cell(each) for each in keys]
         if key == "km":
             places = geometry.EARTH_RADIUS_KM * geometry.on_sphere(
-                values[0], values[1] if len(values) > 1 else values[0] * 0
+                values[0], values[1] if len(values) > 1 else np.zeros_like(values[0])
             )
         elif coords[0].role == "lon" and term.wrap and geometry.is_global(values[0]):
-            places = np.degrees(geometry.on_sphere(values[0] * 0, values[0])[..., :2])
+            places = np.degrees(geometry.on_sphere(np.zeros_like(values[0]), values[0])[..., :2])
         else:
             places = (geometry.unwrapped(values[0]) if coords[0].role == "lon" else values[0])[..., None]
         if np.any(~np.isfinite(places).all(-1) & mask.any(tuple(set(range(mask.ndim)) - set(axes)))):

@@ -1,0 +1,255 @@
+"""Runs that finished, but whose output cannot be the model's: copies, blanks, penalty values and blow-ups.
+
+They are named and still used, since only the modeller can know. benchmarks/bad_runs.py counts false alarms.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import yaml
+
+from nroy.errors import listing
+from nroy.findings import Finding
+
+BAD_RUN_KINDS = frozenset({"blown_up", "penalty_value", "blank_runs", "copied_runs"})
+
+# All of these are judgements.
+BLOWN_UP = 10  # times as far from the median run as three quarters of the runs are
+_CLEAR_GAP = 3  # between the nearest of many runs that blew up and the furthest of the rest
+_SOUND_SHARE = 0.55  # of the runs, at least; with fewer, the median run itself is in doubt
+_FAR_OBSERVATIONS = 100  # as BLOWN_UP; real biases are often 10 times the runs' spread
+_COINCIDENCE = 0.01  # the chance that rounding alone makes runs equal, below which they are copies
+_COST_CELLS = 2000  # enough to say what bad runs cost
+_BLOCK = 65_536  # cells whose median is taken at once, so that the runs are never copied whole
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """A field's runs, and where each came from."""
+
+    runs: np.ndarray  # (runs, cells)
+    x: np.ndarray  # (runs, parameters)
+    origins: Sequence[tuple[int, str]]  # each run's wave, and its id there
+    wave: int
+    excluded: Mapping[int, Sequence[str]]  # what each wave's `exclude` holds already
+
+    @cached_property
+    def middle(self) -> np.ndarray:
+        blocks = range(0, self.runs.shape[1], _BLOCK)
+        return np.concatenate([np.median(self.runs[:, k : k + _BLOCK], axis=0) for k in blocks])
+
+    @cached_property
+    def distances(self) -> np.ndarray:
+        return self.distances_to(self.middle)
+
+    def distances_to(self, field: np.ndarray) -> np.ndarray:
+        return np.array([np.linalg.norm(run - field) for run in self.runs])
+
+    def usual_distance(self, bad: np.ndarray) -> float:
+        """From the median run, among those that are not `bad`."""
+        return float(np.quantile(self.distances[~bad], 0.75))
+
+    def named(self, chosen: np.ndarray) -> str:
+        labels = [
+            run if wave == self.wave else f"{run} of wave {wave}"
+            for (wave, run), wanted in zip(self.origins, chosen, strict=True)
+            if wanted
+        ]
+        return f"{'Run' if len(labels) == 1 else 'Runs'} {listing(labels, 20)}"
+
+    def exclusion(self, bad: np.ndarray) -> str:
+        """The configuration's lines that drop all the bad runs, whole, so that they can be pasted."""
+        by_wave = defaultdict(list)
+        for row in np.flatnonzero(bad):
+            by_wave[self.origins[row][0]].append(self.origins[row][1])
+        return " and ".join(
+            f"wave {wave} `exclude: {_in_yaml([*self.excluded.get(wave, ()), *runs])}`"
+            for wave, runs in sorted(by_wave.items())
+        )
+
+    def misfit(self, rows: np.ndarray, linear: bool) -> float:
+        """The scatter of these runs about their mean, or about a linear fit, which stands for an emulator."""
+        runs = self.runs[rows, :: math.ceil(self.runs.shape[1] / _COST_CELLS)]
+        terms = np.column_stack([np.ones(len(runs)), self.x[rows]])[:, : None if linear else 1]
+        slopes, _, rank, _ = np.linalg.lstsq(terms, runs)
+        return math.sqrt(np.sum((runs - terms @ slopes) ** 2) / max(len(runs) - rank, 1))
+
+
+def run_findings(ensemble: Ensemble, observations: np.ndarray | None) -> list[Finding]:
+    """The bad runs, and observations that are far from the sound ones. Give None if nothing is observed."""
+    wild = _blown_up(ensemble, observations)
+    blank = _blank(ensemble, wild, observations)
+    penalty = _penalties(ensemble, wild, observations)
+    copies = list(_copies(ensemble, wild | blank | penalty))
+    bad = np.any([wild, blank, penalty, *copies], axis=0)
+    findings = []
+
+    def cure(chosen: np.ndarray) -> str:
+        return (
+            f"{_cost(ensemble, chosen, bad)} Such runs are still used. To drop them, give"
+            f" {ensemble.exclusion(bad)}."
+        )
+
+    if (rest := wild & ~blank & ~penalty).any():
+        far = ensemble.distances[rest].max() / ensemble.usual_distance(wild)
+        text = f"may have blown up: up to {far:.3g} times as far from the median run as runs usually are."
+        findings.append(Finding("blown_up", f"{ensemble.named(rest)} {text} {cure(rest)}"))
+    if penalty.any():
+        text = f"hold exactly {_values(ensemble, penalty)}, far from the rest, as if that marked a failure."
+        findings.append(Finding("penalty_value", f"{ensemble.named(penalty)} {text} {cure(penalty)}"))
+    if blank.any():
+        text = f"may have failed: every cell holds {_values(ensemble, blank)}, and no other run comes near."
+        findings.append(Finding("blank_runs", f"{ensemble.named(blank)} {text} {cure(blank)}"))
+    if copies:
+        text = (
+            f"{'; '.join(map(ensemble.named, copies[:5]))}{' and others' if len(copies) > 5 else ''} are"
+            " equal to the last digit though their settings differ, as when jobs share a folder."
+        )
+        findings.append(Finding("copied_runs", f"{text} {cure(np.any(copies, axis=0))}"))
+    if observations is not None and not bad.all():
+        findings += _observation_findings(ensemble, observations, bad)
+    return findings
+
+
+def _blown_up(ensemble: Ensemble, observations: np.ndarray | None) -> np.ndarray:
+    """Far from the median run. When many are, they set what is usual, so a clear gap must part them."""
+    distances, ordered = ensemble.distances, np.sort(ensemble.distances)
+    for sound in range(math.ceil(_SOUND_SHARE * len(ordered)), len(ordered)):
+        usual, wild = np.quantile(ordered[:sound], 0.75), distances >= ordered[sound]
+        apart = ordered[sound] > max(BLOWN_UP * usual, _CLEAR_GAP * ordered[sound - 1])
+        if usual > 0 and apart and not _nearest_among(ensemble, wild, observations):
+            return wild
+    usual = np.quantile(distances, 0.75)
+    return distances > (BLOWN_UP * usual or np.inf)
+
+
+def _nearest_among(ensemble: Ensemble, chosen: np.ndarray, observations: np.ndarray | None) -> bool:
+    """Whether the observations lie among these runs, which are then a regime of the model and no fault."""
+    if observations is None or not chosen.any():
+        return False
+    misses = ensemble.distances_to(observations)
+    return bool(misses[chosen].min() < misses[~chosen].min() / 2)
+
+
+def _blank(ensemble: Ensemble, wild: np.ndarray, observations: np.ndarray | None) -> np.ndarray:
+    """Maps of one value, unless other runs fade towards it, as when the last ice or forest is lost."""
+    runs = ensemble.runs
+    flat, blank = runs.min(1) == runs.max(1), np.zeros(len(runs), bool)
+    if (flat | wild).all():
+        return blank
+    usual = np.median(ensemble.distances[~(flat | wild)])
+    for value in np.unique(runs[flat, 0]):
+        same = flat & (runs[:, 0] == value)
+        alone = ensemble.distances_to(value)[~flat].min() > usual > 0
+        if alone and not _nearest_among(ensemble, same, observations):
+            blank |= same
+    return blank
+
+
+def _penalties(ensemble: Ensemble, wild: np.ndarray, observations: np.ndarray | None) -> np.ndarray:
+    """One number that several runs give, well outside the others. Zero may be real, so it must be wild."""
+    penalty, values = np.zeros(len(wild), bool), ensemble.runs[:, 0]
+    if ensemble.runs.shape[1] > 1:
+        return penalty
+    distinct, counts = np.unique(values, return_counts=True)
+    others = values[np.isin(values, distinct[counts == 1]) & ~wild]
+    for value in distinct[counts > 1]:
+        same = values == value
+        outside = value != 0 and len(others) >= 5 and np.abs(others - value).min() > 2 * np.ptp(others)
+        suspect = (outside or wild[same].all()) and len(np.unique(ensemble.x[same], axis=0)) > 1
+        if suspect and not _nearest_among(ensemble, same, observations):
+            penalty |= same
+    return penalty
+
+
+def _copies(ensemble: Ensemble, known: np.ndarray) -> Iterator[np.ndarray]:
+    """Each set of runs that are equal for no reason that the model or rounding could give."""
+    runs, twins = ensemble.runs, defaultdict(list)
+    for row in np.flatnonzero(~known):
+        twins[hash(runs[row].tobytes())].append(row)
+    groups = [rows for rows in twins.values() if len(np.unique(ensemble.x[rows], axis=0)) > 1]
+    if not groups or len(twins) == 1:  # a field that never varies is refused elsewhere
+        return
+    sound = runs[~known]
+    low, high, stepped = sound.min(0), sound.max(0), 2 * sum(map(len, groups)) > len(runs)
+    for rows in groups:
+        same, field = np.isin(np.arange(len(runs)), rows), runs[rows[0]]
+        # A number that rounding has left alone is rarely equal in three runs, and in no other two.
+        if len(field) == 1 and (len(rows) < 3 or len(groups) > 1):
+            continue
+        saturated = np.mean(((field == low) | (field == high))[high > low]) > 0.9
+        if not (
+            saturated or _settings_explain(ensemble.x, same, stepped) or _by_rounding(sound, field, len(rows))
+        ):
+            yield same
+
+
+def _settings_explain(x: np.ndarray, same: np.ndarray, stepped: bool) -> bool:
+    """Whether they differ only in parameters that have no effect there, or share a step of one parameter.
+
+    Two runs are often neighbours by chance, so they count only if the output is `stepped` throughout.
+    """
+    low, high = x[same].min(0), x[same].max(0)
+    shared = low == high
+    alike = (x[:, shared] == low[shared]).all(1)
+    if np.sum(~shared) == 1 or same[alike].all():
+        return True
+    between = (x[alike & ~same] >= low) & (x[alike & ~same] <= high)
+    return bool((stepped or same.sum() > 2) and not between[:, ~shared].any(0).all())
+
+
+def _by_rounding(runs: np.ndarray, field: np.ndarray, count: int) -> bool:
+    """Whether so many runs might agree by chance in the digits that were written."""
+    widest = np.ptp(runs, axis=0).argmax()
+    value = field[widest]
+    digits = np.format_float_scientific(np.float32(value) if np.float32(value) == value else value)
+    figures, _, exponent = digits.partition("e")
+    last_digit = 10.0 ** (int(exponent) - len(figures.partition(".")[2]))
+    chance = min(last_digit / np.ptp(runs[:, widest]) / len(np.unique(field)), 1)
+    return bool(value == 0 and not field.any()) or (
+        math.log(math.comb(len(runs), count)) + (count - 1) * math.log(chance) > math.log(_COINCIDENCE)
+    )
+
+
+def _cost(ensemble: Ensemble, chosen: np.ndarray, bad: np.ndarray) -> str:
+    linear = np.sum(~bad) > ensemble.x.shape[1] + 3
+    clean = ensemble.misfit(~bad, linear) if np.sum(~bad) > 1 else 0.0
+    spoilt = ensemble.misfit(~bad | chosen, linear)
+    what = "the error of a linear fit to the runs" if linear else "the runs' spread"
+    if spoilt < 1.1 * clean:
+        return f"That adds little to {what}, but may mislead the emulators near those settings."
+    times = f"{spoilt / clean:.3g}" if spoilt < 1000 * clean else "over 1,000"
+    return f"That makes {what} {times} times as large, so less is ruled out and the best setting is in doubt."
+
+
+def _observation_findings(ensemble: Ensemble, observations: np.ndarray, bad: np.ndarray) -> list[Finding]:
+    usual, findings = ensemble.usual_distance(bad), []
+    apart = np.linalg.norm(observations - ensemble.middle)
+    if apart > _FAR_OBSERVATIONS * usual > 0:
+        text = f"{apart / usual:.3g} times as far from the median run as runs usually are"
+        findings.append(
+            Finding("far_observations", f"The observations are {text}. Check units and variable.")
+        )
+    if apart > 3 * usual > 0 and np.linalg.norm(observations + ensemble.middle) < apart / 4:
+        findings.append(
+            Finding(
+                "opposite_sign",
+                "The observations look like the runs with the opposite sign. If their convention differs,"
+                " give them `units` with a factor of -1, as in '-1 W m-2'.",
+            )
+        )
+    return findings
+
+
+def _values(ensemble: Ensemble, chosen: np.ndarray) -> str:
+    return listing((f"{value:g}" for value in np.unique(ensemble.runs[chosen, 0])), 3)
+
+
+def _in_yaml(runs: Sequence[str]) -> str:
+    """Plain whole numbers go unquoted; an id such as 007 or `no` is quoted, and so stays text."""
+    items = [int(run) if run.isdecimal() and str(int(run)) == run else run for run in runs]
+    return yaml.safe_dump(items, default_flow_style=True, width=math.inf, allow_unicode=True).strip()
