@@ -6,6 +6,7 @@ import io
 import json
 import re
 import shutil
+import tarfile
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -18,7 +19,10 @@ from scipy.stats import qmc
 
 from nroy import Study
 from nroy.commands import cli
-from nroy.report import style
+from nroy.errors import NroyError
+from nroy.report import wording
+from nroy.report.catalogue import draw_figure, figure_names
+from nroy.report.drawing import SIGNED, pixels
 from nroy.report.results import Wave
 from nroy.report.sections import explore
 from nroy.storage.folders import WaveFolder
@@ -193,7 +197,7 @@ def test_it_answers_under_its_anchors_and_names_stay_text(campaign):
             MAP,
             HOSTILE,
             "solar = 1361",
-            style.number(summary["best"]["fields"][MAP]["rmse"], 4),
+            wording.number(summary["best"]["fields"][MAP]["rmse"], 4),
             "1 to 8",
         ],
         "outputs": [
@@ -203,7 +207,7 @@ def test_it_answers_under_its_anchors_and_names_stay_text(campaign):
             "kept from an earlier wave",
         ],
         "parameters": ["Total effects", "warming", "<u>new", "2 of 70 runs failed"],
-        "emulators": ["VarMSE", "Chosen by cross-validation"],
+        "emulators": ["figures/trend_truncation.png", "Chosen by cross-validation"],
         "next": ["12 runs", "wave2/next_design.csv", "The campaign so far"],
     }
     assert not [
@@ -213,6 +217,27 @@ def test_it_answers_under_its_anchors_and_names_stay_text(campaign):
     assert not re.search(r"\b1 cells|\bnan\b|\bNone\b|np\.float", text)
     named = set(re.findall(r"figures/(\S+\.png)", text))
     assert named == {path.name for path in (campaign.path / "figures").iterdir()} and len(named) > 12
+
+
+def test_any_figure_can_be_drawn_again_by_the_name_of_its_file(campaign, tmp_path):
+    assert set(figure_names(campaign)) == {path.stem for path in (campaign.path / "figures").iterdir()}
+    for name in ("pairs.png", f"{MAP}_best"):
+        figure = draw_figure(campaign, name)
+        stored = Image.open(campaign.file("figures", f"{name.removesuffix('.png')}.png"))
+        np.testing.assert_array_equal(pixels(figure), stored)
+        figure.savefig(tmp_path / "figure.pdf")
+    with pytest.raises(NroyError, match=r"no figure 'pears'.*pairs"):
+        draw_figure(campaign, "pears")
+
+
+@pytest.mark.parametrize("stored", [1, 2])
+def test_figures_are_drawn_from_results_of_earlier_formats(stored, tmp_path):
+    with tarfile.open(helpers.ROOT / f"tests/data/format{stored}.tar.xz") as archive:
+        archive.extractall(tmp_path, filter="data")
+    folder = WaveFolder(str(tmp_path / "results"), "default", 2)
+    names = figure_names(folder)
+    assert {"pairs", "metrics", "campaign", "tas_match", "tas_vectors"} <= set(names)
+    assert all(draw_figure(folder, name).axes for name in names)
 
 
 def test_total_effects_are_those_of_the_model(paper):
@@ -302,7 +327,7 @@ def test_a_slider_repaints_the_bias_that_nroy_predicts(paper, visit):
     setting = pd.DataFrame([TRUTH | {"a": 0}])
     bias = Study(paper.results).predict(setting)[f"_{MAP}_mean"].values[0] - helpers.observations().values
     (left, top, width, height), (low, high) = stored["boxes"][0], stored["frames"][0]["limits"]
-    ramp, misses = style.palette()[style.SIGNED.first :][: style.SIGNED.steps].astype(int), []
+    ramp, misses = SIGNED(np.arange(SIGNED.N), bytes=True)[:, :3].astype(int), []
     for (row, column), value in np.ndenumerate(bias[::-1]):
         y, x = top + int((row + 0.5) * height / 8), left + int((column + 0.5) * width / 12)
         step = np.abs(ramp - image[y, x]).sum(1).argmin()
@@ -324,6 +349,11 @@ def test_it_reads_without_javascript_on_a_phone_and_in_print(campaign, visit):
         == 4
     )
     assert phone.evaluate("[...document.images].every((image) => image.naturalWidth > 500)")
+    phone.evaluate("document.querySelectorAll('details').forEach((each) => (each.open = true))")
+    phone.wait_for_function(
+        "[...document.querySelectorAll('.scroll, pre')].every((e) => e.scrollWidth <= e.clientWidth)",
+        timeout=5000,
+    )
     paged = visit(campaign, viewport={"width": 720, "height": 1000})
     paged.emulate_media(media="print")
     assert (

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.stats import multivariate_normal
 
 from nroy import Study
-from nroy.maths.matching.discrepancy import NOISE_SCALES
+from nroy.maths.matching.likelihood import NOISE_SCALES
 from nroy.stages.compare import emulators
 from nroy.stages.compare.methods import compare_methods
 from nroy.stages.fit_cells import fit_cells

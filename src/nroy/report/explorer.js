@@ -15,7 +15,7 @@ function rounded(value, digits = 4) {
 }
 
 function slider(parameter, j, values, changed) {
-  const label = element("label", { htmlFor: `value${j}` }, parameter.name);
+  const label = element("label", { htmlFor: `value${j}`, title: parameter.name }, parameter.title);
   const set = (value) => {
     values[j] = value;
     changed();
@@ -78,7 +78,12 @@ function picture(stored) {
       path.lineTo(...point);
     });
     Object.assign(pen, { strokeStyle: "#d55e00", lineWidth: stored.separate ? 7 : 2.5, lineCap: "round", lineJoin: "round" });
+    pen.save();
+    pen.beginPath();
+    pen.rect(left, top, width, height);
+    pen.clip();
     pen.stroke(path);
+    pen.restore();
   }
 
   function paint(mean, mode) {
@@ -119,7 +124,7 @@ const COLUMNS = {
   rmse: (_, { rmse }) => (rmse === undefined ? "" : rounded(rmse)),
   change: ({ reference }, { rmse }) => {
     const change = 100 * (rmse / reference - 1);
-    return reference ? `${change < -0.05 ? "-" : "+"}${Math.abs(change).toFixed(1)}%` : "";
+    return reference ? `${change <= -0.05 ? "-" : change >= 0.05 ? "+" : ""}${Math.abs(change).toFixed(1)}%` : "";
   },
 };
 
@@ -153,13 +158,15 @@ async function explore() {
   const pictures = study.outputs.map((output) => output.picture && picture(output.picture));
   const modes = element("select", { ariaLabel: "What the figures show", onchange: update, hidden: !pictures.some(Boolean) });
   modes.append(...study.modes.map((words) => element("option", {}, words)));
-  const header = element("tr", {}, ...Object.values(study.header).map((words) => element("th", { scope: "col" }, words)));
+  const headings = Object.values(study.header).map((words) => element("th", { scope: "col" }, words));
+  const header = element("thead", {}, element("tr", {}, ...headings));
 
   function update() {
     const inputs = encode(study.parameters, values), waves = study.waves.map((wave) => judgeWave(wave, inputs));
     const found = [...waves.at(-1).fields, ...study.unmatched.map((field) => field.predict(inputs))];
     sliders.forEach((each) => each.show());
     byId("live-fields").replaceChildren(header, ...study.outputs.map((output, k) => outputRow(output, found[k])));
+    fitTable(byId("live-fields"));
     pictures.forEach((each, k) => each?.paint(found[k].mean, modes.selectedIndex));
     showVerdict(waves);
   }

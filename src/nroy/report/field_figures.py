@@ -1,17 +1,45 @@
 """Fields drawn as their grid asks: maps and sections in colour, series and profiles as lines."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.figure import Figure, SubFigure
 
 from nroy.report.coasts import coastlines
-from nroy.report.sheet import PAGE_WIDTH, SCALE, Axis, Box, Plot, Sheet
-from nroy.report.style import BLUE, CLEAR, GREY, INK, PALE_AMBER, PLAIN, SIGNED, Mark
+from nroy.report.drawing import (
+    BLUE,
+    GREY,
+    PAGE_WIDTH,
+    PALE,
+    PALE_AMBER,
+    PLAIN,
+    SIGNED,
+    Axis,
+    Style,
+    add_axes,
+    band,
+    colour_bar,
+    fitted,
+    legend,
+    line,
+    styled,
+    symbol,
+    tiles,
+    write,
+)
 from nroy.report.views import View
+from nroy.report.wording import with_units
 
 Limits = tuple[float, float]
+COAST = "#484848"
+_CLEAR = ListedColormap(["none"]).with_extremes(bad=PALE)
+_CLIPPED = 0.005  # of the cells, at each end of a colour scale: a judgement
+_QUANTILE_CELLS = 50_000  # enough to find those ends
 
 
 @dataclass(frozen=True)
@@ -23,57 +51,68 @@ class Panel:
     limits: Limits | None = None
 
 
+@dataclass(frozen=True)
+class Line:
+    """One line or many, (..., cells). A band has two: its lower and upper edges."""
+
+    label: str
+    cells: np.ndarray
+    look: Style
+
+
 def limits_of(*fields: np.ndarray, signed: bool = False) -> Limits:
     """Of a colour scale, leaving out the few most extreme cells."""
-    values = np.concatenate([each.ravel()[:: 1 + each.size // 50_000] for each in fields])
-    low, high = np.quantile(values, [0.005, 0.995])
+    values = np.concatenate([each.ravel()[:: 1 + each.size // _QUANTILE_CELLS] for each in fields])
+    low, high = np.quantile(values, [_CLIPPED, 1 - _CLIPPED])
     if low == high:
         low, high = min(map(np.min, fields)), max(map(np.max, fields))
     reach = float(max(abs(low), abs(high))) or 1.0
-    return (-reach, reach) if signed else (low, high) if low < high else (low - reach / 2, high + reach / 2)
+    if signed:
+        return -reach, reach
+    return (low, high) if low < high else (low - reach / 2, high + reach / 2)
 
 
+def error_band(centre: np.ndarray, error_sd: np.ndarray) -> Line:
+    return Line("error, ±2 sigma", centre + np.outer([-2, 2], error_sd), band(PALE_AMBER))
+
+
+def field_axes(figure: Figure) -> list[Axes]:
+    """Those that show the field, and not the colour bars."""
+    return [axes for axes in figure.axes if axes.get_gid() == "field"]
+
+
+@styled
 def field_figure(
-    view: View, panels: Sequence[Panel], blank: list[Box] | None = None, width: float = 0
-) -> Sheet:
-    """A tile for each panel, with the slices one under another.
+    name: str, view: View, panels: Sequence[Panel], width: float = 0, blank: bool = False
+) -> Figure:
+    """A tile for each panel, `width` wide, with the slices one under another.
 
-    Given `blank`, the fields are left transparent for a page to paint, and their boxes are added to it.
+    If `blank`, the cells are left transparent for the sliders to paint, with values that may pass either end.
     """
     if view.is_line:
-        lines = [Line(each.title, each.cells, Mark("line", BLUE, 1.5)) for each in panels]
-        return lines_figure(view, panels[0].units, lines) if len(lines) == 1 else _line_panels(view, panels)
+        return _line_panels(name, view, panels)
     large = len(view.labels) <= (4 if view.kind == "map" else 1)
     columns = 2 if large and len(panels) == 4 else max(2, min(4, len(panels)))
-    width, left = width or PAGE_WIDTH / columns, 40 if view.kind == "map" else 56
+    width, left = width or PAGE_WIDTH / columns, 44 if view.kind == "map" else 60
     inner, height = _size(view, width - left - 18)
-    named, foot = 17 * bool(view.labels[0]), 24 + 14 * bool(view.x.label)
-    step = named + height + 5
-    sheet = Sheet(width, 26 + step * len(view.labels) + foot + 48, len(panels), columns)
-    rows, across = view.pixels(SCALE * inner, SCALE * height)
-    for tile, panel in enumerate(panels):
-        x, y = sheet.corner(tile)
-        ramp = SIGNED if panel.signed else PLAIN
-        scale = Axis(*(panel.limits or limits_of(panel.cells, signed=panel.signed)), _units(panel.units))
-        sheet.text(x + left, y + 13, panel.title, size=13, bold=True, room=width - left - 4)
+    head, foot = (17 if view.labels[0] else 0), (38 if view.x.label else 24)
+    step = head + height + 5
+    figure, parts = tiles(width, 26 + step * len(view.labels) + foot + 48, len(panels), columns)
+    for tile, panel in zip(parts, panels, strict=True):
+        scale = Normalize(*(panel.limits or limits_of(panel.cells, signed=panel.signed)))
+        colours = ScalarMappable(scale, SIGNED if panel.signed else PLAIN)
+        painted = ScalarMappable(scale, _CLEAR) if blank else colours
+        write(tile, left, 13, panel.title)
         for k, label in enumerate(view.labels):
-            box = (x + left, y + 26 + k * step + named, inner, height)
-            sheet.text(box[0], box[1] - 9, label, room=inner)
-            with sheet.plot(box, view.x, view.y, "xy" if k == len(view.labels) - 1 else "y") as plot:
-                colours = ramp(scale.share(view.values(panel.cells, k)))
-                if blank is not None:
-                    blank.append(box)
-                    colours[view.cells[k] >= 0] = CLEAR
-                plot.image(colours[rows][:, across])
-                if view.kind == "map":
-                    _coasts(plot, view.cells[k][rows][:, across] >= 0 if (view.cells[k] < 0).any() else None)
+            box = (left, 26 + k * step + head, inner, height)
+            axes = add_axes(tile, box, view.x, view.y, ticks="xy" if k == len(view.labels) - 1 else "y")
+            axes.set_title(fitted(label, inner)[0], fontsize=11, weight="normal", pad=4)
+            _paint(axes, view, k, panel.cells, painted)
         bar = min(inner, 340)
-        sheet.colour_bar((x + left + (inner - bar) / 2, box[1] + height + foot + 3, bar, 10), ramp, scale)
-    return sheet
-
-
-def _units(units: str) -> str:
-    return "" if units == "1" else units
+        place = (left + (inner - bar) / 2, box[1] + height + foot + 3, bar, 10)
+        shown = np.array([-np.inf, np.inf]) if blank else panel.cells[view.cells[view.cells >= 0]]
+        colour_bar(tile, place, colours, with_units(name, panel.units), shown)
+    return figure
 
 
 def _size(view: View, room: float) -> tuple[int, int]:
@@ -86,114 +125,89 @@ def _size(view: View, room: float) -> tuple[int, int]:
     return round(height / shape), round(height)
 
 
-def _coasts(plot: Plot, used: np.ndarray | None) -> None:
-    """Real ones if they are installed; otherwise the edge of the field's own mask, given at every pixel."""
-    if (points := coastlines(plot.x.end - plot.x.start < 100)) is not None:
-        for turn in range(math.floor((plot.x.start + 180) / 360), math.ceil((plot.x.end + 180) / 360)):
-            plot.line(points[:, 0] + 360 * turn, points[:, 1], Mark("line", INK - 3, 0.5))
-    elif used is not None:
-        edge = (used[1:, 1:] != used[:-1, 1:]) | (used[1:, 1:] != used[1:, :-1])
-        plot.sheet.pen.point(np.argwhere(edge)[:, ::-1].ravel().tolist(), INK - 3)
+def _paint(axes: Axes, view: View, k: int, cells: np.ndarray, colours: ScalarMappable) -> None:
+    """Slice `k`. `pcolorfast` copes with a million cells, but not with a logarithmic axis."""
+    paint = axes.pcolormesh if view.x.log or view.y.log else axes.pcolorfast
+    paint(*view.edges, view.values(cells, k), cmap=colours.cmap, norm=colours.norm, rasterized=True)
+    if view.kind == "map":
+        _coasts(axes, view, view.cells[k] >= 0)
+    axes.set(xlim=(view.x.start, view.x.end), ylim=(view.y.start, view.y.end), gid="field")
 
 
-@dataclass(frozen=True)
-class Line:
-    """One line or many, (..., cells). A `band` has two: its lower and upper edges."""
-
-    label: str
-    cells: np.ndarray
-    mark: Mark
-
-
-def error_band(centre: np.ndarray, error_sd: np.ndarray) -> Line:
-    return Line("error, ±2 sigma", centre + np.outer([-2, 2], error_sd), Mark("band", PALE_AMBER))
+def _coasts(axes: Axes, view: View, used: np.ndarray) -> None:
+    """Real ones if they are installed; otherwise the edge of the field's own mask."""
+    if (points := coastlines(view.x.end - view.x.start < 100)) is not None:
+        for turn in range(math.floor((view.x.start + 180) / 360), math.ceil((view.x.end + 180) / 360)):
+            axes.plot(points[:, 0] + 360 * turn, points[:, 1], **line(COAST, 0.5))
+    elif not used.all():
+        axes.contour(view.across, view.up, used, [0.5], colors=COAST, linewidths=0.5)
 
 
-def lines_figure(
-    view: View,
-    units: str,
-    lines: Sequence[Line],
-    limits: Limits | None = None,
-    blank: list[Box] | None = None,
-) -> Sheet:
-    """A tile for each slice, with the lines drawn in order. `blank` is as for `field_figure`."""
-    sheet = _line_sheet(view, len(view.labels))
-    for k in range(len(view.labels)):
-        box = _draw_lines(sheet, k, view, k, view.labels[k], units, lines, limits, blank is not None)
-        if blank is not None:
-            blank.append(box)
-    x, y = sheet.corner(0)
-    entries: Mapping[str, Mark] = {line.label: line.mark for line in lines if line.label}
-    sheet.legend(x + 10, y + 10, entries, sheet.tile[0] - 14)
-    return sheet
+@styled
+def lines_figure(label: str, view: View, lines: Sequence[Line], limits: Limits | None = None) -> Figure:
+    """A tile for each slice, with the lines drawn in order. `label` is that of their values' axis."""
+    figure, parts = _line_tiles(view, len(view.labels))
+    for k, tile in enumerate(parts):
+        _draw_lines(tile, view, k, view.labels[k], label, lines, limits)
+    legend(parts[0], 10, 4, {each.label: each.look for each in lines if each.label})
+    return figure
 
 
-def _line_panels(view: View, panels: Sequence[Panel]) -> Sheet:
-    sheet = _line_sheet(view, len(panels) * len(view.labels), len(panels))
-    for tile in range(sheet.tiles):
-        k, panel = tile // len(panels), panels[tile % len(panels)]
+def _line_panels(name: str, view: View, panels: Sequence[Panel]) -> Figure:
+    figure, parts = _line_tiles(view, len(panels) * len(view.labels), len(panels))
+    for place, tile in enumerate(parts):
+        k, panel = place // len(panels), panels[place % len(panels)]
+        lines = [Line("", panel.cells, line(BLUE))]
+        if panel.signed:
+            lines.insert(0, Line("", np.zeros_like(panel.cells), line(GREY, 1)))
         title = ", ".join(filter(None, [panel.title, view.labels[k]]))
-        lines = [Line("", 0 * panel.cells, Mark("line", GREY, 1))] * panel.signed
-        lines.append(Line("", panel.cells, Mark("line", BLUE, 1.5)))
-        _draw_lines(sheet, tile, view, k, title, panel.units, lines)
-    return sheet
+        _draw_lines(tile, view, k, title, with_units(name, panel.units), lines)
+    return figure
 
 
-def _line_sheet(view: View, tiles: int, columns: int = 2) -> Sheet:
-    columns = (4 if tiles % 4 == 0 else 3) if view.kind == "profile" else 3 if columns == 3 else 2
-    return Sheet(
-        PAGE_WIDTH / columns,
-        380 if view.kind == "profile" else 300,
-        tiles,
-        columns,
-    )
+def _line_tiles(view: View, count: int, abreast: int = 2) -> tuple[Figure, list[SubFigure]]:
+    """Profiles are tall and narrow."""
+    if view.kind == "profile":
+        columns, height = (3 if count % 4 else 4), 380
+    else:
+        columns, height = (3 if abreast == 3 else 2), 300
+    return tiles(PAGE_WIDTH / columns, height, count, columns)
 
 
 def _draw_lines(
-    sheet: Sheet,
-    tile: int,
+    tile: SubFigure,
     view: View,
     k: int,
     title: str,
-    units: str,
+    label: str,
     lines: Sequence[Line],
     limits: Limits | None = None,
-    clear: bool = False,
-) -> Box:
-    (left, top), (width, height) = sheet.corner(tile), sheet.tile
-    head = (
-        24 if not any(line.label for line in lines) else 40 + 18 * (view.kind == "profile") + 16 * bool(title)
-    )
-    box = (left + 68, top + head, width - 90, height - head - 42)
-    values = [view.values(line.cells, k).reshape(-1, len(view.across)) for line in lines]
-    scale = replace(Axis.around(*values) if limits is None else Axis(*limits), label=_units(units))
-    separate = view.separate
-    sheet.text(box[0], box[1] - 11, title, size=12, bold=True, room=box[2] + 18)
-    with sheet.plot(box, view.x, scale, turned=view.kind == "profile") as plot:
-        if clear:
-            plot.image(np.full((1, 1), CLEAR, np.uint8))
-        for line, rows in zip(lines, values, strict=True):
-            if line.mark.shape == "band":
-                _band(plot, view.across, rows, line.mark.colour, separate)
-                continue
-            for row in rows:
-                mark = line.mark
-                if separate:  # named things have nothing between them
-                    x = np.add.outer(view.across, [-0.3, 0.3, np.nan]).ravel()
-                    plot.line(x, np.repeat(row, 3), mark)
-                else:
-                    plot.line(view.across, row, mark)
-                    alone = np.isnan(np.append(np.nan, row[:-1])) & np.isnan(np.append(row[1:], np.nan))
-                    plot.dots(view.across[alone], row[alone], Mark("dot", mark.colour, mark.size))
-    return box
+) -> None:
+    upright, head = view.kind == "profile", 24
+    if any(each.label for each in lines):  # room for the legend
+        head = (58 if upright else 40) + (16 if title else 0)
+    box = (68, head, tile.bbox.width - 90, tile.bbox.height - head - 42)
+    values = [view.values(each.cells, k).reshape(-1, len(view.across)) for each in lines]
+    scale = replace(Axis.around(*values) if limits is None else Axis(*limits), label=label)
+    axes = add_axes(tile, box, *((scale, view.x) if upright else (view.x, scale)), title)
+    axes.set_gid("field")
 
+    def plot(places: np.ndarray, heights: np.ndarray, look: Style) -> None:
+        axes.plot(*((heights, places) if upright else (places, heights)), **look)
 
-def _band(plot: Plot, x: np.ndarray, edges: np.ndarray, colour: int, separate: bool) -> None:
-    known = np.flatnonzero(np.isfinite(edges).all(0))
-    for part in np.split(known, np.flatnonzero((np.diff(known) > 1) | separate) + 1):
-        if len(part) == 1:
-            reach = 0.4 * np.diff(x).min()
-            plot.block(x[part[0]] + np.array([-reach, reach]), edges[:, part[0]], colour)
-        elif len(part):
-            outline = np.append(x[part], x[part[::-1]]), np.append(edges[0, part], edges[1, part[::-1]])
-            plot.area(*outline, colour)
+    for each, rows in zip(lines, values, strict=True):
+        places = view.across
+        if view.separate:  # named things have nothing between them, so each gets a short level line
+            places, rows = np.add.outer(places, [-0.3, 0.3, np.nan]).ravel(), np.repeat(rows, 3, axis=1)
+        padded = np.pad(rows, ((0, 0), (1, 1)), constant_values=np.nan)
+        alone = np.isfinite(rows) & np.isnan(padded[:, :-2]) & np.isnan(padded[:, 2:])
+        if "facecolor" in each.look:
+            fill = axes.fill_betweenx if upright else axes.fill_between
+            fill(places, *rows, **each.look)
+            bars = axes.hlines if upright else axes.vlines
+            bars(places[alone[0]], *rows[:, alone[0]], each.look["facecolor"], linewidth=8, zorder=1)
+        else:  # one line with gaps is far quicker than a line for each run
+            plot(np.tile(np.append(places, np.nan), len(rows)), padded[:, 1:].ravel(), each.look)
+            if alone.any():
+                dot = symbol(each.look["color"], 2 * each.look["linewidth"])
+                plot(places[np.nonzero(alone)[1]], rows[alone], dot)

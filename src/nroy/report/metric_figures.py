@@ -1,15 +1,36 @@
 """Runs against their targets, wave by wave, and one field's RMSE against another's."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from nroy.report.sheet import PAGE_WIDTH, Axis, Sheet
-from nroy.report.style import BLUE, GREY, INK, PALE_AMBER, PALE_BLUE, Mark
+from nroy.report.drawing import (
+    BLUE,
+    GREY,
+    INK,
+    MARKS,
+    PAGE_WIDTH,
+    PALE_AMBER,
+    PALE_BLUE,
+    Axis,
+    add_axes,
+    band,
+    legend,
+    line,
+    literal,
+    mark,
+    ring,
+    styled,
+    symbol,
+    tiles,
+)
 
-_RUN, _EARLIER = Mark("dot", BLUE, 1.6), Mark("dot", GREY + 2, 1.6)
-_TARGET, _OBSERVED, _PREDICTED = Mark("band", PALE_AMBER), Mark("line", INK, 1.5), Mark("band", PALE_BLUE)
+_TARGET, _OBSERVED, _PREDICTED = band(PALE_AMBER), line(INK), band(PALE_BLUE)
+_GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread dots evenly over a row, however many they are
 
 
 @dataclass
@@ -36,75 +57,89 @@ def _axis(strip: Strip) -> Axis:
     return Axis.around(usual, ends, known, strip.predicted or (), list(strip.settings.values()))
 
 
-def metrics_figure(strips: Sequence[Strip], waves: int, marks: Mapping[str, Mark]) -> Sheet:
+@styled
+def metrics_figure(strips: Sequence[Strip], waves: int) -> Figure:
     """A small panel each, with a row of runs for each wave and the emulated settings under them."""
-    columns = 3 if len(strips) < 9 else 4
-    row, foot = (34 if waves == 1 else 22), 18 * any(strip.settings or strip.predicted for strip in strips)
-    width, height = PAGE_WIDTH / columns, max(96, 52 + waves * row + foot)
-    sheet = Sheet(width, height, len(strips) + 1, columns)
-    legend = {"runs": replace(_RUN, size=2.5)}
-    for label, mark, key in (
-        ("observed", _OBSERVED, "observed"),
-        ("target", _TARGET, "target"),
-        ("95% of what is left", _PREDICTED, "predicted"),
-    ):
-        if any(getattr(strip, key) is not None for strip in strips):
-            legend[label] = mark
-    legend |= {f"{kind}, emulated": marks[kind] for strip in strips for kind in strip.settings}
-    x, y = sheet.corner(len(strips))
-    sheet.legend(x + 20, y + 30, legend, width - 24)
-    y_axis = Axis(waves * row + foot, 0, names={(k - 0.5) * row: f"wave {k}" for k in range(1, waves + 1)})
-    left = 52 if waves > 1 else 20
-    for tile, strip in enumerate(strips):
-        (x, y), axis = sheet.corner(tile), _axis(strip)
-        sheet.text(x + left, y + 13, strip.title, size=12, bold=True, room=width - left - 8)
-        box = (x + left, y + 24, width - left - 20, y_axis.start)
-        with sheet.plot(box, axis, y_axis, "xy" if waves > 1 else "x") as plot:
-            if strip.target:
-                plot.block(strip.target, [0, y_axis.start], _TARGET.colour)
-            if strip.predicted:
-                plot.block(strip.predicted, [waves * row + 3, y_axis.start - 3], _PREDICTED.colour)
-            for wave, values in strip.runs.items():
-                levels = row * (wave - 0.85 + 0.7 * (np.arange(len(values)) * 0.618034 % 1))
-                inside = (values >= axis.start) & (values <= axis.end)
-                mark = _RUN if wave == waves else _EARLIER
-                plot.dots(
-                    values[inside],
-                    levels[inside],
-                    replace(mark, size=1.2 if len(values) > 200 else mark.size),
-                )
-                for value, level in zip(values[~inside], levels[~inside], strict=True):
-                    plot.mark(np.clip(value, axis.start, axis.end), level, Mark("cross", mark.colour, 2.5))
-            if strip.observed is not None:
-                plot.line(strip.observed, [0, y_axis.start], _OBSERVED)
-            for kind, value in strip.settings.items():
-                plot.mark(value, y_axis.start - foot / 2, marks[kind])
-    return sheet
+    columns, row = (3 if len(strips) < 9 else 4), (34 if waves == 1 else 22)
+    foot = 18 if any(strip.settings or strip.predicted for strip in strips) else 0
+    width, depth, left = PAGE_WIDTH / columns, waves * row + foot, 56 if waves > 1 else 20
+    figure, parts = tiles(width, max(96, 52 + depth), len(strips) + 1, columns)
+    y = Axis(depth, 0, names={(k - 0.5) * row: f"wave {k}" for k in range(1, waves + 1)})
+    entries = {"runs": symbol(BLUE, 5)}
+    for tile, strip in zip(parts, strips, strict=False):
+        x = _axis(strip)
+        axes = add_axes(
+            tile, (left, 24, width - left - 20, depth), x, y, strip.title, "xy" if waves > 1 else "x"
+        )
+        for wave, values in strip.runs.items():
+            levels = row * (wave - 0.85 + 0.7 * (np.arange(len(values)) * _GOLDEN % 1))
+            _runs(axes, x, values, levels, BLUE if wave == waves else GREY)
+        if strip.observed is not None:
+            axes.axvline(strip.observed, **_OBSERVED)
+            entries["observed"] = _OBSERVED
+        if strip.target:
+            axes.axvspan(*np.clip(strip.target, x.start, x.end), **_TARGET)
+            entries["target"] = _TARGET
+        if strip.predicted:
+            axes.axvspan(*strip.predicted, 3 / depth, (foot - 3) / depth, **_PREDICTED)
+            entries["95% of what is left"] = _PREDICTED
+        for kind, value in strip.settings.items():
+            mark(axes, value, depth - foot / 2, MARKS[kind])
+            entries[f"{kind}, emulated"] = MARKS[kind]
+    legend(parts[-1], 20, 10, entries)
+    return figure
+
+
+def _runs(axes: Axes, x: Axis, values: np.ndarray, levels: np.ndarray, colour: str) -> None:
+    """Those beyond the axis are crosses on its edge."""
+    inside = (values >= x.start) & (values <= x.end)
+    axes.plot(values[inside], levels[inside], **symbol(colour, 2.6 if len(values) > 200 else 3.6))
+    if not inside.all():
+        edges = np.clip(values[~inside], x.start, x.end)
+        axes.plot(edges, levels[~inside], **symbol(colour, 5, "x"), clip_on=False)
 
 
 @dataclass(frozen=True)
 class Tradeoff:
     labels: tuple[str, str]
     runs: np.ndarray  # (runs, 2) real RMSEs
-    candidates: dict[int, tuple[float, float]]  # expected, by row of best.csv
-    settings: dict[str, tuple[float, float]]
+    candidates: dict[str, tuple[float, float]]  # expected, by label
+    settings: dict[str, tuple[float, float]]  # by kind of mark
 
 
-def tradeoffs_figure(pairs: Sequence[Tradeoff], marks: Mapping[str, Mark]) -> Sheet:
-    """The better half of the runs set the axes, since the front lies at their lower left."""
-    sheet, ring = Sheet(PAGE_WIDTH / 3, 340, len(pairs), 3), Mark("ring", INK, 4)
-    for tile, pair in enumerate(pairs):
-        x, y = sheet.corner(tile)
+@styled
+def tradeoffs_figure(pairs: Sequence[Tradeoff]) -> Figure:
+    """The better runs set the axes, since the front lies at their lower left."""
+    figure, parts = tiles(PAGE_WIDTH / 3, 340, len(pairs), 3)
+    looks = {"runs": symbol(GREY, 4.5), "candidates": ring(INK, 8)}
+    for tile, pair in zip(parts, pairs, strict=True):
         emulated = np.array([*pair.candidates.values(), *pair.settings.values()])
         near = [np.quantile(pair.runs, [0, 0.75], axis=0), emulated] if len(pair.runs) else [emulated]
-        across, up = (Axis.around(np.concatenate(near)[:, k], label=pair.labels[k]) for k in (0, 1))
-        with sheet.plot((x + 70, y + 42, 310, 256), across, up) as plot:
-            plot.dots(pair.runs[:, 0], pair.runs[:, 1], Mark("dot", GREY + 1, 2))
-            for row, point in pair.candidates.items():
-                plot.dots(*point, ring)
-                plot.label(*point, str(row))
-            for kind, point in pair.settings.items():
-                plot.mark(*point, marks[kind])
-    legend = {"runs": Mark("dot", GREY + 1, 2.5), "rows of best.csv": ring}
-    sheet.legend(70, 10, legend | {kind: marks[kind] for kind in pairs[0].settings}, 320)
-    return sheet
+        x, y = (Axis.around(np.concatenate(near)[:, k], label=pair.labels[k]) for k in (0, 1))
+        axes = add_axes(tile, (70, 42, 310, 256), x, y)
+        axes.plot(*pair.runs.T, **looks["runs"])
+        axes.plot(*emulated[: len(pair.candidates)].T, **looks["candidates"])
+        for kind, point in pair.settings.items():
+            mark(axes, *point, MARKS[kind])
+        _label(axes, pair.candidates)
+    legend(parts[0], 30, 16, looks | {kind: MARKS[kind] for kind in pairs[0].settings})
+    return figure
+
+
+def _label(axes: Axes, points: dict[str, tuple[float, float]]) -> None:
+    """Each beside its point, on the side with more room, unless it would cover another label."""
+    taken = []
+    for words, point in points.items():
+        side = 1 if axes.transLimits.transform(point)[0] < 0.55 else -1
+        text = axes.annotate(
+            literal(words),
+            point,
+            (8 * side, 2),
+            textcoords="offset points",
+            ha="left" if side > 0 else "right",
+            fontsize=10,
+        )
+        if (box := text.get_window_extent()).count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box)

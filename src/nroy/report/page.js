@@ -23,5 +23,27 @@ function arrangeTiles() {
   }
 }
 
-narrow.addEventListener("change", arrangeTiles);
-arrangeTiles();
+// A table that would be cut off is stacked instead.
+function fitTable(table) {
+  table.classList.remove("stacked");
+  if (!narrow.matches || table.scrollWidth <= table.parentNode.clientWidth) return;
+  const headings = [...table.querySelectorAll("th")].map((cell) => cell.textContent);
+  for (const cell of table.querySelectorAll("td")) {
+    cell.dataset.heading = headings[cell.cellIndex];
+    cell.classList.toggle("nil", cell.textContent === "·");
+  }
+  table.classList.add("stacked");
+}
+
+function arrange() {
+  arrangeTiles();
+  document.querySelectorAll("table").forEach(fitTable);
+}
+
+narrow.addEventListener("change", arrange);
+document.addEventListener("toggle", (event) => event.target.querySelectorAll("table").forEach(fitTable), true);
+// A figure in one piece shrinks to fit, and a tap shows it at its own size.
+for (const image of document.querySelectorAll("figure img:not([data-tiles])")) {
+  image.onclick = () => image.classList.toggle("enlarged");
+}
+arrange();

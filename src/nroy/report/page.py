@@ -7,6 +7,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, TypedDict
 
+from jinja2 import Environment
+from markupsafe import Markup, escape
+
 from nroy.storage.files import write_bytes
 from nroy.storage.folders import escaped
 
@@ -18,6 +21,7 @@ class Cell(TypedDict, total=False):
 
     text: str
     tone: str  # "good", "bad" or "quiet"; the text must say it too
+    note: str  # in small print, under the text
     shade: float  # of the background, from 0 to 1
     bars: list[list[float]]  # stretches of a track from 0 to 1, each darker than the last
     marks: dict[str, float]  # places on that track, by kind
@@ -68,9 +72,15 @@ def fold(title: str, *blocks: Block, unfolded: bool = False) -> Block:
     return {"fold": title, "open": unfolded, "blocks": list(blocks)}
 
 
-def table(caption: str, header: Sequence[str], rows: Iterable[Sequence[Any]], style: str = "") -> Block:
-    cells = [[_cell(cell) for cell in row] for row in rows]
-    return {"rows": cells, "header": list(header), "caption": caption, "style": style}
+def table(
+    caption: str, header: Sequence[str | None], rows: Iterable[Sequence[Any]], style: str = ""
+) -> Block:
+    """A column whose header is None is left out, and a table without rows is not shown."""
+    cells = [
+        [_cell(cell) for name, cell in zip(header, row, strict=True) if name is not None] for row in rows
+    ]
+    names = [name for name in header if name is not None]
+    return {"rows": cells, "header": names, "caption": caption, "style": style}
 
 
 def image(*path: str, caption: str) -> Block:
@@ -88,14 +98,11 @@ def _cell(value: Any) -> Any:
 
 def _with_code(words: str) -> str:
     """Escaped, with what stands in backticks set as code."""
-    from markupsafe import Markup, escape
-
     return Markup(re.sub(r"(?<![^\s(])`([^`]+)`(?![^\s).,;:])", r"<code>\1</code>", str(escape(words))))
 
 
 def write_page(path: str | Path, title: str, headline: str, sections: Sequence[Block]) -> None:
-    from jinja2 import Environment
-    from markupsafe import Markup
+    """With its styles, scripts and images inside it. The images must be on disk already."""
 
     def picture(name: str) -> dict[str, Any]:
         png = (Path(path).parent / name).read_bytes()
@@ -106,7 +113,7 @@ def write_page(path: str | Path, title: str, headline: str, sections: Sequence[B
         return Markup(json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"))
 
     exploring = any("explorer" in block for each in sections for block in each["blocks"])
-    names = ["page.js", *["emulators.js", "matching.js", "explorer.js"] * exploring]
+    names = ["page.js", "emulators.js", "matching.js", "explorer.js"] if exploring else ["page.js"]
     script = "\n".join((_HERE / name).read_text("utf-8") for name in names)
     template = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
         (_HERE / "page.html").read_text("utf-8")

@@ -1,30 +1,33 @@
-"""A finished wave, read back for its report, and the figures that the report draws of it."""
+"""A finished wave of any format, read back for its report."""
 
-from concurrent.futures import Executor, Future
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.matching.validation import NORMAL_95, coefficient_scores
 from nroy.maths.space import Space
-from nroy.report import page
-from nroy.report.sheet import Sheet
-from nroy.report.style import BEST, DEFAULT, TRUTH, Mark
 from nroy.report.views import View, view_of
+from nroy.report.wording import with_units
 from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced
 from nroy.storage.data_file import EARLIER, read_data
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
+if TYPE_CHECKING:  # the report need not load what searched for them
+    from nroy.diagnostics.best import Best, Candidate, Pair
+
 SLICES_SHOWN = 4  # of a field's seasons or levels; the rest are folded away
 MOST_SLICES = 24
+# These four are judgements.
 _LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own noise
-MARKS = {"default": DEFAULT, "best": BEST, "truth": TRUTH}
+_TRIED = 64  # corners of the box, and as many points inside it, at which a field's reach is emulated
+_NOTICEABLE = 0.005  # of a field's area
+_OPPOSED = -0.2  # a rank correlation of two RMSEs below which the fields pull against each other
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,18 @@ class Output:
     @property
     def is_scalar(self) -> bool:
         return self.about["cells"] == 1
+
+    @property
+    def label(self) -> str:
+        return self.about.get("label") or self.name
+
+    @property
+    def units(self) -> str:
+        return self.about.get("units") or self.about.get("range", {}).get("units") or self.maps.units
+
+    @property
+    def title(self) -> str:
+        return with_units(self.label, self.units)
 
     @cached_property
     def maps(self) -> Maps:
@@ -80,7 +95,7 @@ class Output:
 
     @property
     def matched(self) -> bool:
-        return "rule" in self.about
+        return "rules_out" in self.about
 
     @cached_property
     def left_out(self) -> tuple[np.ndarray, np.ndarray]:
@@ -106,6 +121,26 @@ class Output:
         rmse = {data.ids[k]: float(np.sqrt(area @ (data.runs[k] - data.observations) ** 2)) for k in own}
         sample = own if self.is_scalar else own[:: 1 + max(len(own) // 100, len(own) * len(area) // 10**6)]
         return Runs(data.x[own], rmse, data.runs.min(0), data.runs.max(0), data.runs[sample])
+
+    @cached_property
+    def reach(self) -> np.ndarray:
+        """Each cell's lowest and highest value, in the runs and as emulated over the box that they span."""
+        x, maps = self.reduced.x, self.maps
+        shares = np.random.default_rng(0).random((2 * _TRIED, x.shape[1]))
+        shares[:_TRIED] = shares[:_TRIED].round()
+        coefficients = self.emulators.predict(x.min(0) + shares * np.ptp(x, axis=0))[0]
+        blocks = np.array_split(maps.vectors, 1 + len(maps.mean) // 4096, axis=1)  # to spare memory
+        parts = (coefficients @ each for each in blocks)
+        low, high = maps.mean + np.hstack([[each.min(0), each.max(0)] for each in parts])
+        return np.array([np.minimum(low, self.runs.low), np.maximum(high, self.runs.high)])
+
+    @cached_property
+    def out_of_reach(self) -> np.ndarray | None:
+        """The least bias that each cell can have; None if there is none worth a word."""
+        maps = self.maps
+        gap = np.clip(maps.observations, *self.reach) - maps.observations
+        matters = maps.layout.area @ (gap != 0) > _NOTICEABLE or np.any(np.abs(gap) > 2 * maps.error_sd)
+        return gap if matters else None
 
     @cached_property
     def view(self) -> View:
@@ -155,11 +190,14 @@ class Wave:
     @cached_property
     def unmatched(self) -> dict[str, Output]:
         """The metrics that are only predicted."""
-        paths = self.summary["unmatched"]
         return {
-            name: Output(name, {"cells": 1, "data": paths[name]}, self.folder)
-            for name in self.summary["predictions"]
+            name: Output(name, about | {"cells": 1, "data": self.summary["unmatched"][name]}, self.folder)
+            for name, about in self.summary.get("predictions", {}).items()
         }
+
+    @property
+    def gridded(self) -> list[Output]:
+        return [output for output in self.outputs.values() if not output.is_scalar]
 
     @property
     def everything(self) -> list[Output]:
@@ -184,9 +222,11 @@ class Wave:
 
     @cached_property
     def settings(self) -> dict[str, np.ndarray]:
-        """Those of `MARKS` that are known, in users' units."""
+        """The default, the best and the true setting, as far as they are known, in users' units."""
         return {
-            kind: self.space.row(each["parameters"]) for kind in MARKS if (each := self.summary.get(kind))
+            kind: self.space.row(each["parameters"])
+            for kind in ("default", "best", "truth")
+            if (each := self.summary.get(kind))
         }
 
     @property
@@ -195,29 +235,32 @@ class Wave:
         return {kind: self.space.to_unit(values) for kind, values in self.settings.items()}
 
     @property
-    def marks(self) -> dict[str, Mark]:
-        return {kind: MARKS[kind] for kind in self.settings}
+    def best(self) -> "Best | None":
+        return self.summary.get("best")
 
+    @property
+    def candidates(self) -> "list[Candidate]":
+        """One for each row of best.csv, from the best setting on."""
+        found = self.best["tradeoffs"]["candidates"] if self.best else []
+        first = {each["row"]: each for each in reversed(found)}
+        return [first[row] for row in sorted(first)]
 
-@dataclass
-class Figures:
-    """Writes each figure to figures/ while the next is being drawn."""
+    @property
+    def opposed(self) -> "list[Pair]":
+        """The outputs that pull against each other, the most opposed first."""
+        pairs = self.best["tradeoffs"]["pairs"] if self.best else []
+        return [each for each in pairs if each["correlation"] < _OPPOSED]
 
-    folder: WaveFolder
-    pool: Executor
-    writing: dict[str, Future[None]] = field(default_factory=dict)
-
-    def add(self, name: str, sheet: Sheet, caption: str) -> page.Block:
-        while name in self.writing:  # a field may be named so that its figure's name is another's
-            name += "_"
-        self.writing[name] = self.pool.submit(sheet.save, self.folder.file("figures", f"{name}.png"))
-        block = page.image("figures", f"{name}.png", caption=caption)
-        if sheet.columns > 1:
-            block["tiles"] = [sheet.tiles, sheet.columns]
-        elif sheet.tile[0] > 700:
-            block["style"] = "whole"
-        return block
-
-    def finish(self) -> None:
-        for each in self.writing.values():
-            each.result()
+    @cached_property
+    def failures(self) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """The settings that worked, those that failed, and the two parameters that best tell them apart."""
+        space, about = self.space, self.summary["failures"]
+        failed = np.array([space.row(each["parameters"]) for each in about["failed"]])
+        worked = np.concatenate([next(iter(each.outputs.values())).runs.x for each in self.campaign])
+        apart = np.abs(space.to_unit(failed).mean(0) - worked.mean(0))
+        named = [space.names.index(each["name"]) for each in about["parameters"]]
+        return (
+            space.from_unit(worked),
+            failed,
+            list(dict.fromkeys([*named, *np.argsort(-apart).tolist()]))[:2],
+        )

@@ -1,42 +1,58 @@
 """Figures of the parameter space."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import matplotlib as mpl
 import numpy as np
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
 
 from nroy.maths.space import Space
-from nroy.report.sheet import PAGE_WIDTH, Axis, Plot, Sheet, text_width
-from nroy.report.style import (
+from nroy.report.drawing import (
     BLUE,
     DENSITY,
     FAINT,
     GREY,
     INK,
+    MARKS,
     ORANGE,
+    PAGE_WIDTH,
     PALE,
     PALE_BLUE,
     PLAIN,
     SERIES,
-    TRUTH,
-    Mark,
-    short,
+    Axis,
+    Style,
+    add_axes,
+    band,
+    colour_bar,
+    fitted,
+    legend,
+    line,
+    set_ticks,
+    styled,
+    symbol,
+    ticks_of,
+    tiles,
+    write,
 )
+from nroy.report.wording import parameter_title, short
 
-MOST_PARAMETERS = 8  # in the pairs plot
-_FAILED = Mark("cross", INK, 3)
+MOST_PARAMETERS = 8  # in the pairs plot: with more, a panel has no room for two ticks' labels
 
 
 def parameter_axis(space: Space, j: int, view: ArrayLike = (0.0, 1.0)) -> Axis:
     """In users' units, over a stretch of the unit cube."""
-    name, half = space.names[j], space.discrete[j] / 2
-    whole = Axis(space.lower[j] - half, space.upper[j] + half, name, space.log[j], whole=bool(half))
+    name, half = space.names[j], 0.5 if space.discrete[j] else 0.0
+    title = parameter_title(space, name)
+    whole = Axis(space.lower[j] - half, space.upper[j] + half, title, space.log[j], whole=bool(half))
     if name in space.categories:
-        whole = replace(
-            whole, names={k: short(str(each), 10) for k, each in enumerate(space.categories[name])}
-        )
+        names = {k: short(str(each), 10) for k, each in enumerate(space.categories[name])}
+        whole = replace(whole, names=names)
     start, end = whole.value(np.asarray(view))
     return replace(whole, start=start, end=end)
 
@@ -60,10 +76,6 @@ def _density(axis: Axis, values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.bincount(_bins(values, edges), minlength=len(edges) - 1) / np.diff(axis.share(edges))
 
 
-def _steps(edges: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return np.repeat(edges, 2), np.concatenate([[0], np.repeat(heights, 2), [0]])
-
-
 @dataclass(frozen=True)
 class Samples:
     """What samples.nc holds for the pairs plot."""
@@ -72,169 +84,215 @@ class Samples:
     view: np.ndarray  # (2, d) the part of the unit cube that `lowest` covers
     lowest: np.ndarray  # (pairs, bins, bins) scores
 
+    @property
+    def bins(self) -> int:
+        return self.lowest.shape[-1] if self.lowest.size else 15
 
-def pairs_figure(
-    space: Space, shown: list[int], samples: Samples, marks: Mapping[str, tuple[np.ndarray, Mark]]
-) -> Sheet:
-    """The density of NROY space below the diagonal, and the lowest score above it.
-
-    If there is no such space, the scores take the density's place. Marks are in users' units.
-    """
-    k, kept, bins = len(shown), samples.kept, samples.lowest.shape[-1] if samples.lowest.size else 15
-    first = 0 if len(kept) or k == 1 else 1  # without histograms, one row and one column are left out
-    side, gap, left, top = min(210, 1080 // (k - first) - 14), 14, 82, 34
-    reach = (k - first) * (side + gap)
-    sheet = Sheet(max(left + reach + 10, 680), top + reach + 36 + 56 * (k > 1))
-    axes = {j: parameter_axis(space, j, samples.view[:, j]) for j in shown}
-    edges = {j: _edges(axes[j], bins) for j in shown}
-    pixels = {j: _bins(axes[j].value((np.arange(side) + 0.5) / side), edges[j]) for j in shown}
-    places = {j: _bins(kept[:, j], edges[j]) for j in shown}
-    finite = samples.lowest[np.isfinite(samples.lowest)]
-    least = float(finite.min()) if finite.size else 0.0
-    worst = 1.0 if len(kept) else max(float(np.quantile(finite, 0.9)) if finite.size else 1.0, 1.01 * least)
-    scores = Axis(min(least, 0.99 * worst), worst, "lowest score (below 1 is kept)")
-
-    def lowest(up: int, across: int) -> np.ndarray:
+    def lowest_in(self, up: int, across: int) -> np.ndarray:
+        """One pair's scores, with a row for each bin of `up`."""
         high, low = max(up, across), min(up, across)
-        grid = samples.lowest[high * (high - 1) // 2 + low]
+        grid = self.lowest[high * (high - 1) // 2 + low]
         return grid if up > across else grid.T
 
-    def density(up: int, across: int) -> np.ndarray:
-        shape = len(edges[up]) - 1, len(edges[across]) - 1
-        counts = np.bincount(places[up] * shape[1] + places[across], minlength=shape[0] * shape[1])
-        areas = np.outer(*(np.diff(axes[j].share(edges[j])) for j in (up, across)))
-        values = (counts.reshape(shape) / areas)[pixels[up]][:, pixels[across]]
-        middles = ((np.arange(side) + 0.5) / side * bins).astype(int)
-        closed = (values == 0) & (lowest(up, across)[middles][:, middles] >= 1)
-        return DENSITY(np.where(closed, np.nan, 0.1 + 0.9 * values / max(values.max(), 1e-300)))
 
-    for row, up in enumerate(shown):
-        for column, across in enumerate(shown):
-            if first and row <= column:
-                continue
-            box = (left + column * (side + gap), top + (row - first) * (side + gap), side, side)
-            ticks = "x" * (row == k - 1) + "y" * (column == 0 and row > 0)
-            y = axes[up] if row != column else Axis(0, 1.08)
-            with sheet.plot(box, axes[across], y, ticks) as plot:
-                if row == column and len(kept):
-                    heights = _density(axes[up], kept[:, up], edges[up])
-                    plot.area(*_steps(edges[up], heights / heights.max()), PALE_BLUE)
-                    plot.line(*_steps(edges[up], heights / heights.max()), Mark("line", BLUE, 1))
-                elif row > column and len(kept):
-                    plot.image(density(up, across)[::-1])
-                elif row != column:
-                    grid = lowest(up, across)[::-1]
-                    plot.image(
-                        PLAIN(np.where(grid < (1 if len(kept) else np.inf), 1 - scores.share(grid), np.nan))
-                    )
-                for values, mark in marks.values():
-                    plot.mark(values[across], values[up] if row != column else 0.07, mark)
-            if row == column == 0 and k > 1:
-                sheet.text_upwards(left - 16, top + side / 2, space.names[up], side + 8)
-    sheet.legend(left, 14, {label: mark for label, (_, mark) in marks.items()}, reach)
-    if k > 1:
-        foot = top + reach + 44
-        if len(kept):
-            sheet.colour_bar(
-                (left, foot, 260, 10), DENSITY, Axis(-1 / 9, 1, "below the diagonal: density, over its peak")
+def _score_colours(samples: Samples) -> ScalarMappable:
+    """Up to 1; or, if nothing is kept, over the better nine tenths of the scores."""
+    finite = samples.lowest[np.isfinite(samples.lowest)]
+    least, worst = (float(finite.min()) if finite.size else 0.0), 1.0
+    if finite.size and not len(samples.kept):
+        worst = max(float(np.quantile(finite, 0.9)), 1.01 * least)
+    return ScalarMappable(Normalize(min(least, 0.99 * worst), worst), PLAIN.reversed())
+
+
+@styled
+def pairs_figure(
+    space: Space, shown: list[int], samples: Samples, marks: Mapping[str, tuple[np.ndarray, Style]]
+) -> Figure:
+    """The density of NROY space below the diagonal, and the lowest score above it. Marks are in users' units.
+
+    If there is no such space, the scores take the density's place. All panels lie on one Axes, in the page's
+    pixels: 64 Axes took as long as the rest of the example's report.
+    """
+    k, empty = len(shown), not len(samples.kept)
+    rows, columns = (shown[1:], shown[:-1]) if empty and k > 1 else (shown, shown)  # no histograms
+    side, gap, left, top = min(210, 1080 // len(rows) - 20), 20, 86, 34
+    reach = len(rows) * (side + gap) - gap
+    figure, (tile,) = tiles(max(left + reach + 24, 700), top + reach + (106 if k > 1 else 50))
+    axis = {j: parameter_axis(space, j, samples.view[:, j]) for j in shown}
+    lefts = {j: place * (side + gap) for place, j in enumerate(columns)}
+    bottoms = {j: place * (side + gap) for place, j in enumerate(rows[::-1])}
+    axes = add_axes(tile, (left, top, reach, reach), Axis(0, reach), Axis(0, reach))
+    axes.set_frame_on(False)
+    _name_panels(axes.xaxis, axis, lefts, side)
+    _name_panels(axes.yaxis, axis, bottoms, side, None if empty else shown[0])
+    scores = _score_colours(samples)
+    blues = ScalarMappable(Normalize(-1 / 9, 1), DENSITY)  # so that no density is as white as the page
+    edges = {j: _edges(axis[j], samples.bins) for j in shown}
+    shares = {j: axis[j].share(edges[j]).clip(0, 1) for j in shown}
+    places = {j: _bins(samples.kept[:, j], edges[j]) for j in shown}
+    panels = [(up, across) for up in rows for across in columns if not empty or up > across or k == 1]
+    for up, across in panels:
+        x, y = lefts[across], bottoms[up]
+        if up == across and not empty:
+            heights = _density(axis[up], samples.kept[:, up], edges[up])
+            tops = y + 0.92 * side * heights / heights.max()
+            axes.stairs(tops, x + side * shares[up], baseline=y, fill=True, fc=PALE_BLUE, ec=BLUE, lw=1)
+        elif up > across and not empty:
+            grid = _pair_density(
+                samples.lowest_in(up, across), *((places[j], shares[j]) for j in (up, across))
             )
-        label = "above: " * bool(len(kept)) + scores.label
-        box = (left + 300 * bool(len(kept)), foot, 260, 10)
-        sheet.paste(box, PLAIN(np.linspace(1, 0, PLAIN.steps)[None]))
-        sheet.frame(box, replace(scores, label=label), None)
-    return sheet
+            axes.pcolormesh(
+                x + side * shares[across], y + side * shares[up], grid, cmap=DENSITY, norm=blues.norm
+            )
+        elif up != across:
+            grid, even = samples.lowest_in(up, across), np.linspace(0, side, samples.bins + 1)
+            grid = np.where(grid < (np.inf if empty else 1), grid, np.nan)
+            axes.pcolormesh(x + even, y + even, grid, cmap=scores.cmap, norm=scores.norm)
+    corners = np.array([(lefts[across], bottoms[up]) for up, across in panels])
+    square = side * np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0], [np.nan, np.nan]])
+    axes.plot(*(corners[:, None] + square).reshape(-1, 2).T, **line(GREY, 0.8), clip_on=False)
+    for values, look in marks.values():
+        own = {j: float(axis[j].share(values[j])) for j in shown}
+        within = np.array([(own[across], 0.07 if up == across else own[up]) for up, across in panels])
+        seen = np.all(np.abs(within - 0.5) <= 0.5 + 1e-6, axis=1)
+        axes.plot(*(corners + side * within)[seen].T, **look, clip_on=False)
+    legend(tile, left, 8, {label: look for label, (_, look) in marks.items()})
+    foot, label = top + reach + 58, "lowest score (below 1 is kept)"
+    if k > 1 and empty:
+        colour_bar(tile, (left, foot, 260, 10), scores, label, samples.lowest[np.isfinite(samples.lowest)])
+    elif k > 1:
+        colour_bar(tile, (left, foot, 260, 10), blues, "below the diagonal: density, over its peak")
+        colour_bar(tile, (left + 310, foot, 260, 10), scores, f"above: {label}")
+    return figure
 
 
-def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: np.ndarray) -> Sheet:
+def _name_panels(
+    target: mpl.axis.Axis,
+    axis: Mapping[int, Axis],
+    starts: Mapping[int, int],
+    side: int,
+    bare: int | None = None,
+) -> None:
+    """The ticks and the label of each column or row. Row `bare` starts with a histogram, so has no ticks."""
+    across, ticks = target.axis_name == "x", {}
+    for j, start in starts.items():
+        if j != bare:
+            for value, name in ticks_of(axis[j], side, across).items():
+                inset = 3.2 * len(name) - 8 if across else 0  # a wide label would meet the next panel's
+                along = side * float(axis[j].share(value))
+                if along <= side - inset or start == max(starts.values()):
+                    ticks[start + along] = name
+        words, size = fitted(axis[j].label, side + 14)
+        place, turn = ((start + side / 2, -28), 0) if across else ((-74, start + side / 2), 90)
+        target.axes.text(*place, words, fontsize=size, rotation=turn, ha="center", va="center")
+    set_ticks(target, ticks)
+
+
+def _pair_density(lowest: np.ndarray, *sides: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    """Over its peak; NaN where nothing is kept, even among the settings that were not stored.
+
+    For each of the two parameters, `sides` has every point's bin and the bins' edges, from 0 to 1.
+    """
+    (rows, up), (columns, across) = sides
+    areas = np.outer(np.diff(up), np.diff(across))
+    counts = np.bincount(rows * areas.shape[1] + columns, minlength=areas.size).reshape(areas.shape)
+    values = counts / np.maximum(areas, 1e-300)
+    middles = [
+        _bins((edges[1:] + edges[:-1]) / 2, np.linspace(0, 1, len(lowest) + 1)) for edges in (up, across)
+    ]
+    closed = (values == 0) & (lowest[np.ix_(*middles)] >= 1)
+    return np.where(closed, np.nan, values / max(values.max(), 1e-300))
+
+
+@styled
+def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: np.ndarray) -> Figure:
     """Runs that worked and runs that failed, in the one or two parameters that tell them apart best."""
-    sheet = Sheet(480, 400 if len(shown) > 1 else 200)
+    height = 400 if len(shown) > 1 else 200
+    figure, (tile,) = tiles(480, height)
     y = parameter_axis(space, shown[1]) if len(shown) > 1 else Axis(-1, 1, names={})
     spread = np.random.default_rng(0).uniform(-0.35, 0.35, values.shape)
-    values = values + spread * space.discrete
+    values = np.where(space.discrete, values + spread, values)  # or runs would hide one another
     up = values[:, shown[1]] if len(shown) > 1 else spread[:, 0]
-    marks = {"worked": Mark("dot", GREY, 2.5), "failed": replace(_FAILED, colour=ORANGE)}
-    with sheet.plot((82, 28, 380, sheet.tile[1] - 68), parameter_axis(space, shown[0]), y) as plot:
-        for rows, mark in zip((~failed, failed), marks.values(), strict=True):
-            plot.dots(values[rows, shown[0]], up[rows], mark)
-    sheet.legend(82, 12, marks, 380)
-    return sheet
-
-
-def _space_left(plot: Plot, summaries: Sequence[Mapping[str, Any]]) -> None:
-    for k, summary in enumerate(summaries):
-        if summary["status"] == "ok":
-            plot.line(k, 100 * np.array(summary["nroy_fraction_interval"]), Mark("line", INK, 1))
-            plot.dots(k, 100 * summary["nroy_fraction"], Mark("dot", SERIES[k % len(SERIES)], 5))
-
-
-def side_by_side_figure(space: Space, summaries: Mapping[str, Mapping[str, Any]]) -> Sheet:
-    """Space left and parameter ranges, by wave or by scenario."""
-    found, count = list(summaries.values()), len(summaries)
-    per_tile = max(5, -(-len(space) // 2))
-    row = 8 + 5 * count
-    head = 34 + 18 * (count // 3 + 1)
-    sheet = Sheet(PAGE_WIDTH / 3, max(300, head + 40 + row * per_tile), 1 + -(-len(space) // per_tile), 3)
-    names = {
-        k: short(label, 42 // count) + " (empty)" * (each["status"] != "ok")
-        for k, (label, each) in enumerate(summaries.items())
-    }
-    ends = [100 * np.array(each["nroy_fraction_interval"]) for each in found if each["status"] == "ok"]
-    y = Axis.around(100, *ends, label="% of the whole space", log=True)
-    sheet.text(70, 13, "Space left", size=13, bold=True)
-    with sheet.plot(
-        (70, 30, 310, 230), Axis(-0.5, count - 0.5, names=names), y if y.log else replace(y, start=0)
-    ) as plot:
-        _space_left(plot, found)
-    legend = {short(label): Mark("band", SERIES[k % len(SERIES)]) for k, label in enumerate(summaries)}
-    truth = space.to_unit(space.row(found[0]["truth"]["parameters"])) if found[0]["truth"] else None
-    for tile in range(1, sheet.tiles):
-        x, own = sheet.corner(tile)[0], range(len(space))[(tile - 1) * per_tile :][:per_tile]
-        labels = {j: short(space.names[j], 18) for j in own}
-        left = 16 + max(map(text_width, labels.values()))
-        sheet.text(x + 10, 13, "Range left: 95% (bar), and all (line)", size=13, bold=True)
-        sheet.legend(x + 10, 34, legend | ({} if truth is None else {"truth": TRUTH}), 380)
-        across = Axis(0, 1, "place in the original range", names={0: "min", 0.5: "middle", 1: "max"})
-        box = (x + left, head, 380 - left, row * len(own))
-        with sheet.plot(box, across, Axis(own[-1] + 0.5, own[0] - 0.5, names=labels)) as plot:
-            for j in own:
-                plot.block([0, 1], [j - 0.5, j + 0.5], FAINT * (j % 2))
-                for k, summary in enumerate(found):
-                    if summary["status"] == "ok":
-                        whole, most = range_left(space, j, summary["parameters"][space.names[j]])
-                        level, colour = j + (k - (count - 1) / 2) * 5 / row, SERIES[k % len(SERIES)]
-                        plot.line(whole, level, Mark("line", colour, 1))
-                        plot.line(most, level, Mark("line", colour, 4))
-                if truth is not None:
-                    plot.mark(truth[j], j, replace(TRUTH, size=6))
-    return sheet
+    looks = {"worked": symbol(GREY, 5), "failed": symbol(ORANGE, 6, "x")}
+    axes = add_axes(tile, (82, 28, 380, height - 68), parameter_axis(space, shown[0]), y)
+    for rows, look in zip((~failed, failed), looks.values(), strict=True):
+        axes.plot(values[rows, shown[0]], up[rows], **look)
+    legend(tile, 82, 6, looks)
+    return figure
 
 
 def range_left(space: Space, j: int, left: Mapping[str, Any]) -> np.ndarray:
     """In the unit cube, the ends of all of a parameter's range in NROY space and of 95% of it: (2, 2)."""
-    ends = [left[key] for key in ("min", "max", "lower_95", "upper_95")]
-    return parameter_axis(space, j).share(
-        np.reshape(ends, (2, 2)) + space.discrete[j] * np.array([-0.5, 0.5])
-    )
+    ends = np.array([[left["min"], left["max"]], [left["lower_95"], left["upper_95"]]], float)
+    return parameter_axis(space, j).share(ends + np.array([-0.5, 0.5]) if space.discrete[j] else ends)
 
 
+@styled
+def side_by_side_figure(space: Space, summaries: Mapping[str, Mapping[str, Any]]) -> Figure:
+    """Space left and parameter ranges, by wave or by scenario."""
+    found, count = list(summaries.values()), len(summaries)
+    per_tile, row, head = max(5, -(-len(space) // 2)), 8 + 5 * count, 34 + 18 * (count // 3 + 1)
+    height = max(300, head + 40 + row * per_tile)
+    figure, (first, *others) = tiles(PAGE_WIDTH / 3, height, 1 + -(-len(space) // per_tile), 3)
+    _space_left(first, summaries)
+    entries = {short(label): band(SERIES[k % len(SERIES)]) for k, label in enumerate(summaries)}
+    truth = space.to_unit(space.row(found[0]["truth"]["parameters"])) if found[0]["truth"] else None
+    if truth is not None:
+        entries["truth"] = MARKS["truth"] | {"markersize": 12}
+    x = Axis(0, 1, "place in the original range", names={0: "min", 0.5: "middle", 1: "max"})
+    for place, tile in enumerate(others):
+        own = range(len(space))[place * per_tile :][:per_tile]
+        labels = {j: short(parameter_title(space, space.names[j]), 20) for j in own}
+        left = 20 + 6.5 * max(map(len, labels.values()))
+        write(tile, 10, 13, "Range left: 95% (bar), and all (line)")
+        legend(tile, 10, 28, entries)
+        y = Axis(own[-1] + 0.5, own[0] - 0.5, names=labels)
+        axes = add_axes(tile, (left, head, 380 - left, row * len(own)), x, y)
+        axes.hlines(own[1::2], 0, 1, FAINT, linewidth=row)
+        for k, summary in enumerate(found):
+            if summary["status"] == "ok":
+                ends = np.array([range_left(space, j, summary["parameters"][space.names[j]]) for j in own])
+                levels, colour = np.add(own, (k - (count - 1) / 2) * 5 / row), SERIES[k % len(SERIES)]
+                axes.hlines(levels, *ends[:, 0].T, colour, linewidth=1)
+                axes.hlines(levels, *ends[:, 1].T, colour, linewidth=4)
+        if truth is not None:
+            axes.plot(truth[own], own, **entries["truth"])
+    return figure
+
+
+def _space_left(tile: SubFigure, summaries: Mapping[str, Mapping[str, Any]]) -> None:
+    found = {k: each for k, each in enumerate(summaries.values()) if each["status"] == "ok"}
+    names = {
+        k: short(label, 42 // len(summaries)) + ("" if k in found else " (empty)")
+        for k, label in enumerate(summaries)
+    }
+    ends = {k: 100 * np.array(each["nroy_fraction_interval"]) for k, each in found.items()}
+    y = Axis.around(100, *ends.values(), label="% of the whole space", log=True)
+    x = Axis(-0.5, len(summaries) - 0.5, names=names)
+    axes = add_axes(tile, (70, 30, 310, 230), x, y if y.log else replace(y, start=0), "Space left")
+    for k, each in found.items():
+        axes.plot([k, k], ends[k], **line(INK, 1))
+        axes.plot(k, 100 * each["nroy_fraction"], **symbol(SERIES[k % len(SERIES)], 10))
+
+
+@styled
 def marginals_figure(
     space: Space, draws: np.ndarray, uniform: np.ndarray, marks: Mapping[str, np.ndarray]
-) -> Sheet:
-    """In users' units."""
-    sheet = Sheet(PAGE_WIDTH / 4, 150, len(space) + 1, 4)
-    styles = {"NROY space": Mark("band", PALE), "posterior": Mark("line", BLUE, 1.5)}
-    styles |= dict(zip(marks, (Mark("dashes", ORANGE, 1.5), Mark("dashes", INK, 1)), strict=False))
-    sheet.legend(30, 30, styles, 130)
+) -> Figure:
+    """Each parameter's posterior over its spread in NROY space, in users' units."""
+    figure, (key, *parts) = tiles(PAGE_WIDTH / 4, 150, len(space) + 1, 4)
+    looks = {"NROY space": band(PALE), "posterior": line(BLUE)}
+    looks |= dict(zip(marks, (line(ORANGE, dashed=True), line(INK, 1, dashed=True)), strict=False))
+    legend(key, 30, 30, looks)
     unit = space.to_unit(uniform)
-    for j in range(len(space)):
-        x, y = sheet.corner(j + 1)
+    for j, tile in enumerate(parts):
         axis = parameter_axis(space, j, (0, 1) if space.discrete[j] else (unit[:, j].min(), unit[:, j].max()))
         edges = _edges(axis, 40)
         before, after = (_density(axis, each[:, j], edges) / len(each) for each in (uniform, draws))
-        top = 1.05 * max(before.max(), after.max())
-        with sheet.plot((x + 20, y + 8, 260, 104), axis, Axis(0, top), "x") as plot:
-            plot.area(*_steps(edges, before), PALE)
-            plot.line(*_steps(edges, after), styles["posterior"])
-            for label, point in marks.items():
-                plot.line(point[j], [0, top], styles[label])
-    return sheet
+        y = Axis(0, 1.05 * max(before.max(), after.max()))
+        axes = add_axes(tile, (20, 8, 260, 104), axis, y, ticks="x")
+        axes.stairs(before, edges, fill=True, **looks["NROY space"])
+        axes.stairs(after, edges, **looks["posterior"])
+        for label, point in marks.items():
+            axes.axvline(point[j], **looks[label])
+    return figure

@@ -1,73 +1,29 @@
 """A wave's verdict in plain words, for the report and the terminal."""
 
-import math
-import re
 import textwrap
-from collections import Counter
-from collections.abc import Iterable, Mapping
-from itertools import accumulate
+from collections.abc import Mapping
+from itertools import zip_longest
 from typing import Any
 
 from nroy.errors import listing
+from nroy.findings import Finding, findings_in, worded
 from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.space import Space
-from nroy.report.style import number, percent, quantity
+from nroy.report.wording import (
+    breadth,
+    change,
+    count,
+    interval,
+    percent,
+    quantity,
+    share,
+    spoken,
+    values_left,
+)
 from nroy.storage.folders import WaveFolder
 
 Summary = Mapping[str, Any]
-_LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
-
-
-def share(fraction: float) -> str:
-    if 0 < fraction < 1e-4:
-        parts = float(f"{1 / fraction:.2g}")
-        size, word = next((each for each in _LARGE if parts >= each[0]), (1, ""))
-        return f"1 part in {parts:.2g}" if parts >= 1e15 else f"1 part in {parts / size:,g}{word}"
-    return f"{100 * fraction:.3g}%"
-
-
-def interval(low: float, high: float, logarithmic: bool = False) -> str:
-    """Both ends, to about a thousandth of the distance between them."""
-    if high > low and not (logarithmic and high > 10 * low):
-        digits = 2 - math.floor(math.log10(high - low))
-        return f"{number(round(low, digits), 12)} to {number(round(high, digits), 12)}"
-    return f"{number(low)} to {number(high)}"
-
-
-def values_between(space: Space, name: str, low: float, high: float) -> str:
-    """Of a parameter that is not a category."""
-    if name in space.integers:
-        return number(low, 12) if low == high else f"{number(low, 12)} to {number(high, 12)}"
-    return interval(low, high, space.log[space.names.index(name)])
-
-
-def values_left(space: Space, name: str, left: Mapping[str, Any], most: bool) -> str:
-    """All of a parameter's values in NROY space, or `most` of them. `left` is its entry in the summary."""
-    if name in space.categories:
-        shares = sorted(left["values"].items(), key=lambda item: -item[1])
-        return ", ".join(f"{label} {percent(part)}" if most else label for label, part in shares if part)
-    return values_between(
-        space, name, *(left[key] for key in (("lower_95", "upper_95") if most else ("min", "max")))
-    )
-
-
-def breadth(left: Mapping[str, Any]) -> float:
-    """The share of a parameter's values that hold 95% of NROY space."""
-    if "values" not in left:
-        return left["share_95"]
-    running = accumulate(sorted(left["values"].values(), reverse=True))
-    return (1 + sum(total < 0.95 for total in running)) / len(left["values"])
-
-
-def spoken(items: Iterable[str], most: int = 8) -> str:
-    """A list, as it is said."""
-    words = list(items)
-    return f"{', '.join(words[:-1])} and {words[-1]}" if 1 < len(words) <= most else listing(words, most)
-
-
-def count(how_many: int, thing: str) -> str:
-    return f"{how_many:,} {thing}{'s' * (how_many != 1)}"
 
 
 def headline(summary: Summary) -> str:
@@ -87,16 +43,17 @@ def misfits(summary: Summary) -> list[str]:
 
 
 def ranked_warnings(summary: Summary) -> list[str]:
-    """One of each kind comes first. Those of a kind differ only in their names and numbers."""
-    seen: Counter[str] = Counter()
-
-    def repeats(warning: str) -> int:
-        names, _, rest = warning.partition(": ")
-        kind = re.sub(r"\S*\d\S*", "", rest if names.split(", ")[0] in summary["fields"] else warning)[:30]
-        seen[kind] += 1
-        return seen[kind]
-
-    return sorted(summary["warnings"], key=repeats)
+    """One of each kind comes first, so that the few that are shown differ."""
+    kinds: dict[str, list[Finding]] = {}
+    for finding in findings_in(summary):
+        kinds.setdefault(finding.kind, []).append(finding)
+    outputs = len(summary["fields"]) + len(summary["unmatched"])
+    return [
+        text
+        for turn in zip_longest(*(worded(own, outputs) for own in kinds.values()))
+        for text in turn
+        if text
+    ]
 
 
 def findings(summary: Summary) -> list[str]:
@@ -151,9 +108,7 @@ def best_sentence(summary: Summary) -> str:
     if len(changes) == 1:
         return f"{words}."
     if len(changes) <= 4:
-        return (
-            f"{words} on average: {listing(f'{name} {percent(by, True)}' for name, by in changes.items())}."
-        )
+        return f"{words} on average: {listing(f'{name} {change(1 + by)}' for name, by in changes.items())}."
     return (
         f"{words} on average, and lower in {sum(each < 0 for each in changes.values())} of {len(changes)}"
         " outputs."

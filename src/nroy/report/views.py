@@ -6,14 +6,15 @@ from itertools import product
 from typing import Literal, Self
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from nroy import geometry
 from nroy.grid import Coordinate, Grid, Layout
 from nroy.reading.grids import times
-from nroy.report.sheet import Axis
-from nroy.report.style import number, short, with_units
+from nroy.report.drawing import Axis
+from nroy.report.wording import number, short, with_units
 
-_MESH_PIXELS = 100_000
+_MESH_PIXELS = 100_000  # about as many as a map has on the page
 _FEW_STATIONS = 16  # with another dimension, each of so few gets a series of its own
 _PER_HPA = {"pa": 100, "hpa": 1, "mb": 1, "mbar": 1, "millibar": 1, "millibars": 1}
 _UPWARDS = ("height", "alt", "hgt", "zsl")
@@ -44,6 +45,12 @@ class View:
         """Slice `k` of (..., cells in use), with NaN where there is no cell."""
         return np.where(self.cells[k] < 0, np.nan, field[..., self.cells[k]])
 
+    @property
+    def edges(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the lattice's columns and of its rows."""
+        assert self.up is not None
+        return _edges(self.x, self.across), _edges(self.y, self.up)
+
     def pixels(self, width: int, height: int) -> tuple[np.ndarray, np.ndarray]:
         """The lattice's row at each pixel from the top, and its column at each from the left."""
         assert self.up is not None
@@ -67,6 +74,12 @@ class View:
             across=self.across[::step],
             up=None if self.up is None else self.up[::step],
         )
+
+
+def _edges(axis: Axis, centres: np.ndarray) -> np.ndarray:
+    """Halfway between the centres, and at the ends of the axis."""
+    low, high = sorted((axis.start, axis.end))
+    return np.concatenate([[low], (centres[1:] + centres[:-1]) / 2, [high]])
 
 
 def _nearest(axis: Axis, centres: np.ndarray, count: int) -> np.ndarray:
@@ -110,6 +123,7 @@ def view_of(layout: Layout) -> View:
 
 
 def _coordinate(grid: Grid, dim: str) -> Coordinate:
+    """A dimension with no coordinate is counted from zero."""
     return grid.coords.get(grid.label(dim) or "") or Coordinate(
         (dim,), np.arange(float(grid.shape[grid.dims.index(dim)]))
     )
@@ -138,6 +152,7 @@ def _degrees(value: float, role: str) -> str:
 
 
 def _geographic(low: float, high: float, role: str) -> Axis:
+    """With up to seven ticks, at round numbers of degrees."""
     steps = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 15, 30, 60)
     step = next((each for each in steps if high - low <= 6.2 * each), 60)
     low, high = (max(low, -90), min(high, 90)) if role == "lat" else (low, high)
@@ -147,6 +162,7 @@ def _geographic(low: float, high: float, role: str) -> Axis:
 
 
 def _dates(coord: Coordinate) -> list[str] | None:
+    """As precise as the steps need; a climatology has only its months. None if it is not a time."""
     moments = times.dates(coord) if coord.role == "time" else None
     if not moments:
         return None
@@ -162,6 +178,7 @@ def _levels(coord: Coordinate) -> tuple[np.ndarray, str]:
 
 
 def _slice_names(grid: Grid, dim: str) -> list[str]:
+    """A title for each step along a dimension that is not drawn."""
     coord = _coordinate(grid, dim)
     if coord.values.dtype.kind == "U":
         return coord.values.tolist()
@@ -203,8 +220,6 @@ def _axis(grid: Grid, dim: str) -> tuple[Axis, np.ndarray]:
 
 def _mesh(places: np.ndarray, labels: list[str], lat: np.ndarray, lon: np.ndarray) -> View:
     """Each pixel of a map takes its nearest cell, unless it lies in a hole of the mesh or beyond it."""
-    from scipy.spatial import KDTree
-
     known = np.isfinite(lat + lon)
     places, lat, lon = places[:, known], lat[known], lon[known] % 360
     around = np.unique(lon)

@@ -3,8 +3,11 @@
 from pathlib import Path
 
 from nroy.maths.space import Space
-from nroy.report import page, verdict
+from nroy.report import page
+from nroy.report.drawing import save
+from nroy.report.sections.common import figure_block
 from nroy.report.space_figures import side_by_side_figure
+from nroy.report.wording import share
 from nroy.stages.jobs import ScenariosJob
 from nroy.storage.files import csv_bytes, read_json, write_bytes
 from nroy.storage.netcdf import read_record
@@ -41,7 +44,7 @@ def compare_scenarios(job: ScenariosJob, output: str) -> None:
         shown.append(
             [
                 name,
-                verdict.share(summary["nroy_fraction"]),
+                share(summary["nroy_fraction"]),
                 *(None if each is None else f"{each:.0%}" for each in overlap),
                 len(summary["warnings"]),
             ]
@@ -57,14 +60,17 @@ def compare_scenarios(job: ScenariosJob, output: str) -> None:
         Path(output, "comparison.csv"),
         csv_bytes([header + [f"{p}_{end}" for p in space.names for end in ("min", "max")], *rows]),
     )
-    side_by_side_figure(space, summaries).save(Path(output, "comparison.png"))
+    figure = side_by_side_figure(space, summaries)
+    save(figure, Path(output, "comparison.png"))
     blocks = [
         page.table(
             "Space left, and how much of each row's NROY space each scenario keeps too.",
             ["Scenario", "Space left", *(f"Kept by {name}" for name in waves), "Warnings"],
             shown,
         ),
-        page.image("comparison.png", caption="Space left and parameter ranges under each scenario."),
+        figure_block(
+            figure, "comparison.png", caption="Space left and parameter ranges under each scenario."
+        ),
     ]
     page.write_page(
         Path(output, "report.html"),

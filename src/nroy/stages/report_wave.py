@@ -3,8 +3,9 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from nroy.report import page, verdict
-from nroy.report.results import Figures, Wave
+from nroy.report.results import Wave
 from nroy.report.sections import best, emulators, explore, next_wave, opening, outputs, parameters
+from nroy.report.sections.common import Figures
 from nroy.stages.jobs import ReportJob
 from nroy.storage.files import read_json
 
@@ -12,7 +13,7 @@ from nroy.storage.files import read_json
 def report_wave(job: ReportJob, threads: int = 1) -> None:
     folder, wave = job.folder, Wave(job.folder)
     with ThreadPoolExecutor(threads) as pool:
-        figures = Figures(folder, pool)
+        figures = Figures(wave, pool)
         sections = [opening.section(wave)]
         sections += [
             each.section(wave, figures) for each in (best, outputs, parameters, emulators, next_wave)
@@ -20,7 +21,7 @@ def report_wave(job: ReportJob, threads: int = 1) -> None:
         sections.append(explore.section(wave))
         figures.finish()
     sections += [each for name in job.extras for each in read_json(folder.file(f"{name}.json"))["sections"]]
-    title = f"History matching, wave {folder.wave}" + f", scenario {folder.scenario}" * (
-        folder.scenario != "default"
-    )
+    title = f"History matching, wave {folder.wave}"
+    if folder.scenario != "default":
+        title += f", scenario {folder.scenario}"
     page.write_page(folder.file("report.html"), title, verdict.headline(wave.summary), sections)

@@ -1,34 +1,27 @@
 """The best setting beside the default, and the trade-offs around it."""
 
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from nroy.errors import listing
 from nroy.report import page
-from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
-from nroy.report.metric_figures import Tradeoff, tradeoffs_figure
-from nroy.report.results import Figures, Output, Wave
+from nroy.report.results import Output, Wave
 from nroy.report.sections.common import (
-    FIELDS_UNFOLDED,
     SHORT_TABLE,
+    Figures,
     by_influence,
-    for_every_slice,
     is_idle,
     long_table,
     marks_key,
-    range_text,
     target_text,
     titled,
-    value_text,
 )
-from nroy.report.style import DIM, INK, ORANGE, Mark, digits_for, number, percent, with_units
+from nroy.report.wording import change, digits_for, number, range_text, value_text
 
 if TYPE_CHECKING:
     from nroy.diagnostics.best import Best
 
-_OPPOSED = -0.2  # a rank correlation of two RMSEs below which the fields pull against each other
 _MOST_COLUMNS = 8
 
 
@@ -38,7 +31,6 @@ def section(wave: Wave, figures: Figures) -> page.Block:
         return page.section(
             "Best", page.text("No output has any `weight`, so no setting is best."), anchor="best"
         )
-    fields = [output for output in wave.outputs.values() if not output.is_scalar]
     blocks = [page.text(_introduction(wave, best)), *(page.text(note, "step") for note in best["notes"])]
     if (run := best["best_run"]) and 0 < run["ratio"] < 0.99 * best["ratio"]:
         words = (
@@ -48,8 +40,8 @@ def section(wave: Wave, figures: Figures) -> page.Block:
         )
         blocks.append(page.text(words, "step"))
     blocks += [*_parameters(wave, best), *_scores(wave, best)]
-    for output in fields:
-        blocks += titled(output.name, _biases(wave, output, figures), len(fields) > FIELDS_UNFOLDED)
+    for output in wave.gridded:
+        blocks += titled(wave, output, figures.slices("best", output))
     return page.section("Best", *blocks, *_tradeoffs(wave, best, figures), anchor="best")
 
 
@@ -107,7 +99,7 @@ def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
 
 
 def _change(ratio: float) -> page.Cell:
-    return page.Cell(text=percent(ratio - 1, signed=True), tone="bad" if ratio > 1.0005 else "good")
+    return page.Cell(text=change(ratio), tone="bad" if ratio > 1.0005 else "good")
 
 
 def _scores(wave: Wave, best: "Best") -> list[page.Block]:
@@ -119,19 +111,17 @@ def _scores(wave: Wave, best: "Best") -> list[page.Block]:
     fields, metrics = [], []
     for name, each in best["fields"].items():
         output, weight = wave.outputs[name], [each["weight"]] * weighted
-        label = with_units(name, each["units"])
-        change = _change(each["rmse"] / each["reference"]) if each["reference"] and not output.range else ""
+        label = output.title
+        gain = _change(each["rmse"] / each["reference"]) if each["reference"] and not output.range else ""
         if output.is_scalar:
             values = [_value(output, wave.points[kind]) for kind in kinds]
-            metrics.append([label, target_text(output), *values, *[change] * observed, *weight])
+            metrics.append([label, target_text(output), *values, *[gain] * observed, *weight])
         else:
             expected = [
                 f"{number(each['rmse'], 4)} ± {number(each['rmse_sd'], 2)}",
                 number(each["reference"], 4),
             ]
-            fields.append(
-                [label, *expected, change, *([number(run["rmse"][name], 4)] if run else []), *weight]
-            )
+            fields.append([label, *expected, gain, *([number(run["rmse"][name], 4)] if run else []), *weight])
     far = ""
     if "default" in kinds and (wave.summary["default"]["wave"] or wave.folder.wave) < wave.folder.wave:
         far = " An earlier wave ruled out the default, so this wave's emulators extrapolate to it."
@@ -170,45 +160,11 @@ def _value(output: Output, point: np.ndarray) -> page.Cell:
     return page.Cell(text=f"{number(middle, digits)} {spread}{', outside' * outside}", tone="bad" * outside)
 
 
-def _biases(wave: Wave, output: Output, figures: Figures) -> list[page.Block]:
-    maps, default = output.maps, wave.points.get("default")
-    rival = "Ensemble mean" if default is None else "Default"
-    before = (maps.mean if default is None else output.predict(default)) - maps.observations
-    after = output.predict(wave.points["best"]) - maps.observations
-    if output.view.is_line:
-        lines = [
-            error_band(0 * after, maps.error_sd),
-            Line("", 0 * after, Mark("line", DIM, 0.5)),
-            Line(rival.lower(), before, Mark("dashes", INK, 1.5)),
-            Line("best", after, Mark("line", ORANGE, 2)),
-        ]
-        draw = partial(lines_figure, units=with_units("bias", maps.units), lines=lines)
-        return for_every_slice(output, figures, "best", draw, "Bias: the model less the observations.")
-    both, change = limits_of(before, after, signed=True), limits_of(after - before, signed=True)
-    panels = [
-        Panel(f"{rival}: bias", before, maps.units, True, both),
-        Panel("Best: bias", after, maps.units, True, both),
-        Panel(f"Best less {rival.lower()}", after - before, maps.units, True, change),
-    ]
-    caption = "Bias is the model less the observations. The difference has a scale of its own."
-    if output.view.kind == "map" and len(output.view.labels) == 1:
-        panels.append(
-            Panel(
-                "Change in the bias's size: blue is better",
-                abs(after) - abs(before),
-                maps.units,
-                True,
-                change,
-            )
-        )
-    return for_every_slice(output, figures, "best", partial(field_figure, panels=panels), caption)
-
-
 def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
     pairs, candidates = best["tradeoffs"]["pairs"], best["tradeoffs"]["candidates"]
     if not pairs and len(candidates) < 2:
         return []
-    opposed = [each for each in pairs if each["correlation"] < _OPPOSED]
+    opposed = wave.opposed
     named = listing((f"{' and '.join(each['fields'])} ({each['correlation']:.2f})" for each in opposed), 6)
     blocks = [
         page.heading("Trade-offs"),
@@ -218,32 +174,10 @@ def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
             else "No two outputs pull against each other: improving one seldom worsens another."
         ),
     ]
-    drawn = [
-        each["fields"] for each in opposed if not any(wave.outputs[name].range for name in each["fields"])
-    ]
-    if drawn:
-        blocks.append(
-            figures.add(
-                "tradeoffs",
-                tradeoffs_figure([_tradeoff(wave, best, *names) for names in drawn[:3]], wave.marks),
-                "Real RMSEs of the better runs, and expected ones of the candidates. Lower left is better.",
-            )
-        )
+    blocks += figures.show("tradeoffs")
     if len({each["row"] for each in candidates}) > 1:
         blocks += _candidates(wave, best, bool(opposed))
     return blocks
-
-
-def _tradeoff(wave: Wave, best: "Best", a: str, b: str) -> Tradeoff:
-    first, second = (wave.outputs[name].runs.rmse for name in (a, b))
-    x, y = best["fields"][a], best["fields"][b]
-    settings = {"default": (x["default_rmse"], y["default_rmse"])} if "default_rmse" in x else {}
-    return Tradeoff(
-        (with_units(f"RMSE of {a}", x["units"]), with_units(f"RMSE of {b}", y["units"])),
-        np.array([(first[run], second[run]) for run in first if run in second]).reshape(-1, 2),
-        {each["row"]: (each["rmse"][a], each["rmse"][b]) for each in best["tradeoffs"]["candidates"]},
-        settings | {"best": (x["rmse"], y["rmse"])},
-    )
 
 
 def _candidates(wave: Wave, best: "Best", opposed: bool) -> list[page.Block]:

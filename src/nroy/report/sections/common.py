@@ -1,48 +1,66 @@
 """What several sections show in the same way."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor, Future
 from typing import Any
 
-from nroy.maths.space import Space, Value
-from nroy.report import page, verdict
-from nroy.report.results import Figures, Output, Wave
-from nroy.report.sheet import Sheet
-from nroy.report.style import digits_for, number
-from nroy.report.views import View
+from matplotlib.figure import Figure
+from PIL import Image
+
+from nroy.report import page
+from nroy.report.catalogue import catalogue
+from nroy.report.drawing import pixels, png
+from nroy.report.results import Output, Wave
+from nroy.report.wording import breadth, number, parameter_title
+from nroy.storage.files import write_bytes
 
 _SIGNS = {"best": "◆", "default": "■", "truth": "○"}
+# These four are judgements.
 MATTERS = 0.03  # the least total effect that counts
 HARDLY_NARROWED = 0.9  # of a range, holding 95% of what is left
 SHORT_TABLE = 16  # rows
-FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
+_FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
 
 
-def value_text(space: Space, name: str, value: Value) -> str:
-    """A parameter's value, to about a thousandth of its range."""
-    if (
-        isinstance(value, bool | str)
-        or name not in space.names
-        or space.discrete[j := space.names.index(name)]
-    ):
-        return str(value).lower() if isinstance(value, bool) else str(value)
-    return number(
-        value,
-        3
-        if space.log[j] and space.upper[j] > 2 * space.lower[j]
-        else digits_for(value, space.upper[j] - space.lower[j]),
-    )
+class Figures:
+    """Draws the catalogue's figures for the page, and writes each to figures/ while the next is drawn."""
+
+    def __init__(self, wave: Wave, pool: Executor) -> None:
+        self.folder, self.pool, self.drawings = wave.folder, pool, catalogue(wave)
+        self.writing: list[Future[None]] = []
+
+    def show(self, kind: str, field: str | None = None) -> list[page.Block]:
+        """Nothing, if the wave has no such figure."""
+        if not (drawing := self.drawings.get((kind, field))):
+            return []
+        figure, caption = drawing.draw()
+        self.writing.append(self.pool.submit(self._write, f"{drawing.name}.png", pixels(figure)))
+        return [figure_block(figure, "figures", f"{drawing.name}.png", caption=caption)]
+
+    def slices(self, kind: str, output: Output) -> list[page.Block]:
+        """The slices that are furthest from the observations, with the others folded under them."""
+        blocks = self.show(kind, output.name)
+        if others := self.show(f"{kind}_others", output.name):
+            first, rest = (len(view.labels) for view in output.views)
+            whole = first + rest == len(output.view.labels)
+            blocks.append(page.fold(f"The other {rest}" if whole else f"{rest} more, evenly spread", *others))
+        return blocks
+
+    def _write(self, name: str, image: Image.Image) -> None:
+        write_bytes(self.folder.file("figures", name), png(image))
+
+    def finish(self) -> None:
+        for each in self.writing:
+            each.result()
 
 
-def range_text(space: Space, j: int) -> str:
-    """The values that a parameter started with."""
-    if categories := space.categories.get(space.names[j]):
-        return ", ".join(map(str, categories))
-    ends = space.lower[j], space.upper[j]
-    return (
-        " to ".join(number(end, digits_for(end, (ends[1] - ends[0]) / 10)) for end in ends)
-        + ", log" * space.log[j]
-    )
+def figure_block(figure: Figure, *path: str, caption: str) -> page.Block:
+    """The image at `path`, with how the figure is tiled, so that a narrow page can take it apart."""
+    block, tiles = page.image(*path, caption=caption), figure.subfigs
+    if (columns := round(figure.bbox.width / tiles[0].bbox.width)) > 1:
+        block["tiles"] = [len(tiles), columns]
+    return block
 
 
 def target_text(output: Output) -> str:
@@ -53,18 +71,24 @@ def target_text(output: Output) -> str:
     return f"{low} to {high}" if low and high else f"at least {low}" if low else f"at most {high}"
 
 
+def parameter_cell(wave: Wave, name: str) -> str | page.Cell:
+    """The name that the model knows, with any label and units under it."""
+    title = parameter_title(wave.space, name)
+    return name if title == name else page.Cell(text=name, note=title.removeprefix(f"{name} "))
+
+
 def is_idle(wave: Wave, j: int) -> bool:
     """A parameter with a small effect still matters if the observations are sharp enough to narrow it."""
     left = wave.summary.get("parameters", {}).get(wave.space.names[j])
-    return bool(wave.influence[j] < MATTERS and (left is None or verdict.breadth(left) >= HARDLY_NARROWED))
+    return bool(wave.influence[j] < MATTERS and (left is None or breadth(left) >= HARDLY_NARROWED))
 
 
 def by_influence(wave: Wave) -> list[int]:
     """The parameters, with the most influential first if they are many."""
-    order = range(len(wave.space))
-    return sorted(
-        order, key=lambda j: (is_idle(wave, j), -wave.influence[j]) if len(order) > SHORT_TABLE else j
-    )
+    order = list(range(len(wave.space)))
+    if len(order) > SHORT_TABLE:
+        order.sort(key=lambda j: (is_idle(wave, j), -wave.influence[j]))
+    return order
 
 
 def marks_key(kinds: Iterable[str]) -> str:
@@ -72,26 +96,8 @@ def marks_key(kinds: Iterable[str]) -> str:
     return ", ".join(f"{_SIGNS[kind]}\N{NO-BREAK SPACE}{kind}" for kind in kinds)
 
 
-def for_every_slice(
-    output: Output, figures: Figures, kind: str, draw: Callable[[View], Sheet], caption: str
-) -> list[page.Block]:
-    """A figure of the slices that are furthest from the observations, with the others folded under it."""
-    first, *others = output.views
-    total, name = len(output.view.labels), f"{output.name}_{kind}"
-    if not others:
-        return [figures.add(name, draw(first), caption)]
-    shown = len(others[0].labels)
-    title = f"The other {shown}" if len(first.labels) + shown == total else f"{shown} more, evenly spread"
-    return [
-        figures.add(
-            name, draw(first), f"{caption} Of {total} slices, these are furthest from the observations."
-        ),
-        page.fold(title, figures.add(f"{name}_others", draw(others[0]), "On the same scales.")),
-    ]
-
-
 def long_table(
-    caption: str, header: list[str], rows: list[list[Any]], first: int, rest: str
+    caption: str, header: Sequence[str | None], rows: list[list[Any]], first: int, rest: str
 ) -> list[page.Block]:
     """If it is long, what follows its `first` rows is folded away, and described as `rest`."""
     first = max(first, 5)
@@ -101,5 +107,8 @@ def long_table(
     return [page.table(caption, header, rows[:first]), folded]
 
 
-def titled(title: str, blocks: list[page.Block], folded: bool) -> list[page.Block]:
-    return [page.fold(title, *blocks)] if folded else [page.heading(title), *blocks]
+def titled(wave: Wave, output: Output, blocks: list[page.Block]) -> list[page.Block]:
+    """A field's part of a section."""
+    if len(wave.gridded) > _FIELDS_UNFOLDED:
+        return [page.fold(output.label, *blocks)]
+    return [page.heading(output.label), *blocks]

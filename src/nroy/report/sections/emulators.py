@@ -1,29 +1,36 @@
 """Whether the emulators can be trusted, and the bases that they predict."""
 
-import re
 from typing import Any
 
 import numpy as np
 
-from nroy.report import page, verdict
-from nroy.report.emulator_figures import (
-    Trial,
-    metrics_validation_figure,
-    truncation_figure,
-    validation_figure,
-)
-from nroy.report.field_figures import Panel, field_figure
-from nroy.report.results import Figures, Output, Wave
-from nroy.report.style import percent, with_units
+from nroy.findings import findings_in
+from nroy.report import page
+from nroy.report.results import Output, Wave
+from nroy.report.sections.common import Figures
+from nroy.report.wording import count, percent, spoken
+
+# The findings that are about a fit, a basis or a bound.
+_TROUBLES = {
+    "poor_emulators",
+    "mostly_weather",
+    "overconfident_emulators",
+    "bound_fails_held_out",
+    "extrapolation",
+    "many_vectors",
+    "few_directions",
+    "not_rotated",
+    "terminal_case",
+}
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
     outputs = list(wave.outputs.values())
-    troubles = {output.name: _trouble(wave, output) for output in outputs}
-    doubtful = [name for name, trouble in troubles.items() if trouble]
+    concerned = {each.field for each in findings_in(wave.summary) if each.kind in _TROUBLES}
+    doubtful = [name for name in wave.outputs if concerned & {name, None}]
     words = "An emulator is a fast statistical stand-in for the model, fitted to its runs. "
     words += (
-        f"Those of {verdict.spoken(doubtful)} need a look; the warnings under Verdict say why."
+        f"Those of {spoken(doubtful)} need a look; the warnings under Verdict say why."
         if doubtful
         else "Tried on runs that they had not seen, they gave no cause for a warning."
     )
@@ -31,28 +38,12 @@ def section(wave: Wave, figures: Figures) -> page.Block:
         page.text(words),
         page.fold("Skill, and what was chosen", _overview(wave), unfolded=bool(doubtful) or len(outputs) < 6),
     ]
-    if scalars := [output for output in wave.everything if output.is_scalar]:
-        trials = {_title(output): _scalar_trials(output) for output in scalars}
-        figure = figures.add(
-            "metrics_validation",
-            metrics_validation_figure(trials),
-            "Each run predicted from the others, with its 95% interval, which should cross the diagonal."
-            + " Validation runs are orange." * any(len(each) > 1 for each in trials.values()),
-        )
-        blocks.append(
-            page.fold("Metrics", figure, unfolded=any(output.name in doubtful for output in scalars))
-        )
-    for output in outputs:
-        if not output.is_scalar:
-            blocks.append(page.fold(output.name, *_field(output, figures), unfolded=troubles[output.name]))
+    if metrics := figures.show("metrics_validation"):
+        unfolded = any(wave.outputs[name].is_scalar for name in doubtful)
+        blocks.append(page.fold("Metrics", *metrics, unfolded=unfolded))
+    for output in wave.gridded:
+        blocks.append(page.fold(output.label, *_field(output, figures), unfolded=output.name in doubtful))
     return page.section("Emulators", *blocks, anchor="emulators")
-
-
-def _trouble(wave: Wave, output: Output) -> bool:
-    """Whether a warning about a fit, a basis or a bound names this output, or names none and so means all."""
-    own = [text for text in wave.summary["warnings"] if re.search("The emulator|basis|bound", text)]
-    named = [set(text.partition(": ")[0].split(", ")) for text in own]
-    return any(output.name in names or not names & {each.name for each in wave.everything} for names in named)
 
 
 def _overview(wave: Wave) -> page.Block:
@@ -65,7 +56,7 @@ def _overview(wave: Wave) -> page.Block:
         wrong = about["wrongly_ruled_out"].get(about["rule"]["kind"])
         rows.append(
             [
-                output.name,
+                output.label,
                 about["runs"],
                 page.Cell(bars=[[0, max(folds["skill"], 0)]] * 2),
                 percent(max(folds["skill"], 0)),
@@ -74,7 +65,7 @@ def _overview(wave: Wave) -> page.Block:
                 *(
                     ""
                     if output.is_scalar and key != "mean"
-                    else f"{about[key]}{'*' * (key in about['chosen'])}"
+                    else f"{about[key]}{'*' if key in about['chosen'] else ''}"
                     for key in choices
                 ),
             ]
@@ -98,48 +89,11 @@ def _overview(wave: Wave) -> page.Block:
     return page.table(caption, header, rows)
 
 
-def _trials(output: Output) -> list[Trial]:
-    emulators, points = output.emulators, output.reduced.validation_x
-    trials = [Trial(emulators.y, *output.left_out)]
-    if len(points):
-        trials.append(Trial(np.array(output.checks["validation_coefficients"]), *emulators.predict(points)))
-    return trials
-
-
-def _title(output: Output) -> str:
-    return (
-        f"{output.name}, on an arcsinh scale"
-        if output.maps.warp
-        else with_units(output.name, output.maps.units)
-    )
-
-
-def _scalar_trials(output: Output) -> list[Trial]:
-    centre, slope = output.maps.mean[0], output.maps.vectors[0, 0]
-    return [
-        Trial(centre + slope * each.actual, centre + slope * each.mean, slope**2 * each.variance)
-        for each in _trials(output)
-    ]
-
-
 def _field(output: Output, figures: Figures) -> list[page.Block]:
-    about, maps, basis, name = output.about, output.maps, output.reduced.basis, output.name
-    view = output.view.only(output.view.ranked((maps.residual / maps.error_sd) ** 2)[:1])
-    shares = basis.spread / basis.spread.sum()
-    where = f" Shown for {view.labels[0]}, where that is largest." if view.labels[0] else ""
-    panels = [
-        Panel(
-            f"Vector {k + 1}{', rotated' * (k < basis.rotated)}: {percent(shares[k])} of variance",
-            vector * np.sqrt(basis.spread[k]),
-            maps.units,
-            True,
-        )
-        for k, vector in enumerate(maps.vectors[: 1 if view.is_line else 3])
-    ]
-    panels.append(Panel("What no vector reaches", maps.residual / maps.error_sd, "sigmas", True))
+    about, name = output.about, output.name
     words = (
-        f"{verdict.count(about['runs'], 'run')} of {about['cells']:,} cells are described by"
-        f" {verdict.count(about['vectors'], 'pattern')}, the vectors of the"
+        f"{count(about['runs'], 'run')} of {about['cells']:,} cells are described by"
+        f" {count(about['vectors'], 'pattern')}, the vectors of the"
         f" {'rotated' if about['basis'] == 'rotated' else 'SVD'} basis, which hold"
         f" {percent(about['variance_explained'])} of their variance."
     )
@@ -151,25 +105,11 @@ def _field(output: Output, figures: Figures) -> list[page.Block]:
         )
     return [
         page.text(words),
-        figures.add(
-            f"{name}_validation",
-            validation_figure(_trials(output)),
-            "The emulators, tried on runs that they were not given.",
-        ),
+        *figures.show("validation", name),
         _validation_table(about),
         *_bounds_table(about),
-        figures.add(
-            f"{name}_truncation",
-            truncation_figure(output.reduced, about),
-            "The VarMSE plot. More vectors come closer to the observations, but the later ones are harder to"
-            " emulate. Rotation puts what matters for the match first.",
-        ),
-        figures.add(
-            f"{name}_vectors",
-            field_figure(view, panels),
-            "The leading patterns, each at its typical strength in the ensemble, and the part of the"
-            f" observations that all of them miss.{where}",
-        ),
+        *figures.show("truncation", name),
+        *figures.show("vectors", name),
     ]
 
 
@@ -200,7 +140,7 @@ def _validation_table(about: dict[str, Any]) -> page.Block:
 
 def _bounds_table(about: dict[str, Any]) -> list[page.Block]:
     rows = [
-        [kind + " (used)" * (kind == about["rule"]["kind"]), f"{rate:.1%}"]
+        [f"{kind} (used)" if kind == about["rule"]["kind"] else kind, f"{rate:.1%}"]
         for kind, rate in about["wrongly_ruled_out"].items()
     ]
     caption = "Would the truth be kept? Each run was held out and taken, with noise, as the observations."

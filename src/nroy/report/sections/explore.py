@@ -2,19 +2,27 @@
 
 import base64
 import json
-import math
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from nroy.maths.emulators.gp import estimable, trend
 from nroy.report import page
-from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
+from nroy.report.drawing import DIM, ORANGE, SIGNED, Axis, line, pixels, png
+from nroy.report.field_figures import (
+    Line,
+    Panel,
+    error_band,
+    field_axes,
+    field_figure,
+    limits_of,
+    lines_figure,
+)
 from nroy.report.results import Output, Wave
 from nroy.report.sections.common import by_influence, target_text
-from nroy.report.sheet import Axis, Box
-from nroy.report.style import DIM, ORANGE, SIGNED, Mark, palette, with_units
+from nroy.report.wording import parameter_title, with_units
 from nroy.storage.files import plain
 from nroy.storage.rmse import squared_error
 
@@ -22,6 +30,7 @@ MOST_BYTES = 4_000_000  # of emulators
 MOST_WORK = 1e10  # multiplications to factorise them, which a browser does in some seconds
 _MAP_VALUES = 600_000  # of all fields' vectors together; maps are thinned to fit
 _MAP_CELLS = 20_000
+_MOST_PRESETS = 10
 _ROOM = 830  # beside the sliders
 
 
@@ -94,9 +103,7 @@ def _shown(wave: Wave) -> dict[str, Any]:
     presets = {
         kind.title(): wave.settings[kind] for kind in ("best", "default", "truth") if kind in wave.settings
     }
-    others = {each["row"]: each for each in best["tradeoffs"]["candidates"][::-1]} if best else {}
-    if len(others) <= 10:
-        presets |= {f"Row {row}": space.row(others[row]["parameters"]) for row in sorted(others)[1:]}
+    presets |= {each["label"]: space.row(each["parameters"]) for each in wave.candidates[1:_MOST_PRESETS]}
     presets |= {"Closest match": space.row(wave.summary["closest"]["parameters"])} if not best else {}
     presets["Middle"] = space.from_unit(np.full(len(space), 0.5))
     rival = "Default" if "default" in wave.settings else next(iter(presets))
@@ -113,6 +120,7 @@ def _shown(wave: Wave) -> dict[str, Any]:
     parameters = [
         {
             "name": name,
+            "title": parameter_title(space, name),
             "lower": space.lower[j],
             "upper": space.upper[j],
             "log": space.log[j],
@@ -129,14 +137,14 @@ def _shown(wave: Wave) -> dict[str, Any]:
             "order": order,
             "modes": ["Show the bias", f"Show the change from the {rival.lower()}"],
             "outputs": outputs,
-            "colours": palette()[SIGNED.first :][: SIGNED.steps],
+            "colours": SIGNED(np.arange(SIGNED.N), bytes=True)[:, :3],
         }
     )
 
 
 def _output(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     maps = output.maps
-    shown: dict[str, Any] = {"name": output.name, "label": with_units(output.name, maps.units)}
+    shown: dict[str, Any] = {"name": output.name, "label": output.title}
     if output.matched and not output.range:
         best = (wave.summary["best"] or {}).get("fields", {}).get(output.name)
         shown["reference"] = best["reference"] if best else np.median(list(output.runs.rmse.values()))
@@ -153,9 +161,16 @@ def _output(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _frame(figure: Figure) -> str:
+    """On no background, so that what the page paints behind it shows."""
+    for each in (figure, *field_axes(figure)):
+        each.set_facecolor("none")
+    return base64.b64encode(png(pixels(figure))).decode()
+
+
 def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     """Two frames with nothing in them, for the bias and for its change, and the vectors to paint there."""
-    maps, fields = output.maps, [each for each in wave.outputs.values() if not each.is_scalar]
+    maps, fields = output.maps, wave.gridded
     view = output.views[0].thinned(
         min(_MAP_CELLS, _MAP_VALUES // sum(1 + each.about["vectors"] for each in fields))
     )
@@ -165,29 +180,33 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     abreast = min(len(fields), 2 if view.kind == "map" else 3)
     frames = []
     for title, reach in (("bias", changes + start - maps.observations), ("change", changes)):
-        boxes: list[Box] = []
         if view.is_line:
-            axis = Axis.around(reach, 0, *[2 * maps.error_sd, -2 * maps.error_sd] * (title == "bias"))
-            limits, lines = (axis.start, axis.end), [Line("", 0 * bias, Mark("line", DIM, 0.5))]
+            zero, band = np.zeros_like(bias), error_band(np.zeros_like(bias), maps.error_sd)
+            lines = [Line("", zero, line(DIM, 0.5))]
             if title == "bias":
-                lines.append(replace(error_band(0 * bias, maps.error_sd), mark=Mark("dashes", DIM, 1)))
-            lines.append(Line(f"{output.name}: {title}", np.nan * bias, Mark("line", ORANGE, 2)))
-            sheet = lines_figure(view, maps.units, lines, limits, boxes)
+                lines.append(replace(band, look=line(DIM, 1, dashed=True)))
+            axis = Axis.around(reach, *(each.cells for each in lines))
+            limits = axis.start, axis.end
+            lines.append(Line(title, np.full_like(bias, np.nan), line(ORANGE, 2)))  # for the legend
+            figure = lines_figure(with_units(f"{output.label}: {title}", output.units), view, lines, limits)
         else:
-            limits = limits_of(
-                *([bias, start - maps.observations] if title == "bias" else [0.6 * reach]), signed=True
-            )
-            panel = Panel(f"{output.name}: {title}", bias, maps.units, True, limits)
-            sheet = field_figure(view, [panel], boxes, min(720, _ROOM // abreast - 8))
-        frames.append({"png": base64.b64encode(sheet.png()).decode(), "limits": limits})
+            usual = [bias, start - maps.observations] if title == "bias" else [0.6 * reach]
+            limits = limits_of(*usual, signed=True)
+            panel = Panel(f"{output.label}: {title}", bias, output.units, True, limits)
+            figure = field_figure(output.label, view, [panel], min(720, _ROOM // abreast - 8), blank=True)
+        frames.append({"png": _frame(figure), "limits": limits})
+    width, height = map(round, figure.bbox.size)
+    boxes = [
+        [round(each) for each in (b.x0, height - b.y1, *b.size)] for b in (a.bbox for a in field_axes(figure))
+    ]
     values = np.vstack([bias[view.cells.ravel()], maps.vectors[:, view.cells.ravel()]])
     steps = np.maximum(np.abs(values).max(1), 1e-300) / 32767
     picture = {
         "title": f"The emulated {output.name}",
-        "width": sheet.size[0],
-        "height": sheet.size[1],
+        "width": width,
+        "height": height,
         "frames": frames,
-        "boxes": [[math.floor(each) for each in box] for box in boxes],
+        "boxes": boxes,
         "values": base64.b64encode(np.round(values / steps[:, None]).astype("<i2").tobytes()).decode(),
         "steps": steps,
         "reference": reference,
@@ -200,5 +219,5 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
             "profile": view.kind == "profile",
             "separate": view.separate,
         }
-    rows, columns = view.pixels(round(boxes[0][2]), round(boxes[0][3]))
+    rows, columns = view.pixels(*boxes[0][2:])
     return picture | {"rows": rows * len(view.across), "columns": columns}

@@ -7,8 +7,9 @@ from pathlib import Path
 
 from nroy.errors import listing
 from nroy.report import page, verdict
-from nroy.report.results import Figures, Wave
-from nroy.report.space_figures import side_by_side_figure
+from nroy.report.results import Wave
+from nroy.report.sections.common import Figures
+from nroy.report.wording import count, share
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
@@ -24,7 +25,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
             page.text(
                 f"{'The' if verdict.worth_another_wave(summary) else 'If you do want one, the'} next wave"
                 " costs"
-                f" {verdict.count(runs, 'run')}. Make them at the rows of next_design.csv, keeping their ids,"
+                f" {count(runs, 'run')}. Make them at the rows of next_design.csv, keeping their ids,"
                 " and"
                 " add this under `waves` in the configuration, with the path of their output:"
             ),
@@ -32,8 +33,8 @@ def section(wave: Wave, figures: Figures) -> page.Block:
             page.text(f"If nroy runs your model, as a `simulator`, add `- {{runs: {runs}}}` instead. Then:"),
             page.command("snakemake --cores 2"),
         ]
-    where = f" --scenario {shlex.quote(folder.scenario)}" * (folder.scenario != "default")
-    where += f" --results {shlex.quote(folder.results)}" * (folder.results != "results")
+    where = "" if folder.scenario == "default" else f" --scenario {shlex.quote(folder.scenario)}"
+    where += "" if folder.results == "results" else f" --results {shlex.quote(folder.results)}"
     blocks += [
         page.text("To judge settings of your own, listed in a table like a design:"),
         page.command(f"nroy evaluate settings.csv --output verdict.nc --wave {folder.wave}{where}"),
@@ -70,12 +71,12 @@ def _campaign(wave: Wave, figures: Figures) -> list[page.Block]:
             each["wave"],
             each["runs"],
             listing(each["fields"], 4),
-            verdict.share(each["nroy_fraction"]),
-            verdict.share(min(1, each["nroy_fraction"] / each["previous_fraction"]))
+            share(each["nroy_fraction"]),
+            share(min(1, each["nroy_fraction"] / each["previous_fraction"]))
             if each["previous_fraction"]
             else None,
             *(("kept" if each[kind]["nroy"] else "ruled out") if each.get(kind) else None for kind in judged),
-            verdict.share(each.get("campaign_level", each["level"])),
+            share(each.get("campaign_level", each["level"])),
             len(each["warnings"]),
         ]
         for each in summaries
@@ -98,10 +99,5 @@ def _campaign(wave: Wave, figures: Figures) -> list[page.Block]:
             header,
             rows,
         ),
-        figures.add(
-            "campaign",
-            side_by_side_figure(wave.space, {f"wave {each['wave']}": each for each in summaries}),
-            "The space left, and each parameter's range, wave by wave. Under Outputs are the runs of each"
-            " wave.",
-        ),
+        *figures.show("campaign"),
     ]

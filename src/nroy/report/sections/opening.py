@@ -2,17 +2,13 @@
 
 from nroy.report import page, verdict
 from nroy.report.results import Wave
+from nroy.report.wording import share
 
 _WARNINGS_SHOWN = 3
 
 
 def section(wave: Wave) -> page.Block:
     summary, misfits = wave.summary, verdict.misfits(wave.summary)
-    low, high = summary["nroy_fraction_interval"]
-    method = " and, as too few of them passed, by subset simulation" * (summary["sampler"] != "rejection")
-    size = (
-        f"lies between {verdict.share(low)} and {verdict.share(high)} (95% confidence)" if low else "is empty"
-    )
     return page.section(
         "Verdict",
         *map(page.text, verdict.findings(summary)),
@@ -20,16 +16,21 @@ def section(wave: Wave) -> page.Block:
         *([page.fold("Where the misfit lies", *map(page.text, misfits))] if misfits else []),
         *_warnings(verdict.ranked_warnings(summary)),
         page.text(verdict.next_step(summary, "next_design.csv", "best.csv"), "step"),
-        page.text(
-            "A setting is ruled out when its emulated outputs are further from the observations than the"
-            " errors"
-            " and the emulators' own uncertainty can explain. What is left is Not Ruled Out Yet (NROY),"
-            " which is"
-            f" not to say that it is good. It {size}, judging by {summary['samples']:,} random"
-            f" settings{method}.",
-            "note",
-        ),
+        page.text(_meaning(summary), "note"),
         anchor="verdict",
+    )
+
+
+def _meaning(summary: verdict.Summary) -> str:
+    low, high = summary["nroy_fraction_interval"]
+    size = f"lies between {share(low)} and {share(high)} (95% confidence)" if low else "is empty"
+    method = f"{summary['samples']:,} random settings"
+    if summary["sampler"] != "rejection":
+        method += " and, as too few of them passed, by a search that closes in on the lowest scores"
+    return (
+        "A setting is ruled out when its emulated outputs are further from the observations than the errors"
+        " and the emulators' own uncertainty can explain. What is left is Not Ruled Out Yet (NROY), which is"
+        f" not to say that it is good. It {size}, judging by {method}."
     )
 
 

@@ -1,159 +1,80 @@
 """The runs against the observations."""
 
-from typing import Any
-
 import numpy as np
 
-from nroy.report import page, verdict
-from nroy.report.metric_figures import Strip, metrics_figure
-from nroy.report.results import Figures, Output, Wave
-from nroy.report.sections import fields
-from nroy.report.sections.common import FIELDS_UNFOLDED, long_table, titled
-from nroy.report.style import number, percent, with_units
+from nroy.report import page
+from nroy.report.results import Output, Wave
+from nroy.report.sections.common import Figures, long_table, titled
+from nroy.report.wording import count, interval, number, percent, quantity, share
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
-    gridded = [output for output in wave.outputs.values() if not output.is_scalar]
-    strips = [_strip(wave, output) for output in wave.outputs.values()]
-    strips += [_unmatched_strip(wave, name) for name in wave.summary.get("predictions") or {}]
-    caption = "Each dot is a run."
-    if any(output.is_scalar and not output.range for output in wave.outputs.values()):
-        caption += " An observed number's target is ±2 sigma."
-    if gridded:
-        caption += " A field is summed up by its RMSE."
-    blocks = [
-        figures.add(
-            "metrics",
-            metrics_figure(strips, wave.folder.wave, wave.marks),
-            f"{caption} Any cross at an edge is a run beyond it.",
-        ),
-        *_blame(wave),
-        _predictions(wave),
-        *_growth(wave),
-        *fields.learnt(wave),
-    ]
-    for output in gridded:
-        blocks += titled(output.name, fields.blocks(wave, output, figures), len(gridded) > FIELDS_UNFOLDED)
-    notes = [f"{name}: {note}" for name, about in wave.summary["fields"].items() for note in about["notes"]]
-    if notes:
-        blocks.append(
-            page.fold(
-                f"{verdict.count(len(notes), 'note')} on how the files were read", *map(page.text, notes)
-            )
-        )
+    blocks = [*figures.show("metrics"), *_blame(wave), _predictions(wave), _growth(wave), *_learnt(wave)]
+    for output in wave.gridded:
+        blocks += titled(wave, output, [page.text(_reach(wave, output)), *figures.slices("match", output)])
+    if notes := [f"{name}: {note}" for name, each in wave.outputs.items() for note in each.about["notes"]]:
+        title = f"{count(len(notes), 'note')} on how the files were read"
+        blocks.append(page.fold(title, *map(page.text, notes)))
     return page.section("Outputs", *blocks, anchor="outputs")
-
-
-def _strip(wave: Wave, output: Output) -> Strip:
-    own = {
-        each.folder.wave: each.outputs[output.name] for each in wave.campaign if output.name in each.outputs
-    }
-    maps = output.maps
-    if not output.is_scalar:
-        best = (wave.summary.get("best") or {}).get("fields", {}).get(output.name, {})
-        limit = output.about["rmse"]["at_most"]
-        return Strip(
-            with_units(f"{output.name}: RMSE", maps.units),
-            {k: np.array(list(each.runs.rmse.values())) for k, each in own.items()},
-            target=None if limit is None else (-np.inf, limit),
-            settings={
-                kind: best[key]
-                for kind, key in (("default", "default_rmse"), ("best", "rmse"))
-                if key in best
-            },
-        )
-    runs = {k: each.runs.sample[:, 0] for k, each in own.items() if each.is_scalar}
-    settings = {kind: output.value(point)[1] for kind, point in wave.points.items() if kind != "truth"}
-    if output.range:
-        return Strip(
-            with_units(output.name, output.about["range"]["units"]),
-            runs,
-            None,
-            output.range,
-            settings=settings,
-        )
-    observed, reach = maps.observations[0], 2 * maps.error_sd[0]
-    return Strip(
-        with_units(output.name, maps.units),
-        runs,
-        observed,
-        (observed - reach, observed + reach),
-        settings=settings,
-    )
-
-
-def _unmatched_strip(wave: Wave, name: str) -> Strip:
-    about = wave.summary["predictions"][name]
-    runs = {
-        each.folder.wave: each.unmatched[name].runs.sample[:, 0]
-        for each in wave.campaign
-        if name in each.unmatched
-    }
-    left = (about["nroy"]["lower_95"], about["nroy"]["upper_95"]) if about["nroy"] else None
-    return Strip(f"{with_units(name, about['units'])}, not matched", runs, about["observed"], predicted=left)
 
 
 def _blame(wave: Wave) -> list[page.Block]:
     ranked = sorted(wave.outputs.values(), key=lambda output: -output.about["rules_out"])
-    ranges = any(output.range for output in ranked)
+    if len(ranked) == 1:
+        return []
     rows = [
         [
-            output.name,
+            output.label,
             page.Cell(bars=[[0, output.about["rules_out"]], [0, output.about["rules_out_alone"]]]),
             percent(output.about["rules_out"]),
             percent(output.about["rules_out_alone"]),
-            *[percent(_inside(output)) if output.range else ""] * ranges,
+            _inside(output),
         ]
         for output in ranked
     ]
     whole = "the whole space" if wave.folder.wave == 1 else f"what wave {wave.folder.wave - 1} left"
-    return long_table(
-        f"Which output rules out how much of {whole}.",
-        ["Output", "", "Rules out", "That no other does", *["Runs in its range"] * ranges],
-        rows if len(rows) > 1 else [],
-        10,
-        "which rule out less",
-    )
+    inside = "Runs in its range" if any(output.range for output in ranked) else None
+    header = ["Output", "", "Rules out", "That no other does", inside]
+    return long_table(f"Which output rules out how much of {whole}.", header, rows, 10, "which rule out less")
 
 
-def _inside(output: Output) -> float:
-    assert output.range
-    return float(np.mean((output.runs.sample >= output.range[0]) & (output.runs.sample <= output.range[1])))
+def _inside(output: Output) -> str:
+    if not output.range:
+        return ""
+    values = output.runs.sample
+    return percent(float(np.mean((values >= output.range[0]) & (values <= output.range[1]))))
 
 
 def _predictions(wave: Wave) -> page.Block:
     def spread(each: dict[str, float] | None) -> str:
         return (
-            f"{number(each['median'], 4)} ({verdict.interval(each['lower_95'], each['upper_95'])})"
-            if each
-            else "n/a"
+            f"{number(each['median'], 4)} ({interval(each['lower_95'], each['upper_95'])})" if each else "n/a"
         )
 
     rows = [
         [
-            with_units(name, each["units"]),
-            spread(each["box"]),
-            spread(each["nroy"]),
-            percent(max(each["skill"], 0)),
+            each.title,
+            spread(each.about["box"]),
+            spread(each.about["nroy"]),
+            percent(max(each.about["skill"], 0)),
         ]
-        for name, each in (wave.summary.get("predictions") or {}).items()
+        for each in wave.unmatched.values()
     ]
     return page.table(
         "Predicted and never matched: the median and the 95% range, with the emulator's uncertainty.",
-        ["Output", "Over the whole space", "Over what is left", "Variance predicted"],
+        ["Output", "Over the whole space", "Over what is left", "R² on held-out runs"],
         rows,
     )
 
 
-def _growth(wave: Wave) -> list[page.Block]:
+def _growth(wave: Wave) -> page.Block:
     growth = (wave.summary.get("advice") or {}).get("growth", [])
-    judged = any(each["default_kept"] is not None for each in growth)
-    rows: list[list[Any]] = [
+    rows = [
         [
             f"{each['factor']:g} times",
             page.Cell(bars=[[0, each["nroy_fraction"]]] * 2),
-            verdict.share(each["nroy_fraction"]),
-            *["kept" if each["default_kept"] else "ruled out"] * judged,
+            share(each["nroy_fraction"]),
+            "kept" if each["default_kept"] else "ruled out",
         ]
         for each in growth
     ]
@@ -161,4 +82,58 @@ def _growth(wave: Wave) -> list[page.Block]:
         "How the space would grow with larger errors. The factor that first reopens it is no estimate of the"
         " errors: what it leaves is an accident of the model's bias."
     )
-    return [page.table(caption, ["Errors", "", "Space left", *["Default"] * judged], rows)]
+    judged = any(each["default_kept"] is not None for each in growth)
+    return page.table(caption, ["Errors", "", "Space left", "Default" if judged else None], rows)
+
+
+def _learnt(wave: Wave) -> list[page.Block]:
+    """What was learnt of the discrepancies, and what that assumes."""
+    found = {name: each.about["learnt"] for name, each in wave.outputs.items() if "learnt" in each.about}
+    if not found:
+        return []
+    rows = [
+        [
+            wave.outputs[name].title,
+            f"{number(each['sigma'])} ({number(each['sigma_min'], 2)} to {number(each['sigma_max'], 2)})",
+            ", ".join(_length(key, size, each["length_units"][key]) for key, size in each["lengths"].items()),
+            ", ".join(f"{key} {value:.2f}" for key, value in each["correlations"].items()),
+            percent(each["nugget"]),
+            page.Cell(text="kept from an earlier wave" if each["kept"] else "", tone="quiet"),
+        ]
+        for name, each in found.items()
+    ]
+    between = "Correlation between" if any(each["correlations"] for each in found.values()) else None
+    return [
+        page.heading("The learnt discrepancy"),
+        page.text(next(iter(found.values()))["assumes"]),
+        page.table(
+            "How far the best model is taken to stay from the observations. Each field's figure shows where.",
+            ["Field", "Sigma: RMS (range)", "Correlation lengths", between, "Uncorrelated share", ""],
+            rows,
+        ),
+    ]
+
+
+def _length(name: str, value: float, units: str) -> str:
+    value, units = (value / 100, "hPa") if units == "Pa" else (value, units)
+    return f"{number(value)} km" if name == "km" else f"{name} {quantity(number(value), units)}"
+
+
+def _reach(wave: Wave, output: Output) -> str:
+    """How much of a field no setting can bring to the observations."""
+    maps, gap, area = output.maps, output.out_of_reach, output.maps.layout.area
+    if gap is None:
+        reached = np.array_equal(np.clip(maps.observations, *output.reach), maps.observations)
+        words = f"In {'every' if reached else 'almost every'} cell, some setting reaches the observations."
+    else:
+        span = " within the span of this wave's runs" if wave.folder.wave > 1 else ""
+        words = (
+            f"In {percent(area @ (gap != 0))} of this field, the model cannot reach the observations at any"
+            f" setting{span}. That alone makes an RMSE of"
+            f" {quantity(number(np.sqrt(area @ gap**2)), output.units)}."
+        )
+        if (far := area @ (np.abs(gap) > 2 * maps.error_sd)) and not maps.discrepancy:
+            words += f" In {percent(far)}, it misses by more than twice the error."
+    if np.allclose(maps.error_sd, maps.error_sd[0], rtol=1e-9, atol=0):
+        words += f" The error allowed for is {quantity(number(maps.error_sd[0]), output.units)} everywhere."
+    return words

@@ -5,28 +5,32 @@ from typing import Any
 import numpy as np
 
 from nroy.errors import listing
-from nroy.report import page, verdict
-from nroy.report.results import Figures, Wave
+from nroy.report import page
+from nroy.report.results import Wave
 from nroy.report.sections.common import (
     HARDLY_NARROWED,
     MATTERS,
     SHORT_TABLE,
+    Figures,
     long_table,
     marks_key,
-    range_text,
-    value_text,
+    parameter_cell,
 )
-from nroy.report.space_figures import MOST_PARAMETERS, Samples, failures_figure, pairs_figure, range_left
-from nroy.report.style import INK, Mark, short
-from nroy.storage.netcdf import read_record
+from nroy.report.space_figures import range_left
+from nroy.report.wording import breadth, range_text, short, value_text, values_left
+
+_HEADER_LETTERS = 110  # that fit across the page; with more, the outputs' names are turned
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
     blocks = [page.heading("Which matter"), _effects(wave)]
     if wave.summary["status"] == "ok":
         blocks += [page.heading("Before and after"), *_ranges(wave)]
-    blocks += [page.heading("In pairs"), _pairs(wave, figures), *_failures(wave, figures)]
-    return page.section("Parameters", *blocks, anchor="parameters")
+    blocks += [
+        page.heading("In pairs"),
+        *(figures.show("pairs") or [page.text("There is nothing left to draw.")]),
+    ]
+    return page.section("Parameters", *blocks, *_failures(wave, figures), anchor="parameters")
 
 
 def _effects(wave: Wave) -> page.Block:
@@ -48,26 +52,26 @@ def _effects(wave: Wave) -> page.Block:
     if left_out := [wave.space.names[j] for j in order[len(shown) :]]:
         caption += f" Under {MATTERS:.0%} in every output: {', '.join(left_out)}."
     rows = [[wave.space.names[j], *(cell(effect, j) for effect in effects.values())] for j in shown]
-    dense = sum(max(len(name), 5) + 3 for name in effects) > 110
+    dense = sum(max(len(name), 5) + 3 for name in effects) > _HEADER_LETTERS
     header = ["Parameter", *(short(name, 28) for name in effects)]
-    return page.table(caption, header, rows, "effects" + " dense" * dense)
+    return page.table(caption, header, rows, "effects dense" if dense else "effects")
 
 
 def _ranges(wave: Wave) -> list[page.Block]:
     space, found = wave.space, wave.summary["parameters"]
     rows: list[list[Any]] = []
-    order = sorted(range(len(space)), key=lambda j: verdict.breadth(found[space.names[j]]))
+    order = sorted(range(len(space)), key=lambda j: breadth(found[space.names[j]]))
     for j in order:
         name, left = space.names[j], found[space.names[j]]
         marks = {kind: point[j] for kind, point in wave.points.items()}
 
         rows.append(
             [
-                name,
+                parameter_cell(wave, name),
                 page.Cell(bars=range_left(space, j, left).tolist(), marks=marks),
                 range_text(space, j),
-                verdict.values_left(space, name, left, most=False),
-                verdict.values_left(space, name, left, most=True),
+                values_left(space, name, left, most=False),
+                values_left(space, name, left, most=True),
             ]
         )
 
@@ -82,60 +86,14 @@ def _ranges(wave: Wave) -> list[page.Block]:
         "The most narrowed come first. A value that is left can still be ruled out in combination with"
         " others."
     )
-    narrowed = sum(verdict.breadth(each) < HARDLY_NARROWED for each in found.values())
+    narrowed = sum(breadth(each) < HARDLY_NARROWED for each in found.values())
     return long_table(caption, header, rows, narrowed, "hardly narrowed")
-
-
-def _pairs(wave: Wave, figures: Figures) -> page.Block:
-    space, record = wave.space, read_record(wave.folder.samples)
-    samples = Samples(record["nroy_parameters"], record["view"], record["lowest_score"])
-    if not len(samples.kept) and not np.isfinite(samples.lowest).any():
-        return page.text("There is nothing left to draw.")
-    shown = sorted(_most_constrained(wave, samples.kept)[:MOST_PARAMETERS])
-    marks = {kind: (values, wave.marks[kind]) for kind, values in wave.settings.items()}
-    caption = (
-        "Below the diagonal, darker blue holds more of what is left, and on it is each parameter's histogram."
-        " Above it, yellow holds the best matches. In grey, no setting was kept."
-    )
-    if len(space) == 1:
-        caption = "The histogram of what is left."
-    if not len(samples.kept):
-        marks["closest to a match"] = (
-            space.row(wave.summary["closest"]["parameters"]),
-            Mark("cross", INK, 5),
-        )
-        caption = "Yellow comes closest to a match, but all of it is ruled out."
-    if len(shown) < len(space):
-        chosen = "constrained" if len(samples.kept) else "influential"
-        caption += f" These are the {len(shown)} most {chosen} parameters."
-    if np.ptp(samples.view, axis=0).min() < 1:
-        caption += " The axes are zoomed in on what is left."
-    return figures.add("pairs", pairs_figure(space, shown, samples, marks), caption)
-
-
-def _most_constrained(wave: Wave, kept: np.ndarray) -> list[int]:
-    """In turn, the one that has lost most variance alone, and given the others, so that ridges count too."""
-    if len(kept) <= 2 * len(wave.space):
-        return np.argsort(-wave.influence, kind="stable").tolist()
-    before = wave.space.snap(np.outer(np.arange(0.5, 1000) / 1000, np.ones(len(wave.space)))).var(0)
-    covariance = np.atleast_2d(np.cov(wave.space.to_unit(kept).T)) + 1e-12 * np.eye(len(before))
-    losses = np.array([before / np.diag(covariance), before * np.diag(np.linalg.inv(covariance))])
-    return list(dict.fromkeys(np.argsort(-losses, kind="stable").T.ravel().tolist()))
 
 
 def _failures(wave: Wave, figures: Figures) -> list[page.Block]:
     if not (failures := wave.summary.get("failures")):
         return []
-    space = wave.space
-    failed = np.array([space.row(each["parameters"]) for each in failures["failed"]])
-    worked = space.from_unit(
-        np.concatenate([next(iter(each.outputs.values())).runs.x for each in wave.campaign])
-    )
-    apart = np.abs(space.to_unit(failed).mean(0) - space.to_unit(worked).mean(0))
-    named = [space.names.index(each["name"]) for each in failures["parameters"]]
-    shown = list(dict.fromkeys([*named, *np.argsort(-apart).tolist()]))[:2]
-    values = np.concatenate([worked, failed])
-    figure = failures_figure(space, shown, values, np.arange(len(values)) >= len(worked))
+    space, shown = wave.space, wave.failures[2]
     rows = [
         [
             each["run"],
@@ -149,6 +107,6 @@ def _failures(wave: Wave, figures: Figures) -> list[page.Block]:
     return [
         page.heading("Where runs fail"),
         page.text(failures["text"]),
-        figures.add("failures", figure, "In the parameters that best tell failed runs from the others."),
+        *figures.show("failures"),
         page.fold("The failed runs", page.table("summary.json has all their parameters.", header, rows)),
     ]

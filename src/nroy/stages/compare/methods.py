@@ -3,15 +3,19 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from nroy.diagnostics.exploration import entering_points
 from nroy.errors import listing
 from nroy.maths.emulators.per_cell import CELLS_OVER
 from nroy.maths.space import Space
 from nroy.report import page
+from nroy.report.drawing import save
 from nroy.report.emulator_figures import projections_figure
 from nroy.report.field_figures import Panel, field_figure, limits_of
-from nroy.report.verdict import share
+from nroy.report.sections.common import figure_block
 from nroy.report.views import view_of
+from nroy.report.wording import share
 from nroy.stages.compare.emulators import Case, Outcome, per_cell, with_basis
 from nroy.stages.compare.projections import compare_projections
 from nroy.stages.jobs import CompareJob
@@ -87,10 +91,16 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
             "times": times,
             "projections": projections,
         }
-        projections_figure(projections).save(folder.file("compare", f"{name}_projections.png"))
-        _draw_fields(folder, name, outcomes)
+        figures = {
+            "projections": projections_figure(name, projections),
+            "draws": _draws(case, name, outcomes),
+        }
+        for kind, figure in figures.items():
+            save(figure, folder.file("compare", f"{name}_{kind}.png"))
         sections.append(
-            _section(name, outcomes, times, projections, fits.details["seconds"], bool(summary["truth"]))
+            _section(
+                name, outcomes, times, projections, figures, fits.details["seconds"], bool(summary["truth"])
+            )
         )
     write_json(folder.file("compare.json"), {"fields": results, "skipped": skipped, "sections": sections})
 
@@ -114,11 +124,9 @@ def _times(outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
     ]
 
 
-def _draw_fields(folder: WaveFolder, name: str, outcomes: dict[str, Outcome]) -> None:
-    maps, shown = (
-        read_maps(folder.file(name, "basis.nc")),
-        [(_METHODS[key], outcomes[key]) for key in ("rotated", "uv")],
-    )
+def _draws(case: Case, name: str, outcomes: dict[str, Outcome]) -> Figure:
+    """A basis against per-cell emulators, in the slice that the basis misses most."""
+    maps, shown = case.maps, [(_METHODS[key], outcomes[key]) for key in ("rotated", "uv")]
     misses, wiggles = (
         [maps.observations - each.mean for _, each in shown],
         [each.draw - each.mean for _, each in shown],
@@ -135,7 +143,7 @@ def _draw_fields(folder: WaveFolder, name: str, outcomes: dict[str, Outcome]) ->
     ]
     view = view_of(maps.layout)
     worst = view.only(view.ranked(misses[0] ** 2)[:1])
-    field_figure(worst, items).save(folder.file("compare", f"{name}_draws.png"))
+    return field_figure(name, worst, items)
 
 
 def _section(
@@ -143,6 +151,7 @@ def _section(
     outcomes: dict[str, Outcome],
     times: list[dict[str, Any]],
     projections: list[dict[str, Any]],
+    figures: dict[str, Figure],
     fitting: float,
     truth: bool,
 ) -> page.Block:
@@ -187,7 +196,8 @@ def _section(
             ],
             timed,
         ),
-        page.image(
+        figure_block(
+            figures["draws"],
             "compare",
             f"{name}_draws.png",
             caption=(
@@ -201,5 +211,10 @@ def _section(
             ["Error", "Rank correlation", "Best run in L2", "Best run in W", "Its rank in L2"],
             ranked,
         ),
-        page.image("compare", f"{name}_projections.png", caption="Both implausibilities for each run."),
+        figure_block(
+            figures["projections"],
+            "compare",
+            f"{name}_projections.png",
+            caption="Both implausibilities for each run.",
+        ),
     )
