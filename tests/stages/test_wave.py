@@ -82,7 +82,7 @@ def test_summary_and_design(study, bound):
     found, design = summary(), pd.read_csv("results/default/wave1/next_design.csv")
     about = found["fields"]["tas"]
     assert (found["format"], found["wave"], found["scenario"], found["status"], found["runs"]) == (
-        2,
+        3,
         1,
         "default",
         "ok",
@@ -105,7 +105,7 @@ def test_summary_and_design(study, bound):
     )
     samples = xr.load_dataset("results/default/wave1/samples.nc")
     np.testing.assert_array_equal(samples.nroy, Study().evaluate(samples.parameters.values).nroy)
-    assert samples.format == 2 and list(samples.parameter) == ["a", "b", "c"]
+    assert samples.format == 3 and list(samples.parameter) == ["a", "b", "c"]
 
 
 def test_predicted_fields(study):
@@ -285,7 +285,7 @@ def test_check_says_what_it_understood_and_lists_all_problems(study, capsys):
         "lat 4 x lon 12",
         "48 kept, 0 dropped",
         "units",
-        "Kronecker product",
+        "correlated between cells",
         "condition number",
         "expected memory",
     ):

@@ -1,9 +1,9 @@
 """What a wave's design cannot show: the gaps that it leaves, and the ties that it obeys."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import betainc
@@ -13,6 +13,7 @@ from nroy.findings import Finding
 from nroy.maths.coverage import SAME, Coverage
 from nroy.maths.space import Encoding, Space, Value
 from nroy.storage.basis_file import Reduced
+from nroy.storage.data_file import VALIDATION, Data
 
 # Chances that uniform runs are taken for something else. Together they keep false findings under 1% of
 # waves, which benchmarks/coverage.py measures.
@@ -34,10 +35,19 @@ class Tried:
 
     @classmethod
     def of(cls, reduced: Reduced) -> Self:
+        return cls._of_inputs(reduced.x, reduced.details)
+
+    @classmethod
+    def of_data(cls, data: Data) -> Self:
+        """Before any fit, when it is not yet known which earlier runs will train."""
+        return cls._of_inputs(data.inputs[data.roles != VALIDATION], data.details)
+
+    @classmethod
+    def _of_inputs(cls, x: np.ndarray, details: Mapping[str, Any]) -> Self:
         """Runs that failed count: where the model crashes is no gap for the next design to fill."""
-        encoding = Encoding.from_dict(reduced.details.get("encoding", {}))
-        failed = [row for row in reduced.details.get("failed", {}).values() if not encoding.former]
-        runs = np.unique(np.vstack([reduced.x, *failed]), axis=0)
+        encoding = Encoding.from_dict(details.get("encoding", {}))
+        failed = [] if encoding.former else details.get("failed", {}).values()
+        runs = np.unique(np.vstack([x, *failed]), axis=0)
         inputs, names = runs[:, encoding.width :], np.array(encoding.former)
         return cls(encoding.points(runs), {name: inputs[:, names == name] for name in encoding.former})
 
@@ -269,7 +279,7 @@ def _linear_ties(space: Space, runs: np.ndarray, entering: np.ndarray) -> Iterat
 
 
 def _dependent(ran: dict[str, np.ndarray], left: dict[str, np.ndarray]) -> Iterator[tuple[str, str]]:
-    """Each column that those before it determine in the runs, though not in what is left, with its formula."""
+    """Each column that those before it determine in the runs but not in what is left, with its formula."""
     free: list[str] = []
     for name, column in ran.items():
         if not np.ptp(column):

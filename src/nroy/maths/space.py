@@ -208,11 +208,16 @@ class Space:
         """(d,) values in users' units as the model takes them, with the fixed and derived parameters."""
         setting = {name: self.value(name, number) for name, number in zip(self.names, row, strict=True)}
         setting |= self.fixed
-        for name, formula in self.parsed_formulae.items():
-            number = float(formula(setting))
-            rounded = isinstance(formula.tree, tuple) and formula.tree[0] == "round" and np.isfinite(number)
-            setting[name] = round(number) if rounded else number
+        for name in self.formulae:
+            setting[name] = self.derived(name, setting)
         return setting
+
+    def derived(self, name: str, setting: Mapping[str, Value]) -> float:
+        """A formula's value. It is a whole number if the formula ends by rounding."""
+        formula = self.parsed_formulae[name]
+        number = float(formula(setting))
+        rounded = isinstance(formula.tree, tuple) and formula.tree[0] == "round" and np.isfinite(number)
+        return round(number) if rounded else number
 
     def category_shares(self, rows: np.ndarray) -> dict[str, dict[str, float]]:
         """For each categorical parameter, the share of these rows that has each value."""

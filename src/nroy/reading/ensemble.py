@@ -1,6 +1,6 @@
 """A wave's output for one field, from NetCDF or from tables, in the one form that the field reader takes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,9 +12,11 @@ from nroy.reading.grids.datasets import find_variable, open_dataset
 from nroy.reading.grids.memory import in_memory
 from nroy.reading.grids.runs import RunFiles, find_runs
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
-from nroy.reading.tables.metrics import Metric, read_metric, read_single
+from nroy.reading.tables.metrics import Metric, has_metric, read_metric, read_single
 from nroy.reading.tables.sheets import is_table
 from nroy.reading.tables.table import MissingColumn
+
+_OPENED = 200  # files of a pattern that are searched for a variable; a judgement
 
 
 @dataclass
@@ -33,8 +35,13 @@ def split_patterns(patterns: Sequence[str]) -> tuple[list[str], list[str]]:
 
 
 def find_output(
-    patterns: Sequence[str], ids: Sequence[str], extraction: Extraction, observations: Observations
+    patterns: Sequence[str],
+    ids: Sequence[str],
+    extraction: Extraction,
+    observations: Observations,
+    used: Callable[[str], bool] = bool,
 ) -> Found:
+    """From tables if they have the field, else from NetCDF. Only rows whose keys are `used` are checked."""
     tables, grids = split_patterns(patterns)
     name = extraction.variable
     if not tables:
@@ -46,15 +53,18 @@ def find_output(
         return Found(find_runs(grids, ids, name))
     whole = [path for each in tables if not is_per_run(each) for path in matching_files(each)]
     try:
-        metric = read_metric(name, whole, files_by_run(tables, ids))
+        metric = read_metric(name, whole, files_by_run(tables, ids), used)
     except MissingColumn as error:
         if gridded:
             return Found(find_runs(grids, ids, name))
-        raise NroyError(f"{error}{f' Nor is it a variable of {listing(grids)}.' * bool(grids)}") from None
+        if grids:
+            raise MissingColumn(f"{error} Nor is it a variable of {listing(grids)}.") from None
+        raise
     if narrowed:
         raise NroyError(f"{name} is one number a run, from a table. Remove `select`, `average` and `regrid`.")
     found = _as_runs(metric, name, listing(tables, 2))
-    found.notes += [f"{name} is read from the table, not from {gridded}."] * bool(gridded)
+    if gridded:
+        found.notes.append(f"{name} is read from the table, not from {gridded}.")
     return found
 
 
@@ -71,10 +81,18 @@ def observed_files(path: str, name: str) -> RunFiles:
     return RunFiles(tuple(matching_files(path) or [path]))
 
 
+def holds_field(patterns: Sequence[str], name: str, any_name: bool = False) -> bool:
+    """Whether any of these files has it. An earlier wave's runs lack a field that joined later."""
+    paths = [path for pattern in patterns for path in matching_files(pattern)[:_OPENED]]
+    return any(
+        has_metric(name, path) if is_table(path, any_name) else _holding([path], name) for path in paths
+    )
+
+
 def _holding(patterns: Sequence[str], name: str) -> str | None:
     """A NetCDF file that has this variable. Files that cannot be opened are the field reader's to report."""
     for pattern in patterns:
-        for path in matching_files(pattern)[:200]:
+        for path in matching_files(pattern)[:_OPENED]:
             try:
                 if find_variable(open_dataset(path), name):
                     return path

@@ -1,28 +1,33 @@
 """Ingest: one field's runs and observations, paired with the design by run id."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 
 import numpy as np
 
 from nroy.errors import NroyError, listing
+from nroy.findings import Finding
 from nroy.limits import MAX_RUNS, missing_allowed
-from nroy.maths.space import Space
+from nroy.maths.space import Encoding, Value
 from nroy.maths.warp import Warp, fit_warp
-from nroy.reading.ensemble import find_output, observed_files, simulated_output
-from nroy.reading.grids.fields import read_fields
+from nroy.reading.bad_runs import Ensemble, run_findings
+from nroy.reading.ensemble import find_output, holds_field, observed_files, simulated_output
+from nroy.reading.grids.fields import Fields, read_fields
 from nroy.reading.grids.runs import RunFiles
 from nroy.reading.stated import observed_value
-from nroy.reading.tables.designs import Design, run_key
+from nroy.reading.tables.changes import findings_of_change, former_inputs, refuse_slips
+from nroy.reading.tables.designs import Design, read_runs, run_key
 from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, write_data
-from nroy.storage.designs import design_names, issued_files, read_designs
+from nroy.storage.designs import design_names, issued_files
 from nroy.storage.files import read_json
 from nroy.storage.folders import run_folder
 
-_FAR_FROM_GAUSSIAN = (
+_FAR_FROM_GAUSSIAN = Finding(
+    "far_from_gaussian",
     "The runs are far from Gaussian, so little may be ruled out, and a truth in their long tail may be lost."
-    " Use a `transform`; or give the observation as a number, with the default bound and no `rmse_at_most`."
+    " Use a `transform`; or give the observation as a number, with the default bound and no `rmse_at_most`.",
 )
 
 
@@ -33,12 +38,32 @@ class Output:
     design: Design
     files: dict[str, RunFiles]  # by run_key
     failures: dict[str, str] = field(default_factory=dict)  # likewise
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
     @property
     def keys(self) -> list[str]:
         return [run_key(run) for run in self.design.ids]
+
+    @property
+    def strangers(self) -> set[str]:
+        """The keys of output that has no row in the design."""
+        return set(self.files) - set(self.keys) - set(map(run_key, self.design.unread))
+
+
+@dataclass(frozen=True)
+class Run:
+    wave: int
+    id: str
+    role: str
+    values: np.ndarray  # (d,) in users' units
+    setting: dict[str, Value]  # what the model was given
+    files: RunFiles | None
+
+    @property
+    def label(self) -> str:
+        """Different waves may use one id."""
+        return f"{self.id} of wave {self.wave}" if self.role == EARLIER else self.id
 
 
 def ingest_field(job: IngestJob, output: str) -> None:
@@ -46,7 +71,7 @@ def ingest_field(job: IngestJob, output: str) -> None:
 
 
 def ingest(job: IngestJob) -> Data:
-    outputs = {k: _find_output(about, job) for k, about in job.waves.items()}
+    outputs = {number: _find_output(number, job) for number in job.waves}
     return assemble(job, outputs, *_observed(job, outputs))
 
 
@@ -54,128 +79,159 @@ def assemble(
     job: IngestJob, outputs: dict[int, Output], observed: RunFiles | None, truth: np.ndarray | None = None
 ) -> Data:
     """From each wave's output and the observations, on disk or in memory; None if they are in no file."""
-    space, wave, proxies = job.space, job.wave, job.proxies
-    own, about = outputs[wave], job.waves[wave]
-    files, roles, values, left_out = {}, {}, {}, {}
-    for number in job.trains_on:
-        barred = {run_key(run) for k, run in proxies if k == number}
-        for run, (role, row) in _roles(outputs[number], job.waves[number], barred).items():
-            label = run if number == wave else f"{run} of wave {number}"
-            values[label] = row
-            if run_key(run) in outputs[number].files:
-                files[label] = outputs[number].files[run_key(run)]
-                roles[label] = role if number == wave else EARLIER
-            elif number == wave:
-                left_out[run] = own.failures.get(run_key(run), "it has no output.")
-    if len(files) > MAX_RUNS:
-        raise NroyError(f"there are {len(files):,} runs, and the limit is {MAX_RUNS:,}. Shorten the design.")
-    expected = len(left_out) + sum(role != EARLIER for role in roles.values())
-    _limit_missing(left_out, expected, about.max_missing, own)
-    fields = read_fields(files, observed, job.observations, job.extraction)
-    left_out |= {run: why for run, why in fields.left_out.items() if roles[run] != EARLIER}
-    _limit_missing(left_out, expected, about.max_missing, own)
-    warnings = own.warnings + _left_out_warnings(fields.left_out | left_out) + fields.warnings
-    strangers = set(own.files) - set(own.keys) - {run_key(run) for k, run in proxies if k == wave}
-    if ignored := sorted(run for run in strangers if not design_names([run])):  # those are another wave's
-        warnings.append(f"Output with no row in the design is ignored: run {listing(ignored)}.")
-    x = space.to_unit(np.array([values[run] for run in fields.ids]))
-    kinds = np.array([roles[run] for run in fields.ids])
-    if not np.any(kinds == TRAINING):
+    space, own = job.space, outputs[job.wave]
+    trained = [number for number in job.trains_on if number == job.wave or outputs[number].files]
+    wanted = {run.label: run for number in trained for run in _runs(job, number, outputs[number])}
+    fields, left_out = _read(job, wanted, own, observed)
+    runs = [wanted[label] for label in fields.ids]
+    roles = np.array([run.role for run in runs])
+    if not np.any(roles == TRAINING):
         raise NroyError(
             "every run is held back for validation, so none is left to train on. Hold fewer back."
         )
-    warnings += _unexplored(space, x[kinds != VALIDATION], first_wave=wave == 1)
+    values = np.array([run.values for run in runs])
+    refuse_slips(values, space, [f"run {run.label}" for run in runs])
+    x = space.to_unit(values)
+    encoding, former = former_inputs([run.setting for run in runs], space)
+    notes = own.notes + fields.notes + _notes_of_change(job, outputs, encoding)
+    findings = [
+        *own.warnings,
+        *(Finding("run_left_out", text) for text in _left_out_in_words(fields.left_out | left_out)),
+        *fields.warnings,
+        *_design_findings(job, own, [run for run in runs if run.wave == job.wave]),
+    ]
     observations, warp = fields.observations, Warp()
     if job.observations.value is not None:
         observations = observed_value(job.observations, fields.layout, job.extraction.transform)
-        warnings += _out_of_reach(fields.runs[:, 0], observations[0])
-    if len(observations) == 1 and (skew := fit_warp(fields.runs[kinds == TRAINING, 0])):
+    ensemble = Ensemble(
+        fields.runs,
+        x if former is None else np.hstack([x, former]),
+        [(run.wave, run.id) for run in runs],
+        job.wave,
+        {number: about.exclude for number, about in job.waves.items()},
+    )
+    is_observed = observed is not None or job.observations.value is not None
+    findings += run_findings(ensemble, observations if is_observed else None)
+    if len(observations) == 1 and (skew := fit_warp(fields.runs[roles == TRAINING, 0])):
         if observed is None and not job.unwarped:
             warp = skew
         else:
-            warnings.append(_FAR_FROM_GAUSSIAN)
+            findings.append(_FAR_FROM_GAUSSIAN)
     details = {
-        "warnings": warnings,
-        "notes": own.notes + fields.notes,
+        "warnings": findings,
+        "notes": notes,
         "left_out": left_out,
-        "failed": {run: space.to_unit(values[run]) for run in left_out},
-        "validation_ids": [run for run in fields.ids if roles[run] == VALIDATION],
+        "failed": {label: space.to_unit(wanted[label].values) for label in left_out},
+        "validation_ids": [run.label for run in runs if run.role == VALIDATION],
         "used": fields.used,
         "warp": asdict(warp),
-        "design_size": len(own.design.ids),
+        "design_size": len(own.design.ids) + len(own.design.unread),
         "truth": truth,
-        "encoding": asdict(space.encoding),
-        "runs": len(fields.ids),
+        "encoding": asdict(encoding),
+        "runs": len(runs),
         "cells": fields.runs.shape[1],
         "constant_cells": int(np.sum(fields.runs.min(0) == fields.runs.max(0))),
         "rectilinear": not fields.layout.grid.scattered(),
     }
-    designed = space.to_unit(own.design.values)
     return Data(
         fields.layout,
         np.array(fields.ids),
-        kinds,
+        roles,
         x,
         fields.runs,
         observations,
         details,
-        designed,
-        fields.observe,
+        designed=space.to_unit(own.design.values),
+        observe=fields.observe,
+        waves=np.array([run.wave for run in runs]),
+        former=former,
     )
 
 
-def _unexplored(space: Space, x: np.ndarray, first_wave: bool) -> list[str]:
-    """A later wave may rightly be down to one value of an integer or a category."""
-    warnings = []
-    for name, discrete, column in zip(space.names, space.discrete, space.from_unit(x).T, strict=True):
-        if len(x) < 2 or (discrete and not first_wave):
+def _runs(job: IngestJob, number: int, output: Output) -> Iterator[Run]:
+    """Those of one wave that should be used. An earlier wave's count only if they have output."""
+    about, design, keys = job.waves[number], output.design, output.keys
+    listed = [] if isinstance(about.validation, int) else about.validation
+    known = {*keys, *map(run_key, design.unread)}
+    for name, runs in (("exclude", about.exclude), ("validation", listed)):
+        if unknown := [run for run in runs if run_key(run) not in known]:
+            raise NroyError(
+                f"{name}: run {listing(unknown)} is not in the design, whose ids are"
+                f" {listing(design.ids, 4)}."
+            )
+    barred = _proxies(job, number) | set(map(run_key, about.exclude))
+    held = set(map(run_key, listed))
+    if isinstance(about.validation, int) and about.validation:
+        held = set([key for key in keys if key in output.files and key not in barred][-about.validation :])
+    for run, key, values, setting in zip(design.ids, keys, design.values, design.settings, strict=True):
+        if key in barred:
             continue
-        untried = [each for k, each in enumerate(space.categories.get(name, ())) if k not in column]
-        if np.ptp(column) == 0:
-            value = space.value(name, column[0])
-            warnings.append(
-                f"The parameter {name} is {value} in every run, so its effect is unknown and the verdict"
-                f" holds only at that value. Vary it in the design, or fix it with {{value: {value}}}."
+        if number == job.wave:
+            yield Run(
+                number, run, VALIDATION if key in held else TRAINING, values, setting, output.files.get(key)
             )
-        elif untried:
-            warnings.append(
-                f"No run has {name} = {listing(untried)}, so the verdict there is a guess. Add such runs, or"
-                " take it out of `values`."
-            )
-    return warnings
+        elif key in output.files:
+            yield Run(number, run, EARLIER, values, setting, output.files[key])
 
 
-def _out_of_reach(runs: np.ndarray, observed: float) -> list[str]:
-    if abs(observed - np.clip(observed, runs.min(), runs.max())) <= 10 * np.ptp(runs):
-        return []
-    return [
-        f"The observed value, {observed:.4g}, is far from the runs' {runs.min():.4g} to {runs.max():.4g}."
-        " Check units and variable."
-    ]
+def _proxies(job: IngestJob, wave: int) -> set[str]:
+    return {run_key(run) for number, run in job.proxies if number == wave}
 
 
-def _find_output(about: WaveRuns, job: IngestJob) -> Output:
-    space = job.space
+def _read(
+    job: IngestJob, runs: dict[str, Run], own: Output, observed: RunFiles | None
+) -> tuple[Fields, dict[str, str]]:
+    """The field, and why runs of this wave are left out. If too many have no output, nothing is opened."""
+    files = {label: run.files for label, run in runs.items() if run.files}
+    if len(files) > MAX_RUNS:
+        raise NroyError(f"there are {len(files):,} runs, and the limit is {MAX_RUNS:,}. Shorten the design.")
+    left_out = {run: own.failures.get(run_key(run), "it has no output.") for run in runs if run not in files}
+    expected, limit = sum(run.role != EARLIER for run in runs.values()), job.waves[job.wave].max_missing
+    _limit_missing(left_out, expected, limit, own)
+    fields = read_fields(files, observed, job.observations, job.extraction)
+    left_out |= {run: why for run, why in fields.left_out.items() if runs[run].role != EARLIER}
+    _limit_missing(left_out, expected, limit, own)
+    return fields, left_out
+
+
+def _design_findings(job: IngestJob, own: Output, runs: list[Run]) -> Iterator[Finding]:
+    """Of this wave's design; earlier waves have had their say."""
+    strangers = own.strangers - _proxies(job, job.wave)
+    if ignored := sorted(run for run in strangers if not design_names([run])):  # those are another wave's
+        yield Finding(
+            "output_ignored", f"Output with no row in the design is ignored: run {listing(ignored)}."
+        )
+    values, labels = np.array([run.values for run in runs]), [f"run {run.id}" for run in runs]
+    yield from findings_of_change(
+        values, [run.setting for run in runs], own.design.assumed, job.space, labels
+    )
+
+
+def _notes_of_change(job: IngestJob, outputs: dict[int, Output], encoding: Encoding) -> list[str]:
+    notes = []
+    if lacking := sorted(number for number in job.trains_on if not outputs[number].files):
+        notes.append(f"No run of wave {listing(lacking)} has this field, so it trains on the others.")
+    if former := [name for name in dict.fromkeys(encoding.former) if name not in job.space.categories]:
+        today = listing(f"{name} is {job.space.describe(name)}" for name in former)
+        notes.append(f"{today}, and some runs had other values. They train, and are judged at today's.")
+    return notes
+
+
+def _find_output(number: int, job: IngestJob) -> Output:
+    about, name = job.waves[number], job.extraction.variable
+    is_source = job.observations.run is not None and job.observations.wave == number
+    may_lack = number != job.wave and not is_source
     if about.design and about.receipts:
-        runs = [run for path in about.receipts for run in read_json(path)["runs"]]
-        paths = {run_key(run["run"]): run["output"] for run in runs if "output" in run}
-        design = read_designs([about.design], space)
-        _require_own_runs(design, paths, Path(about.receipts[0]).parent, space)
-        found = simulated_output(paths, job.extraction.variable)
-        failures = {run_key(run["run"]): run["failure"] for run in runs if "failure" in run}
-        output = Output(design, found.files, found.failures | failures)
-        if stale := [run["run"] for run in runs if run.get("other_command")]:
-            output.warnings.append(
-                f"Run {listing(stale, 3)} was made by an earlier simulator command, and finished runs are"
-                " never repeated. To make it again, delete its folder under runs/ and add `--forcerun"
-                " simulate_runs`."
-            )
-        return output
+        return _simulated(about.design, about, job, may_lack)
+    if may_lack and not holds_field(about.ensemble, name):
+        return Output(Design([], np.empty((0, len(job.space)))), {})
+    excluded = set(map(run_key, about.exclude))
     if about.design:
-        design = read_designs([about.design], space)
-        found = find_output(about.ensemble, design.ids, job.extraction, job.observations)
+        design = read_runs([about.design], job.space, about.exclude)
+        used = set(map(run_key, design.ids)) - excluded
+        found = find_output(about.ensemble, design.ids, job.extraction, job.observations, used.__contains__)
         return Output(design, found.files, found.failures, notes=found.notes)
-    found = find_output(about.ensemble, [], job.extraction, job.observations)
+    found = find_output(about.ensemble, [], job.extraction, job.observations, lambda key: key not in excluded)
     listed = [*found.files, *found.failures]
     issued = issued_files(about.results, about.issued_for, listed)
     if not issued:
@@ -185,49 +241,48 @@ def _find_output(about: WaveRuns, job: IngestJob) -> Output:
             " the table."
         )
     notes = [f"The design is {listing(issued)}, as it was handed out.", *found.notes]
-    return Output(read_designs(issued, space), found.files, found.failures, notes=notes)
+    return Output(read_runs(issued, job.space, about.exclude), found.files, found.failures, notes=notes)
 
 
-def _require_own_runs(design: Design, paths: dict[str, str], folder: Path, space: Space) -> None:
-    for run, row in zip(design.ids, design.values, strict=True):
-        own = run_folder(folder, run, space.setting(row))
+def _simulated(path: str, about: WaveRuns, job: IngestJob, may_lack: bool) -> Output:
+    """As the simulator's receipts tell of it."""
+    runs = [run for receipt in about.receipts for run in read_json(receipt)["runs"]]
+    paths = {run_key(run["run"]): run["output"] for run in runs if "output" in run}
+    design = read_runs([path], job.space, about.exclude)
+    _require_own_runs(design, paths, Path(about.receipts[0]).parent)
+    if may_lack and not holds_field(list(paths.values()), job.extraction.variable, any_name=True):
+        return Output(design, {})
+    found = simulated_output(paths, job.extraction.variable)
+    failures = {run_key(run["run"]): run["failure"] for run in runs if "failure" in run}
+    output = Output(design, found.files, found.failures | failures)
+    if stale := [run["run"] for run in runs if run.get("other_command")]:
+        text = (
+            f"Run {listing(stale, 3)} was made by an earlier simulator command, and finished runs are never"
+            " repeated. To make it again, delete its folder under runs/ and add `--forcerun simulate_runs`."
+        )
+        output.warnings.append(Finding("earlier_command", text))
+    return output
+
+
+def _require_own_runs(design: Design, paths: dict[str, str], folder: Path) -> None:
+    for run, setting in zip(design.ids, design.settings, strict=True):
+        own = run_folder(folder, run, setting)
         if run_key(run) in paths and Path(paths[run_key(run)]).parent.name != own.name:
             raise NroyError(f"run {run} was made before its row of the design changed. Run snakemake again.")
 
 
-def _roles(output: Output, about: WaveRuns, barred: set[str]) -> dict[str, tuple[str, np.ndarray]]:
-    """Role and parameters of each run that should be used, by id."""
-    keys, wanted = output.keys, about.validation
-    listed = [] if isinstance(wanted, int) else wanted
-    for name, runs in (("exclude", about.exclude), ("validation", listed)):
-        if unknown := [run for run in runs if run_key(run) not in keys]:
-            raise NroyError(
-                f"{name}: run {listing(unknown)} is not in the design, whose ids are"
-                f" {listing(output.design.ids, 4)}."
-            )
-    barred = barred | set(map(run_key, about.exclude))
-    held = set(map(run_key, listed))
-    if isinstance(wanted, int) and wanted:
-        held = set([key for key in keys if key in output.files and key not in barred][-wanted:])
-    return {
-        run: (VALIDATION if key in held else TRAINING, row)
-        for run, key, row in zip(output.design.ids, keys, output.design.values, strict=True)
-        if key not in barred
-    }
-
-
 def _limit_missing(left_out: dict[str, str], expected: int, limit: float, output: Output) -> None:
     if len(left_out) > missing_allowed(limit, expected) or len(left_out) == expected:
-        strangers = sorted(set(output.files) - set(output.keys))
+        strangers = sorted(output.strangers)
         raise NroyError(
             f"{len(left_out)} of {expected} runs cannot be used."
-            f" {' '.join(_left_out_warnings(left_out)[:3])} "
+            f" {' '.join(_left_out_in_words(left_out)[:3])} "
             + (f"The output has other ids: {listing(strangers, 4)}. " if strangers else "")
             + "Mend the runs, list them under `exclude`, or raise the wave's `max_missing`."
         )
 
 
-def _left_out_warnings(left_out: dict[str, str]) -> list[str]:
+def _left_out_in_words(left_out: dict[str, str]) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for run, reason in left_out.items():
         by_reason.setdefault(reason, []).append(run)
@@ -250,4 +305,8 @@ def _observed(job: IngestJob, outputs: dict[int, Output]) -> tuple[RunFiles | No
             f"observations: wave {source.wave} has no output for run {source.run}; it has"
             f" {listing(output.files, 4)}. Choose one of those, or add `wave:` for a run of another wave."
         )
-    return output.files[key], output.design.values[output.keys.index(key)] if key in output.keys else None
+    if key not in output.keys:
+        return output.files[key], None
+    row = output.keys.index(key)
+    elsewhere = former_inputs([output.design.settings[row]], job.space)[0].former  # than today's space
+    return output.files[key], None if elsewhere else output.design.values[row]

@@ -21,12 +21,19 @@ class Data:
     layout: Layout
     ids: np.ndarray
     roles: np.ndarray  # TRAINING, VALIDATION, or EARLIER for a run of an earlier wave
-    x: np.ndarray  # (runs, d) in the unit cube
+    x: np.ndarray  # (runs, d) on the unit scale; a run may lie outside the cube
     runs: np.ndarray  # (runs, cells)
     observations: np.ndarray  # the runs' mean, for a field that has a range or nothing
     details: dict[str, Any]
     designed: np.ndarray  # (rows, d): all of this wave's design, with runs that failed or are not used
     observe: Callable[..., np.ndarray] | None = None  # reads other observations; never stored
+    waves: np.ndarray | None = None  # (runs,) the wave that each was made for; None in formats 1 and 2
+    former: np.ndarray | None = None  # (runs, k) in what no longer varies, if anything; see Encoding
+
+    @property
+    def inputs(self) -> np.ndarray:
+        """What the emulators are trained on."""
+        return self.x if self.former is None else np.hstack([self.x, self.former])
 
     @property
     def warp(self) -> Warp:
@@ -49,18 +56,22 @@ def write_data(path: str, data: Data) -> None:
     table.add("runs", "run cell", data.runs)
     table.add("observations", "cell", data.observations)
     table.add("designed", "row parameter", data.designed)
+    if data.waves is not None:
+        table.add("wave", "run", data.waves)
+    if data.former is not None:
+        table.add("former", "run former_input", data.former)
     record.groups["table"] = table
     write_record(path, record)
 
 
 def read_data(path: str) -> Data:
     record = read_record(path)
-    ids, roles, x, runs, observed = (
-        record.groups["table"][k] for k in ("run", "role", "x", "runs", "observations")
-    )
+    table = record.groups["table"]
+    ids, roles, x, runs, observed = (table[k] for k in ("run", "role", "x", "runs", "observations"))
     details = {k: v for k, v in record.details.items() if k != "layout"}
-    designed = record.groups["table"]["designed"] if "designed" in record.groups["table"].variables else x
-    return Data(record.layout(), ids, roles, x, runs, observed, details, designed)
+    designed = table["designed"] if "designed" in table.variables else x
+    waves, former = (table[k] if k in table.variables else None for k in ("wave", "former"))
+    return Data(record.layout(), ids, roles, x, runs, observed, details, designed, None, waves, former)
 
 
 def read_designed(path: str) -> np.ndarray:

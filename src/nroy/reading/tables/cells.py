@@ -1,9 +1,12 @@
-"""What the text of a cell means as a number."""
+"""What the text of a cell means: a number, a value for the model, or nothing."""
 
 import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from decimal import Decimal
+
+from nroy.maths.space import Value
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.ASCII)
 _NO_VALUE = re.compile(r"|[+-]?nan(\(\w*\))?|#?n/?a|<na>|null|none|missing|--", re.IGNORECASE)
@@ -19,6 +22,7 @@ def is_infinite(cell: str) -> bool:
 
 
 def has_decimal_comma(cells: Sequence[str], delimiter: str) -> bool:
+    """Whether some comma cannot be separating thousands. Semicolons between cells settle a doubt."""
     tidied = [cell for cell in map(_tidy, cells) if re.fullmatch(r"[\d.,e+-]+", cell)]
     commas = [cell for cell in tidied if "," in cell and cell.rfind(",") > cell.rfind(".")]
     return any(not _grouped(cell, ",") for cell in commas) or (
@@ -38,12 +42,33 @@ def as_number(cell: str, comma: bool = False) -> float:
     whole, point, rest = _tidy(cell).partition(decimal)
     if point and _grouped(whole, thousands):
         whole = whole.replace(thousands, "")
-    cell = whole + "." * bool(point) + rest
+    cell = f"{whole}.{rest}" if point else whole
     return float(cell) if thousands not in whole + rest and _NUMBER.fullmatch(cell) else math.nan
 
 
+def as_value(text: str, comma: bool = False) -> Value:
+    """A cell as YAML would read it: a truth, a whole number, a number, or else text."""
+    text = text.strip()
+    if len(text) > 1 and text[0] == text[-1] in "'\"":
+        return text[1:-1]
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if re.fullmatch(r"[+-]?(0|[1-9]\d{0,17})", text, re.ASCII):
+        return int(text)
+    number = as_number(text, comma)
+    return number if math.isfinite(number) and not re.fullmatch(r"\d+|\d+[dD]\d*", text) else text
+
+
+def rounds_to(number: float, written: float) -> bool:
+    """Whether the number, cut to as many digits as `written` has, is that."""
+    digits = len(Decimal(repr(float(written))).normalize().as_tuple().digits)
+    return float(f"{number:.{digits}g}") == written
+
+
 def _tidy(cell: str) -> str:
+    """Without spaces between thousands. Fortran writes D for E, and drops it before three digits."""
     cell = unicodedata.normalize("NFKC", cell).lower().replace("\u2212", "-").replace("d", "e")
+    cell = re.sub(r"^([+-]?\d?[.,]\d+)([+-]\d{3})$", r"\1e\2", cell)
     return re.sub(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))", "", cell)
 
 

@@ -1,16 +1,40 @@
 """Scalar metrics, from tables with a row for each run or from a table of one row for each."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from nroy.arithmetic import Expression, parse
 from nroy.errors import NroyError
+from nroy.reading.tables.cells import as_number
 from nroy.reading.tables.designs import RUN_NAMES, run_key, with_run_ids
 from nroy.reading.tables.table import MissingColumn, Table, read_table
 
+# What programs commonly write for a missing value; 9.96921e36 is NetCDF's default fill.
 _MARKERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0)
 _HUGE_MARKERS = (1e20, 1e30, 1e36, 9.96921e36)  # of either sign
+
+
+@dataclass(frozen=True)
+class Column:
+    """Where a metric is in a table: under one heading, or as a formula of several."""
+
+    table: Table
+    names: tuple[str, ...]
+    formula: Expression | None = None
+
+    def values(self, table: Table, checked: list[bool]) -> np.ndarray:
+        """For the rows of `table`, which are some of this one's. NaN where there is none."""
+        columns = [k for name in self.names if (k := table.find(name)) is not None]
+        numbers = np.array([[as_number(row[k], table.comma) for k in columns] for row in table.rows])
+        numbers[checked] = table.only(np.flatnonzero(checked).tolist()).numbers(self.names, gaps=True)
+        if self.formula is None:
+            return numbers[:, 0]
+        rows = {str(k): f"{table.path}, line {table.lines[k]}" for k in np.flatnonzero(checked)}
+        for name, operand in zip(self.names, numbers.T, strict=True):  # a sum would disguise a mark
+            _refuse_markers(name, {k: operand[int(k)] for k in rows if np.isfinite(operand[int(k)])}, rows)
+        return self.formula(dict(zip(self.names, numbers.T, strict=True)))
 
 
 @dataclass
@@ -32,31 +56,77 @@ class Metric:
             self.failures[key] = "it failed, as its entry in the table is empty or not finite."
 
 
-def read_metric(name: str, tables: Sequence[str], by_run: dict[str, list[str]]) -> Metric:
-    """From whichever files have the column; MissingColumn if none has. `by_run` holds runs' own tables."""
+def read_metric(
+    name: str, tables: Sequence[str], by_run: dict[str, list[str]], used: Callable[[str], bool] = bool
+) -> Metric:
+    """From whichever files have the column; MissingColumn if none has. `by_run` holds runs' own tables.
+
+    Only the runs whose keys are `used` are checked: for another, text or a mark such as -999 is no error.
+    """
     metric = Metric()
     absent: list[NroyError] = []
     for path in dict.fromkeys(tables):
         try:
-            table, ids = with_run_ids(read_table(path, [name]), [name])
+            column = _find(name, path)
+            table, ids = with_run_ids(column.table, column.names)
         except MissingColumn as error:
             absent.append(error)
             continue
-        for row, (run, value) in enumerate(zip(ids, table.numbers([name], gaps=True)[:, 0], strict=True)):
-            metric.add(run, value, table, row)
+        values = column.values(table, [used(run_key(run)) for run in ids])
+        for row, run in enumerate(ids):
+            metric.add(run, values[row], table, row)
     unreadable = {}
     for run, paths in by_run.items():
         for path in paths:
             try:
-                metric.add(run, *read_single(name, path, gaps=True), 0)
+                column = _find(name, path)
+                metric.add(run, _only_value(column, name), column.table, 0)
             except NroyError as error:  # as with a damaged NetCDF file, only that run is lost
                 absent.append(error)
                 unreadable[run] = str(error)
     if not metric.places:
         raise absent[0] if absent else MissingColumn(f"no table holds {name}. Check `ensemble`.")
     metric.failures |= {run: why for run, why in unreadable.items() if run not in metric.places}
-    _refuse_markers(name, metric)
+    _refuse_markers(name, {run: value for run, value in metric.values.items() if used(run)}, metric.places)
     return metric
+
+
+def has_metric(name: str, path: str) -> bool:
+    """A table that cannot be read may have it, and `read_metric` will say what is wrong."""
+    try:
+        _find(name, path)
+    except NroyError as error:
+        return not isinstance(error, MissingColumn)
+    return True
+
+
+def _find(name: str, path: str) -> Column:
+    """A heading of exactly this name comes first, then a formula, then a heading that is much the same."""
+    try:
+        formula = parse(name)
+    except NroyError:
+        formula = None
+    if formula is None or formula.names in ((), (name,)) or formula.is_condition:
+        return Column(read_table(path, [name]), (name,))
+    try:
+        operands = read_table(path, formula.names, split_units=True)
+    except MissingColumn as error:
+        try:
+            return Column(read_table(path, [name]), (name,))
+        except MissingColumn as whole:
+            raise error if " " in name else whole from None
+    if name in operands.header:
+        return Column(operands, (name,))
+    return Column(operands, formula.names, formula)
+
+
+def _only_value(column: Column, name: str) -> float:
+    if len(column.table.rows) != 1:
+        raise NroyError(
+            f"{column.table.path}: {name} has {len(column.table.rows)} rows. Give one number under each"
+            " heading."
+        )
+    return float(column.values(column.table, [True])[0])
 
 
 def listed_runs(path: str) -> list[str] | None:
@@ -75,15 +145,15 @@ def read_single(name: str, path: str, gaps: bool = False) -> tuple[float, Table]
     return float(table.numbers([name], gaps)[0, 0]), table
 
 
-def _refuse_markers(name: str, metric: Metric) -> None:
+def _refuse_markers(name: str, by_run: dict[str, float], places: dict[str, str]) -> None:
     """A stand-in for "missing" such as -999, far from the other runs, would be emulated as a result."""
-    values = np.array(list(metric.values.values()))
+    values = np.array(list(by_run.values()))
     marked = np.isin(values, _MARKERS) | np.isclose(np.abs(values)[:, None], _HUGE_MARKERS, rtol=1e-5).any(1)
     if marked.any() and len(others := values[~marked]) > 2:
         far = marked & (np.abs(values - values.clip(others.min(), others.max())) > 2 * np.ptp(others))
         if far.any():
-            run = list(metric.values)[far.argmax()]
+            run = list(by_run)[far.argmax()]
             raise NroyError(
-                f"{metric.places[run]}: {name} is {metric.values[run]:g}, which looks like a mark for a"
+                f"{places[run]}: {name} is {by_run[run]:g}, which looks like a mark for a"
                 " missing value. Empty the cells of runs that failed; if it is a result, add a digit to it."
             )

@@ -41,13 +41,14 @@ def is_table(path: str, any_name: bool = False) -> bool:
     return not start.startswith(_NETCDF) and (named or b"\0" not in start)
 
 
-def read_sheets(path: str | Path) -> list[Sheet]:
+def read_sheets(path: str | Path, spread_merged: bool = False) -> list[Sheet]:
+    """Text is split lazily, so a separator that gives no header costs only the first lines."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
         raise NroyError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if data.startswith(_ZIP):
-        return _workbook(str(path), data)
+        return _workbook(str(path), data, spread_merged)
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", *_NETCDF)):
         raise NroyError(
             f"{path}: this is an old or encrypted workbook, an archive or NetCDF. Save the table as CSV"
@@ -78,8 +79,8 @@ def _trimmed(cell: str) -> str:
     return re.sub(r"^'(?=[ \t']*[=+\-@])", "", cell.strip().strip("\u200b"))
 
 
-def _workbook(path: str, data: bytes) -> list[Sheet]:
-    import openpyxl
+def _workbook(path: str, data: bytes, spread_merged: bool) -> list[Sheet]:
+    import openpyxl  # here, since few studies have a workbook and every job reads tables
 
     try:
         with warnings.catch_warnings():
@@ -88,17 +89,33 @@ def _workbook(path: str, data: bytes) -> list[Sheet]:
                 openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=computed)
                 for computed in (True, False)
             )
-            return [
-                Sheet(f"{path}, sheet '{sheet.title}'", iter(_cells(path, sheet, formulas[sheet.title])))
+            sheets = {
+                sheet.title: _cells(path, sheet, formulas[sheet.title])
                 for sheet in values.worksheets
                 if sheet.sheet_state == "visible"
-            ]
+            }
+            if spread_merged:  # openpyxl knows of merged cells only when it loads a workbook whole
+                whole = openpyxl.load_workbook(io.BytesIO(data))
+                for title, rows in sheets.items():
+                    _spread(dict(rows), whole[title].merged_cells.ranges)
+            return [Sheet(f"{path}, sheet '{title}'", iter(rows)) for title, rows in sheets.items()]
     except NroyError:
         raise
     except Exception:  # openpyxl passes on whatever its ZIP and XML readers raise
         raise NroyError(
             f"{path}: this is a damaged workbook, or another kind of archive. Save the table as CSV or .xlsx."
         ) from None
+
+
+def _spread(rows: dict[int, list[str]], merged: Any) -> None:
+    """A merged cell keeps its value in its first row. Give it to the others, which show it too."""
+    for block in merged:
+        column = block.min_col - 1
+        if value := "".join(rows.get(block.min_row, [])[column : column + 1]):
+            for line, cells in rows.items():
+                if block.min_row < line <= block.max_row:
+                    cells.extend([""] * (column + 1 - len(cells)))
+                    cells[column] = value
 
 
 def _cells(path: str, sheet: Any, formulas: Any) -> list[Row]:

@@ -1,12 +1,13 @@
 """Tables as spreadsheets, R, NumPy, Dakota and Fortran save them."""
 
+import math
 import re
 import unicodedata
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,7 +15,24 @@ from nroy.errors import NroyError, listing
 from nroy.reading.tables.cells import as_number, has_decimal_comma, hides_decimal_mark, is_blank, is_infinite
 from nroy.reading.tables.sheets import Row, Sheet, read_sheets
 
-_HEADER_WITHIN = 200  # lines
+_HEADER_WITHIN = 200  # lines; a judgement, so that a large file with no such header is given up early
+_WITH_UNITS = re.compile(r"(.+?) *[\[(](.+)[\])]")  # a heading such as npp [Gt]
+_TOTAL = re.compile(r"(grand |sub-? ?)?totals?:?", re.IGNORECASE)
+_STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
+    "sum": np.sum,
+    "mean": np.mean,
+    "average": np.mean,
+    "avg": np.mean,
+    "median": np.median,
+    "min": np.min,
+    "minimum": np.min,
+    "max": np.max,
+    "maximum": np.max,
+    "sd": lambda values: np.std(values, ddof=1),
+    "std": lambda values: np.std(values, ddof=1),
+    "stdev": lambda values: np.std(values, ddof=1),
+    "count": len,
+}
 
 
 class MissingColumn(NroyError):
@@ -29,6 +47,7 @@ class Table:
     lines: list[int]  # where each row is in the file
     delimiter: str
     guessed: bool  # whether the encoding was
+    units: dict[int, str] = field(default_factory=dict)  # by column, where they were split from its heading
 
     def find(self, *names: str) -> int | None:
         """The column with the first of these names that there is."""
@@ -78,19 +97,25 @@ class Table:
             if not (gaps and (is_blank(cell) or is_infinite(cell)))
         ]
         if bad:
-            places = [
-                f"line {self.lines[i]}, {names[j]} is " + (f"'{cell}'" if cell else "empty")
-                for i, j, cell in bad
-            ]
-            raise NroyError(
-                f"{self.path}: {'; '.join(places[:8])}{' and more' * (len(bad) > 8)}. Write a finite number"
-                " in each cell, with one decimal mark throughout and no thousands separator"
-                + (", or leave it empty where there is none." if gaps else ".")
-                + " Delete any row of units." * (sum(i == 0 for i, _, _ in bad) == len(names) == len(bad))
-                + " Save the workbook from a spreadsheet, to compute its formulas."
-                * bad[0][2].startswith("=")
-            )
+            raise self._no_numbers(bad, names, gaps)
         return values
+
+    def _no_numbers(self, bad: list[tuple[int, int, str]], names: Sequence[str], gaps: bool) -> NroyError:
+        """`bad` holds the row, the place among the names, and the text of each such cell."""
+        places = "; ".join(
+            f"line {self.lines[i]}, {names[j]} is " + (f"'{cell}'" if cell else "empty")
+            for i, j, cell in bad[:8]
+        )
+        text = (
+            f"{self.path}: {places}{' and more' if len(bad) > 8 else ''}. Write a finite number in each cell,"
+            " with one decimal mark throughout and no thousands separator"
+        )
+        text += ", or leave it empty where there is none." if gaps else "."
+        if len(bad) == len(names) and all(i == 0 for i, _, _ in bad):
+            text += " Delete any row of units."
+        if bad[0][2].startswith("="):
+            text += " Save the workbook from a spreadsheet, to compute its formulas."
+        return NroyError(text)
 
     @cached_property
     def comma(self) -> bool:
@@ -98,18 +123,28 @@ class Table:
         return has_decimal_comma([cell for row in self.rows for cell in row], self.delimiter)
 
 
-def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Table:
-    """Find the header that has these columns (a tuple lists names for one), and the rows under it."""
+def read_table(
+    path: str | Path,
+    columns: Sequence[str | tuple[str, ...]],
+    spread_merged: bool = False,
+    split_units: bool = False,
+) -> Table:
+    """Find the header that has these columns (a tuple lists names for one), and the rows under it.
+
+    With `spread_merged`, a workbook's merged cell counts for each of its rows. With `split_units`, a column
+    headed `npp [Gt]` or `npp (Gt)` is found as npp.
+    """
     wanted = [(column,) if isinstance(column, str) else column for column in columns]
     nearest: tuple[list[str], list[str]] = ([names[0] for names in wanted], [])
     found: list[Table] = []
     commented: list[tuple[Sheet, list[str], list[Row]]] = []
-    for sheet in read_sheets(path):
+    for sheet in read_sheets(path, spread_merged):
         above: list[str] | None = None  # a header behind '#', as numpy.savetxt writes it
         below: list[Row] = []
         for line, cells in sheet.rows:
             header = _uncommented(cells) if _is_comment(cells) else cells
-            missing = [names[0] for names in wanted if not any(_matches(name, header) for name in names)]
+            bare = _split_units(header)[0] if split_units else header
+            missing = [names[0] for names in wanted if not any(_matches(name, bare) for name in names)]
             if not missing and not _is_comment(cells):
                 found.append(_table(sheet, header, _data(sheet)))
                 break
@@ -133,12 +168,20 @@ def read_table(path: str | Path, columns: Sequence[str | tuple[str, ...]]) -> Ta
             " but one, or save it as CSV."
         )
     if found or commented:
-        return found[0] if found else _table(*commented[0])
+        table = found[0] if found else _table(*commented[0])
+        header, units = _split_units(table.header) if split_units else (table.header, {})
+        return replace(table, header=header, units=units)
     raise MissingColumn(
         f"{path}: no column {listing(nearest[0])}; the likeliest header has"
         f" {listing(nearest[1], 20) or 'nothing'}. Name the columns as the configuration does, and save the"
         " table as CSV in UTF-8."
     )
+
+
+def _split_units(header: list[str]) -> tuple[list[str], dict[int, str]]:
+    found = {k: match for k, cell in enumerate(header) if (match := _WITH_UNITS.fullmatch(cell))}
+    names = [found[k][1] if k in found else cell for k, cell in enumerate(header)]
+    return names, {k: match[2] for k, match in found.items()}
 
 
 def _data(sheet: Sheet) -> list[Row]:
@@ -155,6 +198,7 @@ def _uncommented(cells: list[str]) -> list[str]:
 
 
 def _table(sheet: Sheet, header: list[str], records: list[Row]) -> Table:
+    """Every row as wide as the header. A row that would shift values into other columns is refused."""
     path, delimiter = sheet.name, sheet.delimiter
     while not header[-1]:
         header = header[:-1]
@@ -184,3 +228,39 @@ def _matches(name: str, header: list[str]) -> list[int]:
 @lru_cache(maxsize=1024)
 def _loose(text: str) -> str:
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", text).casefold()).strip("_")
+
+
+def without_footer(table: Table, column: int) -> Table:
+    """Without totals, means and the like below the data; `column` is the one that names the rows.
+
+    A run or parameter may well be called "mean", so a row goes only if its numbers bear its name out.
+    """
+    words = [row[column].lower().rstrip(":") for row in table.rows]
+    words = ["sum" if _TOTAL.fullmatch(word) else word for word in words]
+    end = len(words)
+    while end > 1 and words[end - 1] in _STATISTICS:
+        end -= 1
+    if end == len(words):
+        return table
+    values = np.array([[as_number(cell, table.comma) for cell in row] for row in table.rows])
+    values = np.delete(values, column, axis=1)
+    for first in range(end, len(words)):
+        if all(_sums_up(words[k], values[k], values[:first]) for k in range(first, len(words))):
+            return table.only(range(first))
+    if _TOTAL.fullmatch(label := table.rows[-1][column]) and not label.islower():
+        raise NroyError(
+            f"{table.path}: line {table.lines[-1]}, '{label}', looks like a row of totals. Delete it; or, if"
+            " it is none, move it up."
+        )
+    return table
+
+
+def _sums_up(word: str, row: np.ndarray, above: np.ndarray) -> bool:
+    """Whether each number in the row is this statistic of its column, as far as rounding lets one tell."""
+    agrees, fewest = [], 2 if word in ("sd", "std", "stdev") else 1
+    for value, column in zip(row, above.T, strict=True):
+        if math.isfinite(value) and len(known := column[np.isfinite(column)]) >= fewest:
+            with np.errstate(all="ignore"):
+                agrees.append(math.isclose(value, _STATISTICS[word](known), rel_tol=5e-3))  # three digits
+    # One run above, or one number, could agree by chance.
+    return all(agrees) and (word == "sum" or (len(above) > 2 and bool(agrees)))
