@@ -129,7 +129,7 @@ def _side_by_side(data: Data, field: Field) -> Iterator[str]:
         columns["observations"][-2:] = source.units or "-", source.describe()
     width = max(map(len, columns["runs"])) + 3
     for row, runs, observed in zip(("", *_USED, "values"), *columns.values(), strict=True):
-        if not runs == observed == "-" or row == "units" or data.layout.grid.dims:
+        if not runs == observed == "-" or row == "units":
             yield f"{row:8}{runs:{width}}{observed}"
 
 

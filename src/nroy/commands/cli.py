@@ -65,6 +65,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("--seed", type=int, default=0, help="for the draws")
     predict.set_defaults(action=_predict)
+
+    toy = commands.add_parser("toy", help="write runs and observations of a toy model, to practise on")
+    toy.add_argument("folder", metavar="DIR")
+    toy.add_argument(
+        "--design", metavar="CSV", help="run the toy at these settings, and write only its output"
+    )
+    toy.set_defaults(action=_toy)
     return parser
 
 
@@ -81,6 +88,12 @@ def _init(args: argparse.Namespace) -> None:
         args.ensemble, args.design, args.observations, args.proxy, args.ranges, args.defaults, args.variable
     )
     print(init(args.folder, own))
+
+
+def _toy(args: argparse.Namespace) -> None:
+    from nroy.commands.toy import toy
+
+    print(toy(args.folder, args.design))
 
 
 def _check(args: argparse.Namespace) -> None:
