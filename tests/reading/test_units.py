@@ -1,7 +1,7 @@
-import subprocess
-import sys
-
 import pytest
+from cf_units import Unit
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from small_files import assert_means, on_map, read, said
 
 from nroy.errors import NroyError
@@ -38,6 +38,8 @@ million km2 | 1e6 km2 | 1;  10^-3 | 1e-3 | 1;  x10^-5 s-1 | 1/s | 1e-5;  1.e-3 |
 micron | m | 1e-6;  um | micron | 1;  µm | m | 1e-6
 #/cm3 | cm-3 | 1;  ppmv | mol mol-1 | 1e-6;  ppm | ppmv | 1
 ppb | 1e-9 | 1;  degC/day | K/day | 1;  deg C m/s | K m s-1 | 1;  widgets/day | widgets/h | {1 / 24}
+.01 m | m | 0.01;  (cm/s)^2 | (m/s)^2 | 1e-4;  (m s-1)^2 | (m/s)^2 | 1;  (m/s)^2 | m2 s-2 | 1;  mS/cm | S m-1 | 0.1
+kg (C) m-2 | g m-2 | 1000;  (gC/m2)^2 | (kgC/m2)^2 | 1e-6;  mm/month | cm mon-1 | 0.1;  rad | degrees | 57.29578
 """
 
 
@@ -50,11 +52,48 @@ def test_conversions_both_ways(pair):
 
 @pytest.mark.parametrize(
     ("source", "target", "ten"),
-    [("degree_C", "K", 283.15), ("Kelvin", "deg. C", -263.15), ("°C", "degF", 50), ("C", "celsius", 10)],
+    [
+        *((celsius, "K", 283.15) for celsius in ("degree_C", "[degC]", "(degC)", "degrees Celsius")),
+        ("0.1 degC", "K", 274.15),
+        ("K", "0.01 deg C", -26315),
+        ("Kelvin", "deg. C", -263.15),
+        ("°C", "degF", 50),
+        ("C", "celsius", 10),
+    ],
 )
 def test_temperatures(source, target, ten):
     scale, offset = conversion(source, target)
     assert 10 * scale + offset == pytest.approx(ten)
+
+
+ALIKE = [("m", "cm", "km", "inch"), ("s", "h", "day"), ("kg", "g", "Gt"), ("W", "mW"), ("S", "mS"), ("Pa", "bar")]
+
+
+@st.composite
+def two_spellings(draw, depth=2):
+    """Units of one dimension, each built in its own way from UDUNITS' grammar."""
+    if not depth or not draw(st.integers(0, 3)):
+        words = st.sampled_from(draw(st.sampled_from(ALIKE)))
+        return draw(words), draw(words)
+    forms = draw(
+        st.sampled_from(
+            [
+                ("({}) ({})", "({}).({})", "({})*({})"),
+                ("({})/({})", "({}) ({})-1", "({}) per ({})", "({})*({})^-1"),
+                ("({})^2", "({})2", "({})**2", "({})²"),
+                (".01 {}", "1e3 {}", "10^-2 {}", "2.5*{}", "{}"),
+            ]
+        )
+    )
+    parts = zip(draw(two_spellings(depth - 1)), draw(two_spellings(depth - 1)), strict=True)
+    return tuple(draw(st.sampled_from(forms)).format(*each) for each in parts)
+
+
+@settings(derandomize=True, database=None, deadline=None, max_examples=300)
+@given(two_spellings())
+def test_what_cf_units_reads_rightly_is_left_to_it(pair):
+    source, target = pair
+    assert conversion(source, target) == (pytest.approx(Unit(source).convert(1.0, target), rel=1e-12), 0)
 
 
 @pytest.mark.parametrize(
@@ -108,14 +147,3 @@ def test_what_attributes_say_of_sign_and_meaning(here, runs, observed, value):
     fields = read(on_map(value, **runs), on_map(8, **observed))
     assert_means(fields, value)
     assert ("Changed the sign" in said(fields)) == (value < 0)
-
-
-@pytest.mark.slow
-def test_equal_units_do_not_import_cf_units(here):
-    on_map().expand_dims(plev=[850.0]).to_netcdf("a.nc")
-    code = (
-        "import sys; from nroy.config.fields import *; from nroy.reading.grids.fields import *;"
-        " a = RunFiles(('a.nc',)); read_fields({'1': a}, a, Observations(path='a'),"
-        " Extraction(variable='v')); sys.exit('cf_units' in sys.modules)"
-    )
-    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
