@@ -86,4 +86,4 @@ def assert_means(fields, runs, observed=None):
 
 
 def said(fields):
-    return " ".join(fields.warnings + fields.notes)
+    return " ".join([finding.text for finding in fields.warnings] + fields.notes)

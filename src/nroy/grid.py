@@ -50,6 +50,10 @@ class Grid:
     def size(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
+
     def with_role(self, role: Role) -> str | None:
         """The name of the first coordinate that plays this role."""
         return next((name for name, coord in self.coords.items() if coord.role == role), None)
@@ -58,7 +62,7 @@ class Grid:
         """A coordinate's value at every cell, as a read-only view of shape `shape`."""
         coord = self.coords[name]
         order = [coord.dims.index(dim) for dim in self.dims if dim in coord.dims]
-        shape = [size if dim in coord.dims else 1 for dim, size in zip(self.dims, self.shape, strict=True)]
+        shape = [size if dim in coord.dims else 1 for dim, size in self.sizes.items()]
         return np.broadcast_to(coord.values.transpose(order).reshape(shape), self.shape)
 
     def axis_with_role(self, role: Role) -> Coordinate | None:
@@ -81,6 +85,10 @@ class Grid:
         named = next((name for name in along if self.coords[name].values.dtype.kind == "U"), None)
         return next((name for name in axes if self.coords[name].role), dim if dim in along else named)
 
+    def labelling(self, dim: str) -> Coordinate | None:
+        """That coordinate itself."""
+        return self.coords.get(self.label(dim) or "")
+
     def areas(self) -> np.ndarray:
         """Relative areas in the grid's shape, as far as the centres tell them."""
         lat, lon = (self.coords.get(self.with_role(role) or "") for role in ("lat", "lon"))
@@ -96,7 +104,7 @@ class Grid:
         return math.prod(spread, start=np.ones(self.shape))
 
     def without(self, dims: set[str]) -> "Grid":
-        sizes = {dim: size for dim, size in zip(self.dims, self.shape, strict=True) if dim not in dims}
+        sizes = {dim: size for dim, size in self.sizes.items() if dim not in dims}
         coords = {name: coord for name, coord in self.coords.items() if not set(coord.dims) & dims}
         return Grid(tuple(sizes), tuple(sizes.values()), coords)
 

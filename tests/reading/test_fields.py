@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 from nroy.errors import NroyError
+from nroy.findings import Finding
 
 import helpers
 from helpers import LAT, LON, config, ingested
@@ -286,7 +287,10 @@ def test_bad_runs_are_named_and_left_out_up_to_a_limit(study):
         path.write_bytes(path.read_bytes()[:-40])
     wave = {"design": "design.csv", "ensemble": "{run}.nc"}
     data = ingested(config() | {"waves": [wave]})
-    left_out, warnings = data.details["left_out"], " ".join(data.details["warnings"])
+    left_out, warnings = (
+        data.details["left_out"],
+        " ".join(Finding.stored(each).text for each in data.details["warnings"]),
+    )
     assert (
         sorted(left_out) == ["1", "2", "3", "4"]
         and "truncated" in left_out["2"]

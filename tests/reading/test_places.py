@@ -41,7 +41,7 @@ def test_heights_near_the_surface_may_differ():
         return levels(name, [height], [1], units="m")
 
     assert not read(at(1.5), at(2)).warnings
-    assert "height 2 m" in read(at(2), at(10)).warnings[0]
+    assert "height 2 m" in read(at(2), at(10)).warnings[0].text
     with pytest.raises(NroyError, match=r"depth 5 m.*depth 500 m"):
         read(at(5, "depth"), at(500, "depth"))
 

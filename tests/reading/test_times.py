@@ -213,7 +213,7 @@ def test_one_step_of_other_months_is_refused_unless_meant(observed, select, mess
 
 def test_a_season_that_lacks_a_month_is_pointed_out():
     fields = read(monthly(), monthly().isel(time=slice(7)), **SUMMER)
-    assert "runs are of Jun, Jul, Aug, and the observations of Jun, Jul." in fields.warnings[0]
+    assert "runs are of Jun, Jul, Aug, and the observations of Jun, Jul." in fields.warnings[0].text
 
 
 def test_observations_of_other_years():
@@ -242,4 +242,4 @@ def test_era5s_two_versions():
 def test_runs_that_are_a_mean_already():
     fields = read(on_map(JJA), monthly(), **SUMMER)
     assert_means(fields, JJA)
-    assert "`season` applies to the observations only" in fields.warnings[0]
+    assert "`season` applies to the observations only" in fields.warnings[0].text

@@ -38,8 +38,10 @@ million km2 | 1e6 km2 | 1;  10^-3 | 1e-3 | 1;  x10^-5 s-1 | 1/s | 1e-5;  1.e-3 |
 micron | m | 1e-6;  um | micron | 1;  µm | m | 1e-6
 #/cm3 | cm-3 | 1;  ppmv | mol mol-1 | 1e-6;  ppm | ppmv | 1
 ppb | 1e-9 | 1;  degC/day | K/day | 1;  deg C m/s | K m s-1 | 1;  widgets/day | widgets/h | {1 / 24}
-.01 m | m | 0.01;  (cm/s)^2 | (m/s)^2 | 1e-4;  (m s-1)^2 | (m/s)^2 | 1;  (m/s)^2 | m2 s-2 | 1;  mS/cm | S m-1 | 0.1
-kg (C) m-2 | g m-2 | 1000;  (gC/m2)^2 | (kgC/m2)^2 | 1e-6;  mm/month | cm mon-1 | 0.1;  rad | degrees | 57.29578
+.01 m | m | 0.01;  (cm/s)^2 | (m/s)^2 | 1e-4;  (m s-1)^2 | (m/s)^2 | 1;  (m/s)^2 | m2 s-2 | 1
+mS/cm | S m-1 | 0.1
+kg (C) m-2 | g m-2 | 1000;  (gC/m2)^2 | (kgC/m2)^2 | 1e-6;  mm/month | cm mon-1 | 0.1
+rad | degrees | 57.29578
 """
 
 
@@ -66,7 +68,14 @@ def test_temperatures(source, target, ten):
     assert 10 * scale + offset == pytest.approx(ten)
 
 
-ALIKE = [("m", "cm", "km", "inch"), ("s", "h", "day"), ("kg", "g", "Gt"), ("W", "mW"), ("S", "mS"), ("Pa", "bar")]
+ALIKE = [
+    ("m", "cm", "km", "inch"),
+    ("s", "h", "day"),
+    ("kg", "g", "Gt"),
+    ("W", "mW"),
+    ("S", "mS"),
+    ("Pa", "bar"),
+]
 
 
 @st.composite

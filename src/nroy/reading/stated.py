@@ -5,8 +5,8 @@ import numpy as np
 from nroy.config.fields import Observations
 from nroy.errors import NroyError, listing
 from nroy.grid import Layout
+from nroy.reading.grids.quantities import Quantity
 from nroy.reading.grids.transform import transform_rows
-from nroy.reading.grids.units import conversion
 
 _DOMAINS = {"log10": (0, np.inf), "log": (0, np.inf), "sqrt": (0, np.inf), "logit": (0, 1)}
 
@@ -37,6 +37,7 @@ def acceptable_range(
 
 
 def _converted(values: list[float | None], observations: Observations, layout: Layout) -> np.ndarray:
+    """In the runs' units. Against anomalies, 1.2 degC is 1.2 K."""
     if (cells := int(layout.mask.sum())) > 1:
         raise NroyError(
             f"observations: a number or a range needs one value a run, and the runs have {cells:,}, along"
@@ -47,5 +48,5 @@ def _converted(values: list[float | None], observations: Observations, layout: L
             f"observations: they are in {observations.units}, and the runs state no units. Give the field"
             " `units`."
         )
-    scale, offset = conversion(observations.units, layout.units) if observations.units else (1.0, 0.0)
+    scale, offset = Quantity(observations.units or "").to(Quantity.of_layout(layout))
     return np.array(values, dtype=float) * scale + offset

@@ -7,19 +7,20 @@ import numpy as np
 
 from nroy import geometry
 from nroy.errors import NroyError
+from nroy.findings import Finding
 from nroy.grid import Coordinate
-from nroy.reading.grids import levels, pairing, periods
+from nroy.reading.grids import pairing, periods
+from nroy.reading.grids.coordinates import metres, role_by_name
 from nroy.reading.grids.datasets import text_attribute
-from nroy.reading.grids.names import role_by_name
-from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.selection import CALENDAR_PARTS, extent, months_wanted
-from nroy.reading.grids.source import Source
+from nroy.reading.grids.remarks import Remarks, extent
+from nroy.reading.grids.selection import CALENDAR_PARTS, months_wanted
 from nroy.reading.grids.subset import Subset
 from nroy.reading.grids.units import is_pressure
+from nroy.reading.grids.variables import Source
 
-_NEAR_SURFACE = (
-    10  # metres: SST at 0 and 5 m, or air temperature at 1.5 and 2 m, are compared as a matter of course
-)
+# Both are judgements. SST at 0 and 5 m, or air temperature at 1.5 and 2 m, are commonly compared.
+_NEAR_SURFACE = 10  # metres
+_NEAR_PLACE = 2  # degrees, about a model's cell
 
 
 class Used(TypedDict):
@@ -33,6 +34,7 @@ class Used(TypedDict):
 
 
 def describe(subset: Subset) -> Used:
+    """For `nroy check` and the report."""
     cut, quantity = subset.cut, subset.source.quantity
     dates = level = ""
     if subset.times:
@@ -42,15 +44,19 @@ def describe(subset: Subset) -> Used:
             else None
         )
         which = f", {periods.month_names(months)}" if months and len(months) < 12 else ""
-        dates = f"{periods.span(subset.times)}{which}, {subset.steps:,} step{'s' * (subset.steps > 1)}"
+        count = f"{subset.steps:,} steps" if subset.steps > 1 else "1 step"
+        dates = f"{periods.span(subset.times)}{which}, {count}"
     elif "season" in cut.grid.coords:
         dates = extent(cut.of(cut.grid.coords["season"]))
     if name := cut.grid.with_role("vertical"):
         own = cut.of(subset.source.grid.coords[name])
-        level = f"{name} {extent(own, 4)}" + " (model levels)" * _follows_ground(subset)
-        level += f", positive {own.positive}" * bool(own.positive and levels.metres(own))
+        level = f"{name} {extent(own, 4)}"
+        if _follows_ground(subset):
+            level += " (model levels)"
+        if own.positive and metres(own):
+            level += f", positive {own.positive}"
     region = ", ".join(f"{role} {_ends(found[1])}" for role in ("lat", "lon") if (found := cut.used(role)))
-    sign = f"positive {quantity.positive}" * bool(quantity.positive)
+    sign = f"positive {quantity.positive}" if quantity.positive else ""
     return Used(dates=dates, level=level, region=region, sign=sign, units=quantity.units)
 
 
@@ -73,7 +79,12 @@ def require_keys(runs: Subset, observed: Subset, remarks: Remarks) -> None:
         if key in runs.cut.selected and (
             key.lower() in CALENDAR_PARTS or role_by_name(key) in ("lat", "lon", "time")
         ):
-            remarks.warn(f"{text} That is right only if the runs were cut in the same way before.")
+            remarks.warn(
+                Finding(
+                    "selected_on_one_side",
+                    f"{text} That is right only if the runs were cut in the same way before.",
+                )
+            )
         else:
             remarks.note(text)
 
@@ -96,10 +107,13 @@ def require_same_level(usual: Subset, run: Subset) -> None:
 
 
 def _follows_ground(subset: Subset) -> bool:
-    return subset.source.terrain is not None and bool(subset.cut.of(subset.source.terrain).values.any())
+    return subset.source.first.terrain is not None and bool(
+        subset.cut.of(subset.source.first.terrain).values.any()
+    )
 
 
 def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    """Model levels are no pressures, and two single levels must be the same one."""
     found, other = runs.cut.used("vertical"), observed.cut.used("vertical")
     if found is None or other is None:
         return
@@ -117,11 +131,11 @@ def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
     plain = (observed if stated[0] else runs).source
     if (
         stated[0] != stated[1]
-        and plain.terrain is None
+        and plain.first.terrain is None
         and not (copied and not _called_pressure(plain, name))
     ):
         if single and ours.units != theirs.units:
-            remarks.warn(f"{both} They are compared as they are.")
+            remarks.warn(Finding("unlike_level", f"{both} They are compared as they are."))
             return
         whose, level = ("the runs'", name) if stated[0] else ("the observations'", their_name)
         raise NroyError(
@@ -130,16 +144,19 @@ def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
         )
     if not single:
         if theirs.values.size == 1 and set(ours.dims) & runs.over and not observed.cut.to_regrid:
-            remarks.warn(f"{both} The one level is taken to be their mean already.")
+            remarks.warn(Finding("unlike_level", f"{both} The one level is taken to be their mean already."))
         return
     a, b = ours.values.item(), theirs.values.item()
     if np.isclose(a, b, rtol=0.02) or np.isnan(a + b):
         return
     if not ours.units or ours.units != theirs.units:
         if not np.isclose(max(a, b), 100 * min(a, b)):  # hPa, unstated
-            remarks.warn(f"{both} They are compared as they are.")
-    elif (size := levels.metres(ours)) and abs(a - b) * size <= _NEAR_SURFACE:
-        (remarks.note if abs(a - b) <= abs(a) / 2 else remarks.warn)(f"{both} They are compared as they are.")
+            remarks.warn(Finding("unlike_level", f"{both} They are compared as they are."))
+    elif (size := metres(ours)) and abs(a - b) * size <= _NEAR_SURFACE:
+        if abs(a - b) <= abs(a) / 2:
+            remarks.note(f"{both} They are compared as they are.")
+        else:
+            remarks.warn(Finding("unlike_level", f"{both} They are compared as they are."))
     else:
         value = observed.cut.of(observed.source.grid.coords[their_name]).values.item()
         raise NroyError(
@@ -149,7 +166,7 @@ def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
 
 
 def _called_pressure(source: Source, name: str) -> bool:
-    return text_attribute(source.parts[0].dataset.variables[name], "standard_name") == "air_pressure"
+    return text_attribute(source.first.dataset.variables[name], "standard_name") == "air_pressure"
 
 
 def _months(subset: Subset) -> tuple[set[int] | None, bool]:
@@ -166,6 +183,7 @@ def _months(subset: Subset) -> tuple[set[int] | None, bool]:
 
 
 def _same_months(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    """Two means over time should be of the same months."""
     if runs.grid.with_role("time"):
         return
     (ours, _), (theirs, certain) = _months(runs), _months(observed)
@@ -180,10 +198,13 @@ def _same_months(runs: Subset, observed: Subset, remarks: Remarks) -> None:
                 f"the {both} `select` the same months; or to compare them on purpose, add"
                 " `select: {month: null}` under `observations`."
             )
-        remarks.warn(f"The {both} `select` the same months, unless that is meant.")
+        remarks.warn(
+            Finding("unlike_sampling", f"The {both} `select` the same months, unless that is meant.")
+        )
 
 
 def _same_place(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+    """Where each side is down to one point, basin or station."""
     for role in ("lat", "lon"):
         found, other = runs.cut.used(role), observed.cut.used(role)
         if (
@@ -193,8 +214,10 @@ def _same_place(runs: Subset, observed: Subset, remarks: Remarks) -> None:
             and role not in observed.cut.own
         ):
             a, b = found[1].values.item(), other[1].values.item()
-            if abs((a - b + 180) % 360 - 180) > 2:
-                remarks.warn(f"The runs are at {role} {a:g}, and the observations at {b:g}.")
+            if abs((a - b + 180) % 360 - 180) > _NEAR_PLACE:
+                remarks.warn(
+                    Finding("unlike_place", f"The runs are at {role} {a:g}, and the observations at {b:g}.")
+                )
     for dim, rows in runs.cut.index.items():  # one basin or station, picked by its number
         if len(rows) == len(observed.cut.index.get(dim, ())) == 1 and dim not in observed.cut.own:
             ours, theirs = (pairing.labels_along(each.cut.grid, dim) for each in (runs, observed))
@@ -205,4 +228,4 @@ def _same_place(runs: Subset, observed: Subset, remarks: Remarks) -> None:
                 both = f"runs' {dim} is {extent(here)}, and the observations' {extent(there)}."
                 if label[0] in pairing.label_keys(theirs[0]):
                     raise NroyError(f"the {both} `select` it by name.")
-                remarks.warn(f"The {both}")
+                remarks.warn(Finding("unlike_place", f"The {both}"))

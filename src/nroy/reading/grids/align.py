@@ -1,32 +1,70 @@
-"""Putting values from one file on the grid of another, by coordinates and names wherever there are any."""
+"""Putting values from one file on the grid of another, by coordinates and names wherever there are any.
 
-from dataclasses import replace
+The grids alone decide how, so that is worked out once and then applied to any number of runs or time steps.
+"""
+
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import xarray as xr
 
 from nroy.errors import NroyError, listing
+from nroy.findings import Finding
 from nroy.grid import Axes, Coordinate, Grid
 from nroy.reading.grids import pairing
 from nroy.reading.grids.regrid import regrid, regrid_matrix
-from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.selection import extent
-from nroy.reading.grids.subset import Subset, weighted_mean
+from nroy.reading.grids.remarks import Remarks, extent
+from nroy.reading.grids.subset import Subset
+
+
+@dataclass
+class Alignment:
+    """The steps from one grid to another, in order. Dimensions that neither grid has pass through."""
+
+    dims: tuple[str, ...]  # the target's
+    over: set[str] = field(default_factory=set)  # averaged, since the target lacks them
+    weights: xr.DataArray | None = None  # in that average
+    rows: dict[str, xr.DataArray] = field(default_factory=dict)  # for each of the target's; -1 if absent
+    matrices: dict[str, np.ndarray] = field(default_factory=dict)
+    method: str = ""
+    names: dict[str, str] = field(
+        default_factory=dict
+    )  # the target's, for dimensions that it calls otherwise
+    single: list[str] = field(default_factory=list)  # regridded to one row or level, and then dropped
+
+    def __call__(self, values: xr.DataArray) -> xr.DataArray:
+        if self.over and self.weights is not None:
+            values = values.weighted(self.weights).mean(self.over)
+        if self.matrices:
+            values = regrid(values, self.matrices, self.method)
+        if self.rows:
+            values = values.isel(self.rows)
+        for rows in self.rows.values():
+            if rows.values.min() < 0:
+                values = values.where(rows >= 0)
+        if self.names:
+            values = values.rename(self.names)
+        return (values.squeeze(self.single) if self.single else values).transpose(..., *self.dims)
 
 
 def on_grid(subset: Subset, target: Grid, method: str | None, index: int = 0) -> np.ndarray:
-    """Read a subset, average over what the target does not have, and align it. `method` allows regridding."""
-    values, grid, shape = subset.read(index), subset.grid, target.shape
+    """A subset's values in the target's shape."""
+    return placement(subset, target, method)(subset.values(index)).values
+
+
+def placement(subset: Subset, target: Grid, method: str | None) -> Alignment:
+    """How to average over what the target does not have, and align the rest. `method` allows regridding."""
+    grid, dims, single = subset.grid, target.dims, []
     for dim, wanted in subset.cut.to_regrid.items():
-        if (
-            len(wanted.values) == 1 and dim in grid.dims
-        ):  # a single row or level, which the target has dropped
+        if len(wanted.values) == 1 and dim in grid.dims:  # a row or level that the target has dropped
             target = Grid((*target.dims, dim), (*target.shape, 1), target.coords | {dim: wanted})
-    if over := subset.over - pairing.in_common(grid, target)[0]:
-        values = weighted_mean(values, subset.weights(), tuple(grid.dims.index(dim) for dim in over))
+            single.append(dim)
+    over = subset.over - pairing.in_common(grid, target)[0]
     grid = grid.without(over)
     if "years" in subset.cut.own:
         grid = _in_other_years(grid, target)
-    return align(values, grid, target, subset.remarks, method, subset.cut.axes).reshape(shape)
+    plan = alignment(grid, target, subset.remarks, method, subset.cut.axes)
+    return replace(plan, dims=dims, over=over, weights=subset.weights() if over else None, single=single)
 
 
 def _in_other_years(grid: Grid, target: Grid) -> Grid:
@@ -37,22 +75,39 @@ def _in_other_years(grid: Grid, target: Grid) -> Grid:
     return replace(grid, coords=grid.coords | {grid.with_role("time") or "": replace(ours, dims=theirs.dims)})
 
 
-def align(
-    values: np.ndarray,
-    grid: Grid,
-    target: Grid,
-    remarks: Remarks,
-    method: str | None = None,
-    axes: Axes | None = None,
-) -> np.ndarray:
-    placed: tuple[str, ...] = ()
+def alignment(
+    grid: Grid, target: Grid, remarks: Remarks, method: str | None = None, axes: Axes | None = None
+) -> Alignment:
+    """From `grid` to `target`, or an error that says how they differ."""
+    plan = Alignment(target.dims, method=method or "")
     if pairing.horizontal(grid) and target.scattered():
-        (values, grid), placed = _on_cells(values, grid, target), pairing.horizontal(target)
+        plan.rows = _cells(grid, target)
+        grid, target = (each.without(set(pairing.horizontal(each))) for each in (grid, target))
     elif pairing.horizontal(target) and grid.scattered():
         raise NroyError(
             "its grid is curvilinear or unstructured and the ensemble's is rectilinear, and `regrid` needs"
             " both to be rectilinear. Put it on the ensemble's grid with a tool such as CDO or xESMF."
         )
+    for dim, other in _pairs(grid, target).items():
+        ours, theirs = target.labelling(dim), grid.labelling(other)
+        rows = _rows(target, dim, grid, other, remarks)
+        if other != dim:
+            plan.names[other] = dim
+        if ours and theirs:
+            can_regrid = ours.role in ("lat", "lon", "vertical") and theirs.values.dtype.kind == "f"
+            one_row = len(ours.values) == 1 and ours.role != "vertical"
+            if method and can_regrid and (rows is None or one_row):
+                plan.matrices[other] = _matrix(other, ours, theirs, method, axes or {}, remarks)
+                continue
+            if rows is None:
+                raise _other_values(dim, ours, theirs, can_regrid)
+        if rows is not None and not np.array_equal(rows, np.arange(grid.sizes[other])):
+            plan.rows[other] = xr.DataArray(rows, dims=other)
+    return plan
+
+
+def _pairs(grid: Grid, target: Grid) -> dict[str, str]:
+    """Every dimension of each must have a partner in the other."""
     pairs = pairing.pair_dims(grid, target)
     if lacking := [dim for dim in target.dims if dim not in pairs]:
         raise NroyError(
@@ -65,52 +120,45 @@ def align(
             f"it varies along {listing(extra)} and the ensemble does not. `select` one {extra[0]}{has}, or"
             " `average` over it."
         )
-    values = values.transpose([grid.dims.index(pairs[dim]) for dim in target.dims])
-    matrices = {}
-    for axis, dim in enumerate(target.dims):
-        if dim in placed:
-            continue
-        ours, theirs = (
-            target.coords.get(target.label(dim) or ""),
-            grid.coords.get(grid.label(pairs[dim]) or ""),
-        )
-        rows = _rows(target, dim, grid, pairs[dim], remarks)
-        if ours and theirs:
-            whole = next(
-                (np.array(a.values) for a in (axes or {}).values() if a.role == ours.role and a.values),
-                ours.values,
+    return pairs
+
+
+def _matrix(
+    dim: str, ours: Coordinate, theirs: Coordinate, method: str, axes: Axes, remarks: Remarks
+) -> np.ndarray:
+    if ours.role == "vertical" and bool(ours.units) != bool(theirs.units):
+        remarks.warn(
+            Finding(
+                "units_unstated",
+                f"{dim} is regridded as if in the ensemble's units; only one of them states any.",
             )
-            can_regrid = ours.role in ("lat", "lon", "vertical") and theirs.values.dtype.kind == "f"
-            one_row = len(ours.values) == 1 and ours.role != "vertical"
-            if method and can_regrid and (rows is None or one_row):
-                if ours.role == "vertical" and bool(ours.units) != bool(theirs.units):
-                    remarks.warn(
-                        f"{pairs[dim]} is regridded as if in the ensemble's units; only one of them states"
-                        " any."
-                    )
-                matrices[axis] = regrid_matrix(theirs.values, ours.values, ours.role, method, whole)
-                continue
-            if rows is None:
-                raise _other_values(dim, ours, theirs, can_regrid)
-        if rows is not None and not np.array_equal(rows, np.arange(values.shape[axis])):
-            values = values.take(rows, axis)
-    return regrid(values, matrices, method) if method and matrices else values
+        )
+    whole = next((np.array(a.values) for a in axes.values() if a.role == ours.role and a.values), ours.values)
+    return regrid_matrix(theirs.values, ours.values, ours.role, method, whole)
 
 
-def _on_cells(values: np.ndarray, grid: Grid, target: Grid) -> tuple[np.ndarray, Grid]:
-    """With the target's horizontal dimensions, last, in place of its own."""
-    theirs, ours = pairing.horizontal(grid), pairing.horizontal(target)
-    rest, cells = grid.without(set(theirs)), pairing.same_cells(grid, target)
-    flat = values.transpose([grid.dims.index(dim) for dim in (*rest.dims, *theirs)]).reshape(*rest.shape, -1)
-    values = np.where(cells >= 0, flat[..., cells], np.nan)
-    return values, Grid((*rest.dims, *ours), values.shape, rest.coords)
+def _cells(grid: Grid, target: Grid) -> dict[str, xr.DataArray]:
+    """Where each cell of a curvilinear or unstructured target is along the grid's horizontal dimensions."""
+    cells, theirs, ours = (
+        pairing.same_cells(grid, target),
+        pairing.horizontal(grid),
+        pairing.horizontal(target),
+    )
+    shape = tuple(grid.sizes[dim] for dim in theirs)
+    if (theirs, shape) == (ours, cells.shape) and np.array_equal(cells.ravel(), np.arange(cells.size)):
+        return {}
+    places = np.unravel_index(np.maximum(cells, 0), shape)
+    return {
+        dim: xr.DataArray(np.where(cells >= 0, rows, -1), dims=ours)
+        for dim, rows in zip(theirs, places, strict=True)
+    }
 
 
 def _rows(target: Grid, dim: str, grid: Grid, other: str, remarks: Remarks) -> np.ndarray | None:
     """By names; else by coordinates, None if these differ; else, where nothing tells, in the order stored."""
     if (rows := pairing.by_label(target, dim, grid, other)) is not None:
         return rows
-    ours, theirs = target.coords.get(target.label(dim) or ""), grid.coords.get(grid.label(other) or "")
+    ours, theirs = target.labelling(dim), grid.labelling(other)
     our_names, their_names = pairing.labels_along(target, dim), pairing.labels_along(grid, other)
     if (
         our_names
@@ -124,7 +172,7 @@ def _rows(target: Grid, dim: str, grid: Grid, other: str, remarks: Remarks) -> n
     ]
     if ours and theirs and not target.scattered(dim) and not any(named_aside):
         return pairing.positions(ours, theirs)
-    size, their_size = target.shape[target.dims.index(dim)], grid.shape[grid.dims.index(other)]
+    size, their_size = target.sizes[dim], grid.sizes[other]
     for name, coord in target.coords.items():  # as a band's wavelength
         twin = grid.coords.get(name)
         if not twin or (coord.dims, twin.dims) != ((dim,), (other,)) or len(set(twin.values)) < their_size:
@@ -139,7 +187,12 @@ def _rows(target: Grid, dim: str, grid: Grid, other: str, remarks: Remarks) -> n
     if ours is not None and ours.role:
         raise NroyError(f"it has no coordinate for {dim}, so its order is unknown. Add one to the file.")
     if ours or theirs or target.scattered(dim) or grid.scattered(other):
-        remarks.warn(f"{other} is paired with the ensemble's by position, since only one of them labels it.")
+        remarks.warn(
+            Finding(
+                "paired_by_position",
+                f"{other} is paired with the ensemble's by position, since only one of them labels it.",
+            )
+        )
     return np.arange(size)
 
 

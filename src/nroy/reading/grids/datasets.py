@@ -1,8 +1,10 @@
-"""Opening NetCDF and Zarr lazily, and finding a variable in them."""
+"""Opening NetCDF and Zarr lazily, finding a variable in them, and turning its stored numbers into values."""
 
+import math
 import mmap
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -13,11 +15,12 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError, listing, suggestion
-from nroy.reading.grids.values import decode
 
 _RAW: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
 )
+_DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+_HUGE = 9.9e36  # netCDF's default fill for floats is 9.97e36
 _OTHER_FORMATS = {
     b"GRIB": "it is GRIB. Convert it to NetCDF, as with `cdo -f nc copy`",
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it to NetCDF",
@@ -76,7 +79,19 @@ def open_dataset(path: Location | Path) -> xr.Dataset:
         raise NroyError(f"{path}: {why}.") from None
 
 
+@contextmanager
+def about(paths: Sequence[Location], variable: str) -> Iterator[None]:
+    """Errors inside begin with the file and the variable, unless they name a file already."""
+    try:
+        yield
+    except NroyError as error:
+        if str(error).startswith(tuple(map(str, paths))):
+            raise
+        raise NroyError(f"{paths[0]}, {variable}: {error}") from None
+
+
 def _other_format(path: Path) -> str | None:
+    """What to say of a file that is plainly something else."""
     if path.suffix.lower() in (".csv", ".tsv", ".txt", ".dat"):
         return "it is a table, and a NetCDF file or Zarr store is needed here"
     with suppress(OSError), path.open("rb") as file:
@@ -101,7 +116,7 @@ def _require_whole(path: Path, dataset: xr.Dataset) -> None:
     with path.open("rb") as file:
         magic = file.read(4)
     if magic in (b"CDF\x01", b"CDF\x02"):
-        from scipy.io import netcdf_file
+        from scipy.io import netcdf_file  # slow to import, and only classic files need it
 
         class Header(netcdf_file):
             def __del__(self) -> None:
@@ -159,6 +174,7 @@ def find_field(dataset: xr.Dataset, name: str) -> tuple[xr.Dataset, str] | None:
 
 
 def no_variable(path: Location | Path, dataset: xr.Dataset, name: str) -> NroyError:
+    """The error, with the nearest name that the file has."""
     groups = dataset.encoding.get("groups", {})
     inner = [f"{folder[1:]}/{each}" for folder, group in groups.items() for each in group.data_vars]
     hint = suggestion(name, [*map(str, dataset.data_vars), *inner])
@@ -173,12 +189,90 @@ def absent_chunks(dataset: xr.Dataset, name: str) -> tuple[int, float]:
     folder = dataset.encoding.get("store")
     if folder is None or not (folder / name).is_dir() or dataset.variables[name].dtype.kind not in "iuf":
         return 0, np.nan
-    import zarr
+    import zarr  # slow to import, and only stores need it
 
     array = zarr.open_array(folder / name, mode="r")
     value = decode(np.array([array.fill_value or 0], array.dtype), dataset.variables[name].attrs)[0]
-    return (0 if np.isnan(value) else array.nchunks - array.nchunks_initialized), value
+    # A shard is one file. Zarr counts it as full of chunks, even where it overhangs the array.
+    piece = array.shards or array.chunks
+    expected = math.prod(math.ceil(size / each) for size, each in zip(array.shape, piece, strict=True))
+    stored = array.nchunks_initialized // (math.prod(piece) // math.prod(array.chunks))
+    return (0 if np.isnan(value) else expected - stored), value
 
 
 def text_attribute(variable: xr.Variable, name: str) -> str:
+    """By its name in any case; empty if there is none."""
     return next((str(value).strip() for key, value in variable.attrs.items() if key.lower() == name), "")
+
+
+def decode(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
+    """Doubles, unpacked, with NaN for whatever the file marks as missing."""
+    stored = np.asarray(stored)
+    if stored.dtype.kind not in "iufb":
+        raise NroyError(f"its values are not numbers, but of type {stored.dtype}. Name another `variable:`.")
+    missing = np.zeros(stored.shape, bool)
+    marks = [mark for key in ("_FillValue", "missing_value") for mark in _numbers(attrs, key)]
+    if "_FillValue" not in attrs and not _is_unsigned(attrs) and stored.dtype.str[1:] in _DEFAULT_FILLS:
+        marks.append(_DEFAULT_FILLS[stored.dtype.str[1:]])
+    if stored.dtype.kind == "i" and _is_unsigned(attrs):
+        marks += [mark - 256**stored.itemsize for mark in marks]
+    for mark in marks:
+        missing |= stored == np.float64(mark)
+        if stored.dtype.kind == "f" and abs(mark) < _HUGE:  # the mark is often of another precision
+            missing |= (stored == np.float32(mark)) | (stored == stored.dtype.type(f"{mark:.7g}"))
+    low, high = valid_limits(attrs, stored.dtype)
+    values = _unpacked(_unsigned(stored, attrs), attrs)
+    values[missing | (values < low) | (values > high) | ~(np.abs(values) < _HUGE)] = np.nan
+    return values
+
+
+def valid_limits(attrs: dict[Any, Any], stored: np.dtype) -> tuple[float, float]:
+    """The least and greatest valid value once unpacked, with room for rounding."""
+    low, high = -np.inf, np.inf
+    turned = -1 if any(scale < 0 for scale in _numbers(attrs, "scale_factor")) else 1
+    for key, sides in (("valid_range", (-1, 1)), ("valid_min", (-1,)), ("valid_max", (1,))):
+        # Limits are in stored units, but some centres give a packed variable's limits unpacked, as floats.
+        unpacked = stored.kind in "iu" and np.asarray(attrs.get(key, 0)).dtype.kind == "f"
+        for limit, side in zip(_numbers(attrs, key), sides, strict=False):
+            if stored.kind == "i" and not unpacked and limit < 0 and _is_unsigned(attrs):
+                limit += 256**stored.itemsize
+            limit += side * (0.25 if stored.kind in "iu" and not unpacked else 1e-6 * abs(limit))
+            if not unpacked:
+                limit, side = float(_unpacked(np.array(limit), attrs)), side * turned
+            low, high = (max(low, limit), high) if side < 0 else (low, min(high, limit))
+    return low, high
+
+
+def _is_unsigned(attrs: dict[Any, Any]) -> bool:
+    return str(attrs.get("_Unsigned", "")).lower() == "true"
+
+
+def _unsigned(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
+    signed = stored.dtype.kind == "i" and _is_unsigned(attrs)
+    return stored.astype(stored.dtype.str.replace("i", "u")) if signed else stored
+
+
+def _unpacked(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
+    values = stored.astype(float)
+    for scale in _numbers(attrs, "scale_factor"):
+        values *= scale
+    for offset in _numbers(attrs, "add_offset"):
+        values += offset
+    return values
+
+
+def _numbers(attrs: dict[Any, Any], key: str) -> list[float]:
+    try:
+        return [float(value) for value in np.ravel(attrs.get(key, []))]
+    except ValueError:
+        raise NroyError(
+            f"its attribute {key} is '{attrs[key]}', not a number. Correct it in the file."
+        ) from None
+
+
+def texts(values: np.ndarray) -> np.ndarray:
+    """Strings without the padding that Fortran and C leave."""
+    items = [
+        item.decode(errors="replace") if isinstance(item, bytes) else str(item) for item in values.ravel()
+    ]
+    return np.array([item.partition("\0")[0].strip() for item in items], dtype=str).reshape(values.shape)

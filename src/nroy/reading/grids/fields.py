@@ -7,23 +7,23 @@ from functools import partial
 from typing import Literal
 
 import numpy as np
+import xarray as xr
 
 from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError, listing
 from nroy.execution.progress import Progress
+from nroy.findings import Finding
 from nroy.grid import Layout
 from nroy.limits import MAX_CELLS, memory_available
 from nroy.reading.grids import periods
 from nroy.reading.grids.agreement import Used, describe, require_agreement, require_keys, require_same_level
-from nroy.reading.grids.align import align, on_grid
-from nroy.reading.grids.cut import Request
+from nroy.reading.grids.align import alignment, on_grid
+from nroy.reading.grids.datasets import about
 from nroy.reading.grids.pairing import in_common
 from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.runs import Archive, RunFiles, about, open_subset
-from nroy.reading.grids.subset import Subset, weighted_mean
+from nroy.reading.grids.runs import Archive, RunFiles, open_subset
+from nroy.reading.grids.subset import Request, Subset
 from nroy.reading.grids.transform import transform_rows
-
-BLOWN_UP = 10  # times the typical run's distance from the median field
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Fields:
     runs: np.ndarray  # (runs, cells in use)
     observations: np.ndarray
     left_out: dict[str, str]  # why, by id
-    warnings: list[str]
+    warnings: list[Finding]
     notes: list[str]
     used: dict[str, Used] = field(default_factory=dict)  # of the "runs" and the "observations"
     observe: Callable[[RunFiles], np.ndarray] | None = None  # reads other observations on the same cells
@@ -68,6 +68,7 @@ def read_fields(
         reference.areas(),
         quantity.positive,
         quantity.long_name,
+        quantity.difference,
     )
     kept = values if mask.all() else values[:, mask.ravel()]
     observations = np.asarray(observations)[mask].reshape(1, -1)
@@ -77,14 +78,13 @@ def read_fields(
         observations = kept.mean(0, keepdims=True)
     elif extraction.transform:
         transform_rows(observations, extraction.transform, ["the observations"], layout.grid, mask)
-    warnings = reader.remarks.warnings + _outliers(reader.ids, kept, observations[0])
     return Fields(
         layout,
         reader.ids,
         kept,
         observations[0],
         reader.left_out,
-        warnings,
+        reader.remarks.warnings,
         reader.remarks.notes,
         reader.used,
         partial(_on_same_cells, reader, source, layout),
@@ -127,7 +127,7 @@ class _Reader:
                 f" are {MAX_CELLS:,} cells and this machine's {memory_available() / 1e9:,.1f} GB. Use"
                 " `select` or `average`."
             )
-        self.weights = self.reference.weights() if self.reference.over else np.ones(())
+        self.weights = self.reference.weights()
 
     def _usual_subset(self) -> Subset:
         """The first run of the commonest shape, so that a run which stopped early cannot set the grid."""
@@ -156,7 +156,9 @@ class _Reader:
             own = (
                 " The observations can have a `select` of their own, in which null drops one of the field's."
             )
-            raise NroyError(f"{error}{own * (': select: ' in str(error) and not source.select)}") from None
+            raise NroyError(
+                f"{error}{own if ': select: ' in str(error) and not source.select else ''}"
+            ) from None
         target = full if len(in_common(subset.grid, full)[1]) == len(full.dims) else self.grid
         if target is not full and subset.over & set(subset.cut.to_regrid):
             subset = open_subset(files, variable, units, replace(request, regridded="kept"))
@@ -170,8 +172,11 @@ class _Reader:
         self.used["observations"] = describe(subset)
         if subset.gaps:
             self.remarks.warn(
-                f"The observations lack some time steps at {subset.gaps:,} cells; each is averaged over the"
-                " rest."
+                Finding(
+                    "observed_gaps",
+                    f"The observations lack some time steps at {subset.gaps:,} cells; each is averaged over"
+                    " the rest.",
+                )
             )
         if (
             subset.times
@@ -209,8 +214,11 @@ class _Reader:
                 self.ids.append(run)
         if holed := [run for run in self.ids if counts[run] < 0.98 * usual]:
             self.remarks.warn(
-                f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude`"
-                " it to keep them."
+                Finding(
+                    "run_lacks_cells",
+                    f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all."
+                    " `exclude` it to keep them.",
+                )
             )
         shared = np.bitwise_and.reduce([valid[run] for run in self.ids])
         self.common = np.unpackbits(shared, count=common.size).astype(bool).reshape(common.shape)
@@ -220,7 +228,10 @@ class _Reader:
         return values[: len(self.ids)]
 
     def averaged(self, cells: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        return weighted_mean(cells, self.weights * valid, self.over_axes) if self.over_axes else cells
+        if not self.reference.over:
+            return cells
+        values = xr.DataArray(np.where(valid, cells, np.nan), dims=self.reference.grid.dims)
+        return values.weighted(self.weights).mean(self.reference.over).values
 
     def _read(self, run: str) -> np.ndarray:
         files = self.runs[run]
@@ -228,7 +239,9 @@ class _Reader:
         with about(files.paths, self.extraction.variable):
             if subset.steps < self.reference.steps:
                 raise NroyError(f"it has {subset.steps} time steps, and most runs {self.reference.steps}.")
-            values = align(subset.read(files.index), subset.grid, self.reference.grid, subset.remarks)
+            values = alignment(subset.grid, self.reference.grid, subset.remarks)(
+                subset.values(files.index)
+            ).values
             if not np.isfinite(values).any() or subset.empty_steps:
                 raise NroyError(
                     "every value is missing"
@@ -238,19 +251,27 @@ class _Reader:
             self.remarks.add(subset.remarks, "the runs")
             if subset.steps > self.reference.steps:
                 self.remarks.warn(
-                    f"Some runs have more time steps than the usual {self.reference.steps}. `select` a common"
-                    " period."
+                    Finding(
+                        "runs_differ_in_time",
+                        f"Some runs have more time steps than the usual {self.reference.steps}. `select` a"
+                        " common period.",
+                    )
                 )
             elif subset.times and subset.steps > 1 and periods.span(subset.times)[:7] != self.period[:7]:
-                self.remarks.warn(f"Some runs cover other dates than {self.period}.")
+                self.remarks.warn(
+                    Finding("runs_differ_in_time", f"Some runs cover other dates than {self.period}.")
+                )
             return self._converted(values, subset, "some runs")
 
     def _converted(self, values: np.ndarray, subset: Subset, whose: str) -> np.ndarray:
         own, usual = subset.source.quantity, self.quantity
         if bool(own.units) != bool(usual.units):
             self.remarks.warn(
-                f"Only one of {whose} and the ensemble states units ({own.units or usual.units}); they are"
-                " taken to agree."
+                Finding(
+                    "units_unstated",
+                    f"Only one of {whose} and the ensemble states units ({own.units or usual.units}); they"
+                    " are taken to agree.",
+                )
             )
         scale, offset = own.to(usual)
         if own.opposes(usual):
@@ -260,31 +281,3 @@ class _Reader:
         if (-scale if own.opposes(usual) else scale, offset) != (1, 0):
             self.remarks.note(f"Converted {whose} from {own.units} to {usual.units}.")
         return values if (scale, offset) == (1, 0) else values * scale + offset
-
-
-def _outliers(ids: list[str], runs: np.ndarray, observations: np.ndarray) -> list[str]:
-    middle = np.concatenate(
-        [np.median(runs[:, k : k + 65536], axis=0) for k in range(0, runs.shape[1], 65536)]
-    )
-    distances = np.array([np.linalg.norm(run - middle) for run in runs])
-    usual, warnings = np.quantile(distances, 0.75), []
-    if usual > 0 and (
-        wild := [run for run, far in zip(ids, distances, strict=True) if far > BLOWN_UP * usual]
-    ):
-        warnings.append(
-            f"Run {listing(wild)} may have blown up: it is up to {distances.max() / usual:.3g} times as far"
-            " from the median run as runs usually are. It is still used; list it under `exclude` to"
-            " drop it."
-        )
-    if usual > 0 and (far := np.linalg.norm(observations - middle) / usual) > 10 * BLOWN_UP:
-        warnings.append(
-            f"The observations are {far:.3g} times as far from the median run as runs usually are. Check"
-            " units and variable."
-        )
-    apart = np.linalg.norm(observations - middle)
-    if apart > 3 * usual > 0 and np.linalg.norm(observations + middle) < apart / 4:
-        warnings.append(
-            "The observations look like the runs with the opposite sign. If their convention differs, give"
-            " them `units` with a factor of -1, as in '-1 W m-2'."
-        )
-    return warnings

@@ -12,9 +12,8 @@ import xarray as xr
 
 from nroy.errors import NroyError
 from nroy.limits import MAX_CELLS
-from nroy.reading.grids.datasets import InMemory, open_beside
-from nroy.reading.grids.parts import describes_cells
-from nroy.reading.grids.values import decode, valid_limits
+from nroy.reading.grids.datasets import InMemory, decode, open_beside, valid_limits
+from nroy.reading.grids.file_variable import describes_cells
 
 _LINKS = ("bounds", "climatology", "coordinates", "cell_measures", "formula_terms", "grid_mapping")
 

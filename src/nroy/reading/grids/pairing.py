@@ -9,10 +9,10 @@ from nroy import geometry
 from nroy.errors import NroyError
 from nroy.grid import Coordinate, Grid
 from nroy.reading.grids import times
-from nroy.reading.grids.names import is_id
+from nroy.reading.grids.coordinates import is_id
 from nroy.reading.grids.selection import tolerance
 
-_SAME_PLACE = np.radians(0.01)  # on grids whose cells are not in rows
+_SAME_PLACE = np.radians(0.01)  # about 1 km, on grids whose cells are not in rows: a judgement
 
 
 def horizontal(grid: Grid) -> tuple[str, ...]:
@@ -47,7 +47,7 @@ def pair_dims(grid: Grid, target: Grid) -> dict[str, str]:
         [d for d in grid.dims if d not in pairs.values()],
     )
     for dim, other in product(ours, theirs):  # names differ, but equal labels settle it
-        a, b = target.coords.get(target.label(dim) or ""), grid.coords.get(grid.label(other) or "")
+        a, b = target.labelling(dim), grid.labelling(other)
         alone = len(ours) == len(theirs) == 1 and a and b and not (a.role and b.role)
         named = alone and labels_along(target, dim) and labels_along(grid, other)
         same_values = alone and a and b and positions(a, b) is not None
@@ -59,7 +59,7 @@ def pair_dims(grid: Grid, target: Grid) -> dict[str, str]:
 
 def labels_along(grid: Grid, dim: str) -> list[Coordinate]:
     """Coordinates that name each position of a dimension, as basins and stations have."""
-    if grid.coords.get(grid.label(dim) or "", Coordinate((), np.empty(0))).role:
+    if (own := grid.labelling(dim)) and own.role:
         return []
     return [
         coord
@@ -92,6 +92,7 @@ def is_count(coord: Coordinate) -> bool:
 
 
 def _lookup(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
+    """Where each of our labels is among theirs; None if one is not, or if theirs repeat."""
     where = {label: k for k, label in enumerate(label_keys(theirs))}
     rows = np.array([where.get(label, -1) for label in label_keys(ours)])
     return rows if rows.min() >= 0 and len(where) == len(theirs.values) else None
@@ -148,7 +149,7 @@ def same_cells(grid: Grid, target: Grid) -> np.ndarray:
         turned = theirs.transpose(*order, -1)
         if turned.shape == ours.shape and not np.any(np.abs(turned - ours) > _SAME_PLACE):
             return numbers.transpose(order)
-    from scipy.spatial import KDTree
+    from scipy.spatial import KDTree  # slow to import, and seldom needed
 
     placed, known = np.isfinite(ours).all(-1), np.isfinite(theirs).all(-1)
     cells = np.full(placed.shape, -1)
@@ -170,5 +171,6 @@ def same_cells(grid: Grid, target: Grid) -> np.ndarray:
 
 
 def _places(grid: Grid) -> np.ndarray:
+    """Unit vectors, (*horizontal shape, 3)."""
     flat = grid.without(set(grid.dims) - set(horizontal(grid)))
     return geometry.on_sphere(*(flat.per_cell(grid.with_role(role) or "") for role in ("lat", "lon")))

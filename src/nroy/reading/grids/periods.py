@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from nroy.errors import NroyError
+from nroy.findings import Finding
 from nroy.grid import Coordinate
 from nroy.reading.grids import selection, times
-from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.remarks import Remarks, extent
 from nroy.reading.grids.steps import LONG, Steps
 
 
@@ -18,10 +19,7 @@ def in_period(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Re
     if part in ("season", "month"):
         return _in_months(steps, part, selector, foreign, remarks)
     if foreign and steps.time.climatology and (part == "year" or isinstance(selector, dict)):
-        remarks.note(
-            f"the steps are a climatology{f' of {steps.years}' * bool(steps.years)}, so no years are"
-            " selected."
-        )
+        remarks.note(f"the steps are {span(steps)}, so no years are selected.")
         return np.ones(len(steps.stored), bool)
     spread = _spread(steps)
     if spread is None or (part != "year" and not isinstance(selector, dict)):
@@ -30,7 +28,12 @@ def in_period(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Re
     inside = _hits(points, part, selector)
     if foreign and len(steps.stored) == 1 and steps.days is not None and steps.days[0] > 400:
         if not inside.all():
-            remarks.warn(f"the one time step is a mean over {span(steps)}, which goes beyond the selection.")
+            remarks.warn(
+                Finding(
+                    "long_time_steps",
+                    f"the one time step is a mean over {span(steps)}, which goes beyond the selection.",
+                )
+            )
         return np.ones(1, bool)
     hit = _hits(steps.time, part, selector)
     if inside[hit[owner]].mean() <= 0.5:
@@ -45,27 +48,34 @@ def _hits(time: Coordinate, part: str, selector: Any) -> np.ndarray:
 
 
 def _in_months(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Remarks) -> np.ndarray:
+    """A step counts only if it lies within the months, so that no season is taken from an annual mean."""
     spread, wanted = _spread(steps), selection.months_wanted(part, selector)
     if spread is None:
         moments = steps.dates() or []
         if steps.bounds is None and len(moments) > 1 and len(wanted) < 12 and times.resolution(moments) == 1:
             remarks.warn(
-                "the steps are a year apart and have no bounds. They are taken to be of"
-                f" {month_names(wanted)}; if they are annual means, that is wrong."
+                Finding(
+                    "long_time_steps",
+                    "the steps are a year apart and have no bounds. They are taken to be of"
+                    f" {month_names(wanted)}; if they are annual means, that is wrong.",
+                )
             )
         return _hits(steps.time, part, selector)
     points, owner = spread
     months = times.stamps(times.dates(points) or [])[:, 1]
     inside = np.isin(months, list(wanted))
     share = np.bincount(owner, inside) / np.bincount(owner)
-    hit = share > 0.95
+    hit = share > 0.95  # all of the step, but for rounding
     # The mean of some months of each year has bounds from the first of them to the last.
     whole_years = len(months) % 12 == 0
     if len(hit) == 1 and not hit[0] and inside[0] and inside[-1] and (foreign or not whole_years):
         if whole_years:
             remarks.warn(
-                f"the one time step spans {span(steps)}. It is taken to be the mean of {month_names(wanted)}"
-                " already; if it is an annual mean, that is wrong."
+                Finding(
+                    "long_time_steps",
+                    f"the one time step spans {span(steps)}. It is taken to be the mean of"
+                    f" {month_names(wanted)} already; if it is an annual mean, that is wrong.",
+                )
             )
         return np.ones(1, bool)
     if set(months[inside]) - set(months[hit[owner]]):
@@ -112,6 +122,7 @@ def months_covered(steps: Steps) -> set[int] | None:
 
 
 def month_names(months: set[int]) -> str:
+    """In the order of a season, as Dec, Jan, Feb."""
     first = next((month for month in sorted(months) if (month - 2) % 12 + 1 not in months), None)
     if first is None:
         return "all months"
@@ -123,12 +134,12 @@ def month_names(months: set[int]) -> str:
 def span(steps: Steps) -> str:
     """From the first day to the last, or the years of a climatology."""
     if steps.time.climatology:
-        return f"a climatology{f' of {steps.years}' * bool(steps.years)}"
+        return f"a climatology of {steps.years}" if steps.years else "a climatology"
     if steps.bounds is None or steps.days is None:
-        return selection.extent(steps.time)
+        return extent(steps.time)
     second = np.ptp(steps.bounds[0]) / (86400 * steps.days[0])
     ends = np.array([steps.bounds.min(), steps.bounds.max() - 60 * second])
-    return selection.extent(replace(steps.time, values=ends))
+    return extent(replace(steps.time, values=ends))
 
 
 def years(steps: Steps) -> list[str]:

@@ -1,9 +1,12 @@
 """Regridding between rectilinear grids, one axis at a time."""
 
 import numpy as np
+import xarray as xr
 
 from nroy import geometry
 from nroy.reading.grids.selection import tolerance
+
+_NEW = "regridded dimension"
 
 
 def regrid_matrix(
@@ -49,11 +52,12 @@ def regrid_matrix(
     return matrix.T
 
 
-def regrid(values: np.ndarray, matrices: dict[int, np.ndarray], method: str) -> np.ndarray:
-    """Apply a matrix along each axis. Interpolation needs all its neighbours; a mean needs half the area."""
-    total, covered = np.nan_to_num(values), np.isfinite(values).astype(float)
-    for axis, matrix in matrices.items():
+def regrid(values: xr.DataArray, matrices: dict[str, np.ndarray], method: str) -> xr.DataArray:
+    """Apply a matrix along each dimension. Interpolation needs all its neighbours; a mean, half the area."""
+    total, covered = values.fillna(0), values.notnull().astype(float)
+    for dim, matrix in matrices.items():
+        weights = xr.DataArray(matrix, dims=(_NEW, dim))
         total, covered = (
-            np.moveaxis(np.tensordot(matrix, each, (1, axis)), 0, axis) for each in (total, covered)
+            xr.dot(weights, each, dim=dim, optimize=True).rename({_NEW: dim}) for each in (total, covered)
         )
-    return total / np.where(covered >= (0.5 if method == "conservative" else 1 - 1e-9), covered, np.nan)
+    return total / covered.where(covered >= (0.5 if method == "conservative" else 1 - 1e-9))

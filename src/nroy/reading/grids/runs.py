@@ -1,7 +1,6 @@
 """An ensemble's runs, whether each has its own files or they share a run dimension."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import xarray as xr
@@ -9,16 +8,17 @@ import xarray as xr
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing, repeated
 from nroy.grid import Axes
-from nroy.reading.grids.cut import Request
-from nroy.reading.grids.datasets import Location, find_field, find_variable, no_variable, open_dataset
-from nroy.reading.grids.source import open_source
-from nroy.reading.grids.subset import Subset
+from nroy.reading.grids.datasets import Location, about, find_field, find_variable, no_variable, open_dataset
+from nroy.reading.grids.subset import Request, Subset
+from nroy.reading.grids.variables import open_source
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
 from nroy.reading.tables.designs import RUN_NAMES, run_key
 
 
 @dataclass(frozen=True)
 class RunFiles:
+    """Where one run is, or the observations."""
+
     paths: tuple[Location, ...]
     dim: str | None = None  # the run dimension, if the files hold other runs too
     index: int = 0
@@ -44,17 +44,6 @@ def open_subset(files: RunFiles, variable: str, units: str | None, request: Requ
         return Subset(open_source(files.paths, variable, units, request.months_as_time), request, files.dim)
 
 
-@contextmanager
-def about(paths: Sequence[Location], variable: str) -> Iterator[None]:
-    """Errors inside begin with the file and the variable, unless they name a file already."""
-    try:
-        yield
-    except NroyError as error:
-        if str(error).startswith(tuple(map(str, paths))):
-            raise
-        raise NroyError(f"{paths[0]}, {variable}: {error}") from None
-
-
 def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
     """Every run that has output, by `run_key`."""
     patterns = [each for each in sources if isinstance(each, str)]
@@ -78,6 +67,7 @@ def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) ->
 
 
 def _run_dimension(path: Location, dataset: xr.Dataset, variable: str) -> tuple[str, list[str]]:
+    """The dimension that counts the runs, and the key of each."""
     dims = tuple(map(str, dataset.variables[variable].dims))
     for name in RUN_NAMES:
         key = find_variable(dataset, name)

@@ -7,6 +7,7 @@ import numpy as np
 from nroy.errors import NroyError, listing
 from nroy.grid import Coordinate
 from nroy.reading.grids import times
+from nroy.reading.grids.remarks import extent
 
 CALENDAR_PARTS = ("season", "month", "year")
 
@@ -21,13 +22,9 @@ def tolerance(values: np.ndarray) -> np.ndarray:
 
 def items(selector: Any) -> list[Any]:
     """Its values, or the ends of its range."""
-    return (
-        list(selector.values())
-        if isinstance(selector, dict)
-        else selector
-        if isinstance(selector, list)
-        else [selector]
-    )
+    if isinstance(selector, dict):
+        return list(selector.values())
+    return selector if isinstance(selector, list) else [selector]
 
 
 def months_wanted(part: str, selector: Any) -> set[int]:
@@ -83,8 +80,9 @@ def _number(item: Any, name: str) -> float:
 
 
 def _within(coord: Coordinate, low: float, high: float) -> np.ndarray:
+    """A range of longitudes runs eastwards, and may cross the seam."""
     values = coord.values
-    slack = 2e-7 * np.abs(values)  # single precision
+    slack = 2e-7 * np.abs(values)  # about twice the rounding of single precision
     if coord.role == "lon" and np.isfinite(low + high):
         width = high - low if high >= low else (high - low) % 360
         return (values - low + slack) % 360 <= width + 2 * slack
@@ -101,13 +99,12 @@ def _dates(time: Coordinate, name: str) -> list[Any]:
 
 
 def _by_date(time: Coordinate, selector: Any, name: str) -> np.ndarray:
+    """A date stands for all that it begins: 1990-06 takes the whole month."""
     stamps = [tuple(stamp) for stamp in times.stamps(_dates(time, name))]
     if isinstance(selector, dict):
         low, high = (times.parse_date(selector[end]) if end in selector else () for end in ("min", "max"))
         return _some(np.array([s[: len(low)] >= low and s[: len(high)] <= high for s in stamps]), time, name)
-    wanted = {
-        item: times.parse_date(item) for item in (selector if isinstance(selector, list) else [selector])
-    }
+    wanted = {item: times.parse_date(item) for item in items(selector)}
     hits = [
         _some(np.array([s[: len(w)] == w for s in stamps]), time, name, item) for item, w in wanted.items()
     ]
@@ -115,19 +112,8 @@ def _by_date(time: Coordinate, selector: Any, name: str) -> np.ndarray:
 
 
 def _some(hit: np.ndarray, coord: Coordinate, name: str, item: Any = None) -> np.ndarray:
+    """A selector that takes nothing is a mistake."""
     if hit.any():
         return hit
     wanted = "in that range" if item is None else f"at {item}"
     raise NroyError(f"there is no {name} {wanted}. Select from what it has: {extent(coord)}.")
-
-
-def extent(coord: Coordinate, most: int = 12) -> str:
-    """A coordinate's values in a few words."""
-    if coord.role == "time" and (moments := times.dates(coord)):
-        first, last = times.labels([min(moments), max(moments)], 3)
-        return str(first) if first == last else f"{first} to {last}"
-    if coord.values.dtype.kind == "U":
-        return listing(coord.values.ravel(), 12)
-    if coord.values.size <= most:
-        return f"{listing((f'{value:g}' for value in coord.values.ravel()), 12)} {coord.units}".strip()
-    return f"{np.nanmin(coord.values):g} to {np.nanmax(coord.values):g} {coord.units}".strip()

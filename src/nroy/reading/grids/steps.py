@@ -11,13 +11,14 @@ import cftime
 import numpy as np
 
 from nroy.errors import NroyError, listing
+from nroy.findings import Finding
 from nroy.grid import Coordinate
 from nroy.reading.grids import times
-from nroy.reading.grids.names import role_by_name
-from nroy.reading.grids.parts import Part
+from nroy.reading.grids.coordinates import role_by_name
+from nroy.reading.grids.file_variable import Part
 from nroy.reading.grids.remarks import Remarks
 
-LONG = 45  # days: a step that lasts longer belongs to several months
+LONG = 45  # days, halfway between one month and two: a step that lasts longer belongs to several
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Steps:
             return None
         return np.array([(b - a).total_seconds() / 86400 for a, b in zip(ends[::2], ends[1::2], strict=True)])
 
+    @cached_property
     def weights(self) -> np.ndarray:
         """By the bounds; without them by the length of the month if steps are monthly; else equal."""
         if self.bounds is not None:
@@ -70,6 +72,7 @@ class Steps:
 
 
 def join_steps(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
+    """The steps of all the parts in order of time, without those that would count twice."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", cftime.CFWarning)  # about the year 0 of climatologies
         return _joined(parts, name, remarks)
@@ -124,6 +127,7 @@ def _concatenated(parts: Sequence[Part], name: str) -> Steps:
 
 
 def _in_units(values: np.ndarray, part: Part, name: str, time: Coordinate) -> np.ndarray:
+    """A part's times or bounds in the units of `time`."""
     own, result = part.coords[name], values.ravel().copy()
     known = np.isfinite(result)
     if (own.units, own.calendar) == (time.units, time.calendar) or not known.any():
@@ -197,6 +201,7 @@ def _with_all_bounds(steps: Steps, remarks: Remarks) -> Steps:
     if (lacking := np.flatnonzero(np.isnan(lengths) | unwritten)).size:
         if not np.isfinite(stamps[lacking]).all():
             raise NroyError("some time steps have neither a time nor bounds. Remove them from the file.")
+        # A neighbour within 1.2 usual steps adjoins: months differ by up to 11%.
         usual, line = np.median(lengths[known]), np.unique(stamps[np.isfinite(stamps)])
         share = np.nanmedian((stamps[known] - bounds[known, 0]) / lengths[known])
         apart = np.diff(line, prepend=-np.inf, append=np.inf)
@@ -213,6 +218,7 @@ def _with_all_bounds(steps: Steps, remarks: Remarks) -> Steps:
 
 
 def _month_bounds(steps: Steps, moments: list[Any]) -> np.ndarray:
+    """Of the months that hold these moments."""
     firsts = [moment.replace(day=1, hour=0, minute=0, second=0, microsecond=0) for moment in moments]
     return np.column_stack(
         [steps.numbers(firsts), steps.numbers([each + timedelta(each.daysinmonth) for each in firsts])]
@@ -233,7 +239,12 @@ def _without_odd_steps(steps: Steps, parts: Sequence[Part], remarks: Remarks) ->
         again = np.setdiff1d(np.arange(len(marks)), last)
         text = f"the time step at {steps.named(again)} is repeated; the last copy is used."
         if steps.bounds is None:
-            remarks.warn(f"{text} That is right after a restart, but not if one is a longer mean.")
+            remarks.warn(
+                Finding(
+                    "odd_time_steps",
+                    f"{text} That is right after a restart, but not if one is a longer mean.",
+                )
+            )
         else:
             remarks.note(text)
         steps = steps.take(np.sort(last))
@@ -244,7 +255,12 @@ def _without_odd_steps(steps: Steps, parts: Sequence[Part], remarks: Remarks) ->
         if np.array_equal(steps.bounds[odd], steps.bounds[other]):
             raise _held_twice(parts, steps, odd, other)
     if len(covered) > max(1, len(steps.stored) / 3):
-        remarks.warn("the time bounds overlap, as those of running means do, so the stamps are used instead.")
+        remarks.warn(
+            Finding(
+                "odd_time_steps",
+                "the time bounds overlap, as those of running means do, so the stamps are used instead.",
+            )
+        )
         return replace(steps, time=replace(steps.time, values=steps.stamps), bounds=None)
     if covered:
         odd_ones = np.array(sorted(covered))
@@ -260,6 +276,7 @@ def _covered(bounds: np.ndarray) -> dict[int, int]:
     lengths, order = bounds[:, 1] - bounds[:, 0], np.argsort(bounds[:, 0], kind="stable")
     if np.all(np.maximum.accumulate(bounds[order, 1])[:-1] - bounds[order[1:], 0] <= lengths.min() / 2):
         return {}
+    # Lengths count as alike within about a quarter, and "most" is 55%. Both are judgements.
     unusual = np.round(np.abs(np.log(lengths / np.sort(lengths)[(len(lengths) - 1) // 2])) * 4)
     kept, covered = np.zeros(len(bounds), bool), {}
     for k in np.lexsort((-np.arange(len(bounds)), unusual)):
@@ -275,7 +292,10 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     """Stamps are taken at their word, unless bounds were lost and the stamps clearly end months."""
     if len(steps.stamps) > 1 and np.isnan(steps.stamps).any():
         remarks.warn(
-            "some time steps have no time, as when a run stops while writing. All steps count alike."
+            Finding(
+                "odd_time_steps",
+                "some time steps have no time, as when a run stops while writing. All steps count alike.",
+            )
         )
     if not (moments := steps.dates()):
         return steps
@@ -285,13 +305,20 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     from_february = on_firsts and stamps[0, 1] == 2 and stamps[-1, 1] == 1
     if monthly and len(gaps) > 3 and gaps.min() < 20:
         remarks.warn(
-            "the steps are monthly but for a few, and have no bounds, so all count alike. Remove the odd"
-            " ones."
+            Finding(
+                "odd_time_steps",
+                "the steps are monthly but for a few, and have no bounds, so all count alike. Remove the odd"
+                " ones.",
+            )
         )
     if lost and from_february and times.is_linear(steps.time.units):
         remarks.warn(
-            f"the time bounds ({lost}) are absent. The stamps run from 1 February to 1 January, so each is"
-            f" taken to end its month. Keep {lost} with the variable, in a file or a Dataset, to be sure."
+            Finding(
+                "time_bounds_absent",
+                f"the time bounds ({lost}) are absent. The stamps run from 1 February to 1 January, so each"
+                f" is taken to end its month. Keep {lost} with the variable, in a file or a Dataset, to be"
+                " sure.",
+            )
         )
         bounds = _month_bounds(steps, [times.rounded(moment) - timedelta(1) for moment in moments])
         return replace(steps, time=replace(steps.time, values=bounds.mean(1)), bounds=bounds)
@@ -299,12 +326,18 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     mid_day = len(gaps) and np.median(gaps) == 1 and np.all(stamps[:, 3] == 12)
     if lost and not (mid_month or mid_day):
         remarks.warn(
-            f"the time bounds ({lost}) are absent, so each stamp is taken at its word, though it may mark the"
-            f" end of its step. Keep {lost} with the variable, in a file or a Dataset."
+            Finding(
+                "time_bounds_absent",
+                f"the time bounds ({lost}) are absent, so each stamp is taken at its word, though it may mark"
+                f" the end of its step. Keep {lost} with the variable, in a file or a Dataset.",
+            )
         )
     elif from_february:
         remarks.warn(
-            "the steps run from 1 February to 1 January without bounds, and are taken at their word. If each"
-            " stamp ends its month, as CESM's do, add time bounds to the file."
+            Finding(
+                "time_bounds_absent",
+                "the steps run from 1 February to 1 January without bounds, and are taken at their word. If"
+                " each stamp ends its month, as CESM's do, add time bounds to the file.",
+            )
         )
     return steps

@@ -1,23 +1,271 @@
-"""A source after `select` and any average over time, with dimensions of length one dropped."""
+"""What `select` and `average` make of a variable: first which positions, then the values there."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
+import xarray as xr
 
+from nroy import geometry
 from nroy.errors import NroyError
-from nroy.grid import Coordinate, Grid
-from nroy.reading.grids.cut import Cut, Request
-from nroy.reading.grids.source import Source
-from nroy.reading.grids.weights import MESH_DIMS, space_weights
+from nroy.findings import Finding
+from nroy.grid import Axes, Axis, Coordinate, Grid
+from nroy.reading.grids import periods, selection
+from nroy.reading.grids.averages import MESH_DIMS, STEP, Block, Sums, space_weights, sum_steps
+from nroy.reading.grids.coordinates import level_in_units_of, lookup, no_coordinate, role_by_name
+from nroy.reading.grids.pairing import labels_along, positions
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.variables import Source
+
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a file.
+
+    `axes` is given for every file but the ensemble's first. `select` is then in the ensemble's names and
+    units. A key that the file has no coordinate for is taken as applied already.
+    """
+
+    select: dict[str, Any] = field(default_factory=dict)
+    average: list[str] = field(default_factory=list)
+    axes: Axes | None = None
+    own: dict[str, Any] = field(default_factory=dict)  # in place of `select`'s keys; None drops one
+    regridded: Literal["all", "kept", None] = None  # which axes go on the ensemble's grid: averaged ones too?
+
+    @property
+    def months_as_time(self) -> bool:
+        """Whether a file's `month` dimension has to stand for time."""
+        axes = self.axes or {}
+        if "month" in axes and axes["month"].role != "time":
+            return False
+        keys = [key.lower() for key in (*self.select, *self.average, *self.own)]
+        asked = any(key == "season" or role_by_name(key) == "time" for key in keys)
+        return asked or any(axis.role == "time" for axis in axes.values())
+
+
+class Cut:
+    """Which positions of a file `select` leaves, and which dimensions `average` means."""
+
+    def __init__(self, source: Source, request: Request, run_dim: str | None) -> None:
+        self.source, self._request, self._run_dim = source, request, run_dim
+        self.grid, self.remarks = source.grid, Remarks()
+        self.axes = _axes(source.grid) if request.axes is None else request.axes
+        self.index = {dim: np.arange(size) for dim, size in self.grid.sizes.items()}
+        self.masks: list[Coordinate] = []
+        self.absent: dict[str, NroyError] = {}  # keys that it has no coordinate for
+        self.to_regrid: dict[str, Coordinate] = {}  # the ensemble's selected values, by dimension left wider
+        self.own = {self._subject(key) for key in request.own}  # what was selected for this file alone
+        self._level_like_ensemble()
+        self._drop_repeated_longitudes()
+        self.over = self._averaged()
+        shared = {key: each for key, each in request.select.items() if self._subject(key) not in self.own}
+        self.selected, self.dropped = set(shared), set(request.select) - set(shared)
+        self.by_month = "months" in map(self._subject, shared)
+        for key, selector in (shared | request.own).items():
+            try:
+                if selector is not None:
+                    self._select(key, selector, own=key in request.own)
+            except NroyError as error:
+                raise NroyError(f"select: {error}") from None
+        # ERA5 holds final and preliminary data along expver, each step in one of them.
+        self.merged = "expver" if len(self.index.get("expver", ())) > 1 else None
+        if self.merged and "expver" in self.axes:
+            self.merged = None
+        if self.merged:
+            self.remarks.note("each value is taken from the first expver that has one.")
+        self.remarks.add(source.remarks)
+        if source.steps and (
+            len(source.steps.stored) > 1 or {"years", "months"} & set(map(self._subject, shared))
+        ):
+            self.remarks.add(source.time_remarks)
+
+    def of(self, coord: Coordinate, keep: dict[str, int] | None = None) -> Coordinate:
+        """What is left of a coordinate, along all its dimensions or only those in `keep`."""
+        values = coord.values[np.ix_(*(self.index[dim] for dim in coord.dims))]
+        dims = tuple(dim for dim in coord.dims if keep is None or dim in keep)
+        return replace(coord, dims=dims, values=np.reshape(values, [len(self.index[dim]) for dim in dims]))
+
+    def used(self, role: Any) -> tuple[str, Coordinate] | None:
+        """The coordinate of that role as selected, in the ensemble's units."""
+        if (name := self.grid.with_role(role)) is None:
+            return None
+        coord = self.grid.coords[name]
+        if len(coord.dims) > 1 and self.masks:
+            spread = (Grid(coord.dims, coord.values.shape, {"": mask}).per_cell("") for mask in self.masks)
+            coord = replace(coord, values=np.where(np.all(list(spread), axis=0), coord.values, np.nan))
+        return name, self.of(coord)
+
+    def _axis(self, role: str) -> Axis | None:
+        """The ensemble's axis of that role, if this is another file."""
+        return next(
+            (axis for axis in (self._request.axes or {}).values() if role and axis.role == role), None
+        )
+
+    def _find(self, key: str) -> str | None:
+        """The file's name for what a key means in the ensemble's."""
+        role: Any = next(
+            (axis.role for name, axis in self.axes.items() if name.casefold() == key.casefold()), ""
+        )
+        return lookup(self.grid, key, role)
+
+    def _subject(self, key: str) -> str:
+        """What a key selects: the years, the months, or another coordinate by its role or name."""
+        name = self._find(key)
+        role = self.grid.coords[name].role if name in self.grid.coords else ""
+        if key.lower() in ("season", "month"):
+            return "months"
+        return "years" if key.lower() == "year" or role == "time" else role or (name or key)
+
+    def _level_like_ensemble(self) -> None:
+        """So that `select` can be in the ensemble's units."""
+        name, axis = self.grid.with_role("vertical"), self._axis("vertical")
+        if name and axis:
+            try:
+                level = level_in_units_of(name, self.grid.coords[name], axis)
+            except NroyError:
+                if "vertical" in self.own:
+                    return
+                raise
+            self.grid = replace(self.grid, coords=self.grid.coords | {name: level})
+
+    def _drop_repeated_longitudes(self) -> None:
+        """Files for plotting repeat the first longitude at the end."""
+        lon = self.grid.axis_with_role("lon")
+        if lon is not None and np.ptp(lon.values) > 359:
+            step = np.abs(np.diff(lon.values)).min()
+            again = np.abs(lon.values - lon.values[0]) > 360 - step / 50
+            self.index[lon.dims[0]] = np.flatnonzero(~again)
+
+    def _select(self, key: str, selector: Any, own: bool) -> None:
+        """Narrow `index`, and for a coordinate of several dimensions add a mask."""
+        grid, steps, name = self.grid, self.source.steps, self._find(key)
+        foreign = self._request.axes is not None
+        dated = name == self.source.time and any(isinstance(item, str) for item in selection.items(selector))
+        part = (
+            key.lower()
+            if key.lower() in selection.CALENDAR_PARTS and name in (None, self.source.time)
+            else ""
+        )
+        if steps and (part or dated):
+            coord = steps.time
+            hit = periods.in_period(steps, part or key, selector, foreign, self.remarks)
+        elif name is None:
+            self.absent[key] = no_coordinate(grid, key, "cannot select" if own else "select: cannot select")
+            if own:
+                raise self.absent[key]
+            return
+        else:
+            coord = self._as_selected(key, name, selector, own)
+            if not own and self._left_to_regrid(name, coord, selector):
+                return
+            hit = selection.chosen(coord, selector, name)
+        if self._run_dim in coord.dims:
+            raise NroyError("runs are chosen by the design. Use `exclude` or `validation` in the wave.")
+        if len(coord.dims) > 1:
+            self.masks.append(Coordinate(coord.dims, hit))
+        for axis, dim in enumerate(coord.dims):
+            rows = self.index[dim]
+            rows = rows[np.isin(rows, np.nonzero(hit)[axis])]
+            if not len(rows):
+                raise NroyError(f"nothing is left along {dim} once all selections are made. Widen one.")
+            lon = grid.axis_with_role("lon")
+            if coord.role == "lon" and lon and not geometry.is_global(lon.values[rows]):
+                east = np.argsort(geometry.unwrapped(lon.values[rows]))  # join a region across the seam
+                rows = rows[east if lon.values[-1] >= lon.values[0] else east[::-1]]
+            self.index[dim] = rows
+
+    def _as_selected(self, key: str, name: str, selector: Any, own: bool) -> Coordinate:
+        """The coordinate in the terms that the selector is in."""
+        grid = self.grid
+        coord = grid.coords.get(name)
+        if name in grid.dims and (coord is None or coord.values.dtype.kind != "U"):
+            by_name = all(isinstance(item, str) for item in selection.items(selector))
+            named = [each for each in labels_along(grid, name) if each.values.dtype.kind == "U"]
+            if by_name and named:
+                return named[0]
+        if coord is None:
+            return Coordinate((name,), np.arange(float(grid.sizes[name])))
+        if own and (key.casefold() == name.casefold() or key not in self.axes):
+            coord = self.source.grid.coords[name]
+        axis = None if own else self._axis(coord.role)
+        if name == self.source.time and self.source.steps:
+            if axis and axis.units != coord.units:
+                raise NroyError(
+                    "this file counts time in other units than the ensemble. Select by date or by `year`."
+                )
+            return replace(coord, values=self.source.steps.stored)
+        if axis and axis.seam is not None and isinstance(selector, dict) and len(selector) == 1:
+            return replace(coord, values=(coord.values - axis.seam) % 360 + axis.seam)
+        return coord
+
+    def _left_to_regrid(self, name: str, coord: Coordinate, selector: Any) -> bool:
+        """Cells at a selection's edge need their neighbours beyond it, so regridding does the selecting."""
+        axis, how = self._axis(coord.role), self._request.regridded
+        if not (how and axis and len(axis.values) > 1 and self.grid.axis_with_role(coord.role)):
+            return False
+        dim, whole = coord.dims[0], replace(coord, values=np.array(axis.values))
+        if (
+            len(coord.values) < 2
+            or (how == "kept" and dim in self.over)
+            or positions(whole, coord) is not None
+        ):
+            return False
+        hit = selection.chosen(whole, selector, name)
+        self.to_regrid[dim] = replace(whole, values=whole.values[hit])
+        if coord.role != "lon":
+            ends, line = geometry.edges(whole.values)[hit], np.sort(coord.values)
+            low, high = np.searchsorted(line, [ends.min(), ends.max()])
+            near = (coord.values >= line[max(low - 2, 0)]) & (
+                coord.values <= line[min(high + 1, len(line) - 1)]
+            )
+            self.index[dim] = np.flatnonzero(near)
+        return True
+
+    def _averaged(self) -> set[str]:
+        """The dimensions that `average` means."""
+        grid, found = self.grid, []
+        for key in self._request.average:
+            if name := self._find(key):
+                found.append(name)
+            else:
+                self.absent[key] = no_coordinate(grid, key, "cannot average")
+            if role_by_name(key) == "time" and "year" in grid.dims and "year" not in self.axes:
+                found.append("year")
+        over = {dim for name in found for dim in (grid.coords[name].dims if name in grid.coords else (name,))}
+        roles = {grid.coords[name].role for name in found if name in grid.coords}
+        lat = grid.coords.get(grid.with_role("lat") or "")
+        if (
+            len(roles & {"lat", "lon"}) == 1
+            and lat
+            and grid.with_role("lon")
+            and not grid.axis_with_role("lat")
+        ):
+            raise NroyError(
+                "average: this grid has no rows of latitude or longitude. Average over both, or neither."
+            )
+        places = [c.dims for c in grid.coords.values() if c.role in ("lat", "lon") and len(c.dims) > 2]
+        if any(self.source.time_dim in over & set(dims) for dims in places):
+            raise NroyError("average: the grid moves with time. Put it on a fixed grid first.")
+        if self._run_dim in over:
+            raise NroyError(f"average: {self._run_dim} counts the runs, which must stay apart. Remove it.")
+        return over
 
 
 class Subset:
+    """A variable after `select` and any average over time, with dimensions of length one dropped.
+
+    Averages over space wait until it is known which cells all runs and the observations have.
+    """
+
     def __init__(self, source: Source, request: Request, run_dim: str | None = None) -> None:
         self.source, self._run_dim = source, run_dim
         self.cut = cut = Cut(source, request, run_dim)
         self.remarks = cut.remarks
         self.times = source.steps.take(cut.index[source.time_dim or ""]) if source.steps else None
         self.steps = len(self.times.stored) if self.times else 1
-        over_time = source.time_dim in cut.over
-        gone = {run_dim, cut.merged, source.time_dim if over_time else None}
+        self.over_time = source.time_dim in cut.over
+        gone = {run_dim, cut.merged, source.time_dim if self.over_time else None}
         sizes = {dim: len(rows) for dim, rows in cut.index.items() if len(rows) > 1 and dim not in gone}
         coords = {
             name: cut.of(coord, sizes)
@@ -25,47 +273,56 @@ class Subset:
             if set(coord.dims) & set(sizes) and not set(coord.dims) & gone
         }
         self.grid = Grid(tuple(sizes), tuple(sizes.values()), coords)
-        self.over = cut.over & set(sizes)  # dimensions still to be averaged, once masks are known
-        self._step_weights = None
-        if source.steps and over_time:
-            self._step_weights = source.steps.weights()[cut.index[source.time_dim or ""]]
+        self.over = cut.over & set(sizes)  # dimensions still to be averaged
         if any(dim.lower() in MESH_DIMS for dim in self.over) and not space_weights(source, self.over):
-            self.remarks.warn(
-                "the cells' areas are not in the file, so all count alike. Add a variable `area`."
-            )
-        self.gaps = 0  # cells that lacked some of the averaged time steps, in the last read
-        self.empty_steps = 0
+            text = "the cells' areas are not in the file, so all count alike. Add a variable `area`."
+            self.remarks.warn(Finding("areas_absent", text))
+        # Of the last mean over time: cells that lacked some steps, and steps that lacked all cells.
+        self.gaps = self.empty_steps = 0
 
     def read(self, run: int = 0) -> np.ndarray:
         """Values in the shape of `grid`."""
-        index = self.cut.index | ({self._run_dim: np.array([run])} if self._run_dim else {})
-        blocks = ((which, self._merged(block)) for which, block in self.source.blocks(index))
-        axis = self.source.grid.dims.index(self.source.time_dim) if self.source.time_dim else None
-        if axis is None:
-            values = next(blocks)[1]
-        elif self._step_weights is None:
-            steps, parts = zip(*blocks, strict=True)
-            values = np.concatenate(parts, axis).take(np.argsort(np.concatenate(steps)), axis)
-        else:
-            total = covered = np.zeros(())
-            self.empty_steps = 0
-            for which, block in blocks:
-                valid = np.isfinite(block)
-                total = total + np.tensordot(self._step_weights[which], np.where(valid, block, 0), (0, axis))
-                covered = covered + np.tensordot(self._step_weights[which], valid, (0, axis))
-                self.empty_steps += int(np.sum(~np.moveaxis(valid, axis, 0).reshape(len(which), -1).any(1)))
-            self.gaps = int(np.sum((covered > 0) & (covered < self._step_weights.sum() * (1 - 1e-9))))
-            values = total / np.where(covered > 0, covered, np.nan)
-        values = values.reshape(self.grid.shape)
-        for mask in self.cut.masks:
-            values = np.where(self._per_cell(mask), values, np.nan)
-        return values
+        return self.values(run).values
 
-    def weights(self, dims: set[str] | None = None) -> np.ndarray:
+    def values(self, run: int = 0) -> xr.DataArray:
+        """Along the dimensions of `grid`, without coordinates."""
+        if self.over_time:
+            values = self.sums(run, np.zeros(self.steps, int), 1).means
+        else:
+            blocks = [block for _, block in self.blocks(run)]
+            values = xr.concat(blocks, STEP) if len(blocks) > 1 else blocks[0]
+            if self.source.time_dim in self.grid.dims:
+                values = values.rename({STEP: self.source.time_dim})
+        return self._squeezed(values).transpose(*self.grid.dims)
+
+    def blocks(self, run: int) -> Iterator[Block]:
+        """The selected values, a few time steps at a time."""
+        cut, dim = self.cut, self.source.time_dim
+        index = cut.index | ({self._run_dim: np.array([run])} if self._run_dim else {})
+        if dim is None or dim == self._run_dim:
+            yield np.zeros(1, int), self._tidied(self.source.read(index), {})
+            return
+        for rows in self.source.batches(index):
+            yield rows, self._tidied(self.source.read(index | {dim: index[dim][rows]}), {dim: rows})
+
+    def sums(self, run: int, groups: np.ndarray, count: int) -> Sums:
+        """Over groups of the selected steps, each weighted by its length."""
+        sums = sum_steps(self.blocks(run), self.step_weights, groups, count)
+        covered = sums.weight.values.sum(0)
+        self.gaps = int(np.sum((covered > 0) & (covered < self.step_weights.sum() * (1 - 1e-9))))
+        self.empty_steps = sums.empty_steps
+        return sums
+
+    @property
+    def step_weights(self) -> np.ndarray:
+        steps = self.source.steps
+        return steps.weights[self.cut.index[steps.time.dims[0]]] if steps else np.ones(1)
+
+    def weights(self, dims: set[str] | None = None) -> xr.DataArray:
         """Each cell's weight in an average over these dimensions, or else over `over`."""
-        weights = np.ones(self.grid.shape)
+        weights = xr.DataArray(1.0)
         for factor in space_weights(self.source, self.over if dims is None else dims):
-            weights = weights * np.nan_to_num(self._per_cell(factor))
+            weights = weights * self._left_of(factor).fillna(0)
         return weights
 
     def areas(self) -> np.ndarray | None:
@@ -73,25 +330,38 @@ class Subset:
         across = {dim for c in self.grid.coords.values() if c.role in ("lat", "lon") for dim in c.dims}
         across |= {dim for dim in self.grid.dims if dim.lower() in MESH_DIMS}
         try:
-            areas = self.weights(across)
+            areas = self.weights(across).variable.set_dims(self.grid.sizes)
         except NroyError:
             return None
-        return areas.sum(tuple(self.grid.dims.index(dim) for dim in self.over))
+        return areas.sum(self.over).values
 
-    def _merged(self, block: np.ndarray) -> np.ndarray:
-        """The first version that has a value."""
-        if self.cut.merged is None:
-            return block
-        axis = self.source.grid.dims.index(self.cut.merged)
-        return np.take_along_axis(block, np.isfinite(block).argmax(axis, keepdims=True), axis)
+    def _tidied(self, block: xr.DataArray, steps: dict[str, np.ndarray]) -> xr.DataArray:
+        """Masked outside the selected region, and along STEP and the dimensions of `grid` only."""
+        for mask in self.cut.masks:
+            inside = xr.DataArray(self.cut.of(mask).values, dims=mask.dims)
+            block = block.where(inside.isel(steps, missing_dims="ignore"))
+        if self.cut.merged:  # the first version that has a value
+            block = block.isel({self.cut.merged: block.notnull().argmax(self.cut.merged)})
+        block = block.rename(dict.fromkeys(steps, STEP)) if steps else block.expand_dims(STEP)
+        return self._squeezed(block, STEP)
 
-    def _per_cell(self, coord: Coordinate) -> np.ndarray:
-        cut = self.cut.of(coord, dict(zip(self.grid.dims, self.grid.shape, strict=True)))
-        return Grid(self.grid.dims, self.grid.shape, {"": cut}).per_cell("")
+    def _squeezed(self, values: xr.DataArray, *kept: str) -> xr.DataArray:
+        return values.isel({dim: 0 for dim in values.dims if dim not in (*self.grid.dims, *kept)})
+
+    def _left_of(self, coord: Coordinate) -> xr.DataArray:
+        left = self.cut.of(coord, self.grid.sizes)
+        return xr.DataArray(left.values, dims=left.dims)
 
 
-def weighted_mean(values: np.ndarray, weights: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """Over the cells that have a value."""
-    weights = np.where(np.isfinite(values), weights, 0)
-    covered = weights.sum(axes)
-    return np.sum(weights * np.nan_to_num(values), axes) / np.where(covered > 0, covered, np.nan)
+def _axes(grid: Grid) -> Axes:
+    """What other files need to know of the ensemble's first."""
+    axes = {dim: Axis("", "") for dim in grid.dims}
+    for name, coord in grid.coords.items():
+        in_rows = coord.role in ("lat", "lon", "vertical") and coord is grid.axis_with_role(coord.role)
+        seam = None
+        if coord.role == "lon" and np.isfinite(coord.values).any():
+            west, east = np.nanmin(coord.values), np.nanmax(coord.values)
+            seam = float(west - max(360 - (east - west), 0) / 2)
+        values = tuple(coord.values.tolist()) if in_rows else ()
+        axes[name] = Axis(coord.role, coord.units, coord.positive, values, seam)
+    return axes

@@ -100,6 +100,7 @@ def _dates_of(values: bytes, units: str, calendar: str) -> list[Any] | None:
 
 
 def _decode(values: np.ndarray, units: str, calendar: str) -> list[Any]:
+    """Counts of months and years, and dates packed into digits, which cftime does not read."""
     if re.fullmatch(r"months?( of year)?", units, re.IGNORECASE) and set(values) <= set(range(1, 13)):
         return [cftime.datetime(1, int(month), 15, calendar="noleap") for month in values]
     if (lacking := _PACKED.get(units.lower().removesuffix(".%f"))) is not None:
@@ -168,6 +169,7 @@ def resolution(moments: list[Any]) -> int:
 
 
 def labels(moments: list[Any], parts: int) -> np.ndarray:
+    """Dates as text, to so many parts of a stamp."""
     forms = ["{:04d}", "-{:02d}", "-{:02d}", " {:02d}", ":{:02d}"]
     return np.array(["".join(forms[:parts]).format(*stamp) for stamp in stamps(moments)])
 

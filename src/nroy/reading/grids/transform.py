@@ -6,7 +6,7 @@ import numpy as np
 
 from nroy.errors import NroyError
 from nroy.grid import Grid
-from nroy.reading.grids.places import describe_cell
+from nroy.reading.grids.remarks import describe_cell
 
 _TRANSFORMS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "log10": (np.log10, "above 0"),

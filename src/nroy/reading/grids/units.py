@@ -167,7 +167,9 @@ def _other_kind(ours: _Reading, theirs: _Reading) -> str:
     named = {ours.substance, theirs.substance} - {""}
     if ours.substance != theirs.substance and (len(named) == 2 or named & {"CO2", "CH4"}):
         return f"only one of them counts {max(sorted(named), key=len)}"
-    return next((why for word, why in _AMBIGUOUS.items() if (word in ours.unknown) != (word in theirs.unknown)), "")
+    return next(
+        (why for word, why in _AMBIGUOUS.items() if (word in ours.unknown) != (word in theirs.unknown)), ""
+    )
 
 
 @lru_cache(maxsize=256)
@@ -203,13 +205,17 @@ def _read(text: str, grouped: bool) -> _Reading:
     spare = dict(zip(unknown, _SPARE, strict=False))
     text = re.sub(_WORD, lambda word: _respelt(word[0]) or spare.get(word[0], word[0]), text)
     unit = _known(text)
-    return _Reading(unit, unknown, substance, _share_of(plain, text) if unit and not _dimensions(unit) else "")
+    return _Reading(
+        unit, unknown, substance, _share_of(plain, text) if unit and not _dimensions(unit) else ""
+    )
 
 
 def _temperature(text: str) -> Unit | None:
     """A scale of temperature, perhaps in brackets or behind a factor, with which UDUNITS drops its zero."""
     for name, spelling in _TEMPERATURES.items():
-        if found := re.fullmatch(rf"[(\[]?\s*(?:({_NUMBER})[ *]*)?(?:{spelling})\s*[)\]]?", text, re.IGNORECASE):
+        if found := re.fullmatch(
+            rf"[(\[]?\s*(?:({_NUMBER})[ *]*)?(?:{spelling})\s*[)\]]?", text, re.IGNORECASE
+        ):
             factor, zero = float(found[1] or 1), Unit(name).convert(0.0, "K")
             size = factor * (Unit(name) / Unit("K")).convert(1.0, "1")
             return _known(f"({size!r} K) @ {zero / size!r}") if size else None
@@ -232,7 +238,9 @@ def _tidied(text: str) -> str:
     text = re.sub(r"/\s*([A-Za-z]+\^?\d)([A-Za-z]+\d?)", r"/\1/\2", text)  # kg/m2s
     text = re.sub(r"(?<=\d)(?![eE][+-]?\d)(?=[A-Za-z])", " ", text)  # m2s-2
     text = re.sub(
-        rf"\b{_RUN_TOGETHER}(?=\^?-)", lambda pair: pair[0] if _known(pair[0]) else f"{pair[1]} {pair[2]}", text
+        rf"\b{_RUN_TOGETHER}(?=\^?-)",
+        lambda pair: pair[0] if _known(pair[0]) else f"{pair[1]} {pair[2]}",
+        text,
     )
     text = re.sub(r"\s+", " ", re.sub(r"\s*/\s*", "/", text)).strip()
     return f"1{text}" if text.startswith("/") else text

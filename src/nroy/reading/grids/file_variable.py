@@ -1,5 +1,6 @@
 """A variable in one file, with the coordinates, bounds and areas that the file holds for it."""
 
+import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -7,14 +8,13 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError
+from nroy.findings import Finding
 from nroy.grid import Coordinate, Grid, Role
-from nroy.reading.grids import levels, times
-from nroy.reading.grids.datasets import Location, absent_chunks, text_attribute
-from nroy.reading.grids.names import is_id, role_by_name, role_of
-from nroy.reading.grids.positions import in_degrees
+from nroy.reading.grids import times
+from nroy.reading.grids.coordinates import in_degrees, is_id, level_direction, role_by_name, role_of
+from nroy.reading.grids.datasets import Location, absent_chunks, decode, text_attribute, texts
 from nroy.reading.grids.quantities import Quantity
 from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.values import decode, texts
 from nroy.reading.tables.designs import RUN_NAMES
 
 _AREAS = ("area", "areacella", "areacello", "tarea", "areacell", "cell_area")
@@ -22,6 +22,8 @@ _AREAS = ("area", "areacella", "areacello", "tarea", "areacell", "cell_area")
 
 @dataclass
 class Part:
+    """The part of a variable that one file holds. Its values are read later."""
+
     path: str
     dataset: xr.Dataset  # held, so that whoever opens the file next shares this handle
     variable: xr.Variable
@@ -42,7 +44,7 @@ class Part:
 def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_time: bool = False) -> Part:
     """With `months_as_time`, a `month` dimension serves as the time that the file lacks."""
     variable = dataset.variables[name]
-    part = Part(str(path), dataset, variable, Quantity.of(variable))
+    part = Part(str(path), dataset, variable, Quantity.of(variable.attrs))
     if not variable.size:
         raise NroyError(f"{path}: {name} is empty, as when a run stops before its first output.")
     _require_chunks(part, name)
@@ -68,7 +70,7 @@ def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_t
         _months_as_time(part)
     in_degrees(part.coords, part.bounds, part.remarks)
     if level := part.grid.with_role("vertical"):
-        part.terrain = levels.terrain(dataset, level, part.coords[level])
+        part.terrain = _terrain(dataset, level, part.coords[level])
     if time := part.grid.with_role("time"):
         _mark_time(part, time)
     return part
@@ -91,6 +93,7 @@ def _is_text(variable: xr.Variable) -> bool:
 
 
 def _require_chunks(part: Part, name: str) -> None:
+    """A lost chunk of a Zarr store must not pass for data."""
     count, value = absent_chunks(part.dataset, name)
     if count and (value or (name in part.dataset.dims and part.dataset.sizes[name] > 1)):
         raise NroyError(
@@ -99,12 +102,16 @@ def _require_chunks(part: Part, name: str) -> None:
         )
     if count and name not in part.dataset.dims:
         part.remarks.warn(
-            f"some chunks of {name} are not stored, and are read as 0. That is right if they held only zeros;"
-            " otherwise copy the store again."
+            Finding(
+                "absent_chunks",
+                f"some chunks of {name} are not stored, and are read as 0. That is right if they held only"
+                " zeros; otherwise copy the store again.",
+            )
         )
 
 
 def _add_coordinate(part: Part, key: str, other: xr.Variable, linked: bool) -> None:
+    """`linked` says whether the file names it as one of the variable's coordinates."""
     if not linked and not _worth_linking(part, key, other):
         return
     role = _role(key, other)
@@ -120,7 +127,8 @@ def _add_coordinate(part: Part, key: str, other: xr.Variable, linked: bool) -> N
     if role == "time" or " since " in units:
         coord = replace(coord, units=times.time_units(units), calendar=_calendar(part, other))
     elif role == "vertical":
-        coord = replace(coord, positive=levels.direction(key, other, coord))
+        standard_name, positive = text_attribute(other, "standard_name"), text_attribute(other, "positive")
+        coord = replace(coord, positive=level_direction(key, standard_name, positive, coord))
     part.coords[key] = coord
     if (ends := _bounds(part.dataset, key, other, coord)) is not None:
         part.bounds[key] = ends
@@ -163,6 +171,7 @@ def _calendar(part: Part, other: xr.Variable) -> str:
 
 
 def _bounds(dataset: xr.Dataset, key: str, other: xr.Variable, coord: Coordinate) -> np.ndarray | None:
+    """A coordinate's bounds in its own units; None if they are absent or do not fit it."""
     names = [text_attribute(other, "climatology"), text_attribute(other, "bounds")]
     name = next(
         (each for each in (*names, f"{key}_bnds", f"{key}_bounds") if each in dataset.variables), None
@@ -185,6 +194,21 @@ def _bounds(dataset: xr.Dataset, key: str, other: xr.Variable, coord: Coordinate
     ):
         values = times.numbers(moments, coord.units).reshape(values.shape)
     return values if values.shape[-1] == 2 else None
+
+
+def _terrain(dataset: xr.Dataset, name: str, level: Coordinate) -> Coordinate | None:
+    """For hybrid and sigma levels, which follow the ground: all but those at a fixed pressure or height."""
+    variable = dataset.variables[name]
+    terms, standard = text_attribute(variable, "formula_terms"), text_attribute(variable, "standard_name")
+    called = re.search(r"hybrid|sigma|model.level", f"{standard} {level.long_name}".lower())
+    if not (
+        terms or called or re.fullmatch(r"(atmosphere|ocean)_\w+_coordinate\w*", standard) or name == "pfull"
+    ):
+        return None
+    share = re.search(r"\bb:\s*(\S+)", terms)
+    if share and share[1] in dataset.variables and dataset.variables[share[1]].dims == level.dims:
+        return Coordinate(level.dims, dataset.variables[share[1]].values != 0)
+    return Coordinate(level.dims, np.ones(level.values.shape, bool))
 
 
 def _one_of_each(coords: dict[str, Coordinate]) -> None:
@@ -215,7 +239,8 @@ def _date_from_text(part: Part, within: dict[str, xr.Variable]) -> None:
     part.step_numbers = np.arange(float(time.values.size))
     if name and part.coords[name].dims == time.dims:
         part.step_numbers = part.coords[name].values
-    part.coords.update({name: replace(part.coords[name], role="")} if name else {})
+    if name:
+        part.coords[name] = replace(part.coords[name], role="")
     part.coords[key] = time
 
 
@@ -231,6 +256,7 @@ def _months_as_time(part: Part) -> None:
 
 
 def _mark_time(part: Part, name: str) -> None:
+    """Record what the attributes claim: a climatology, or bounds that are not there."""
     stored, time = part.dataset.variables[name], part.coords[name]
     folded = text_attribute(stored, "climatology") or "over years" in text_attribute(
         part.variable, "cell_methods"

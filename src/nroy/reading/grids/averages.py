@@ -1,13 +1,58 @@
-"""Weights for `average`: area and thickness."""
+"""Weighted means: over time a few steps at a time, and over space by area and thickness."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from nroy import geometry
 from nroy.errors import NroyError
 from nroy.grid import Coordinate
-from nroy.reading.grids.source import Source
+from nroy.reading.grids.variables import Source
 
 MESH_DIMS = ("ncells", "ncol", "cell", "nod2")  # whose positions are often in another file
+# Dimensions of our own, under names that no file has.
+STEP, GROUP = "time step of a block", "group of time steps"
+
+Block = tuple[np.ndarray, xr.DataArray]  # which of the selected steps, and their values along STEP
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Over each group of time steps, of the values that are there."""
+
+    total: xr.DataArray  # of weight times value
+    weight: xr.DataArray
+    empty_steps: int  # those with no value at all
+
+    @property
+    def means(self) -> xr.DataArray:
+        return self.total / self.weight.where(self.weight > 0)
+
+
+def sum_steps(blocks: Iterable[Block], weights: np.ndarray, groups: np.ndarray, count: int) -> Sums:
+    """`weights` and `groups` are of each step. Only one block is held, however long the files are."""
+    total = weight = None
+    empty = 0
+    for rows, block in blocks:
+        present = np.unique(groups[rows])
+        shares = xr.DataArray(
+            np.where(groups[rows] == present[:, None], weights[rows], 0), dims=(GROUP, STEP)
+        )
+        if total is None or weight is None:
+            shape = xr.zeros_like(block.isel({STEP: 0})).expand_dims({GROUP: count})
+            total, weight = shape.copy(), shape.real.copy()
+        valid = block.notnull()
+        if valid.values.all():  # the usual case, at half the cost
+            weight[present] += shares.sum(STEP)
+        else:
+            block = block.where(valid, 0)
+            weight[present] += xr.dot(shares, valid.astype(float), dim=STEP, optimize=True)
+            empty += int((~valid.any([dim for dim in valid.dims if dim != STEP])).sum())
+        total[present] += xr.dot(shares, block, dim=STEP, optimize=True)
+    assert total is not None and weight is not None
+    return Sums(total, weight, empty)
 
 
 def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
@@ -18,14 +63,14 @@ def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
     horizontal = horizontal or {dim for dim in grid.dims if dim.lower() in MESH_DIMS}
     factors = []
     if horizontal & dims:
-        if source.area is not None and set(source.area.dims) == horizontal:
-            factors.append(source.area)
+        if source.first.area is not None and set(source.first.area.dims) == horizontal:
+            factors.append(source.first.area)
         elif lat and lon and set(lat.dims) & set(lon.dims):
             factors.append(Coordinate(lat.dims, _cell_areas(source, lat, lon)))
     for name, coord in grid.coords.items():
         if len(coord.dims) != 1 or coord.dims[0] not in dims or any(coord.dims[0] in f.dims for f in factors):
             continue
-        edges = source.bounds.get(name)
+        edges = source.first.bounds.get(name)
         if coord.role == "lat":
             edges = geometry.edges(coord.values) if edges is None else edges
             factors.append(Coordinate(coord.dims, geometry.band_areas(edges)))
@@ -39,7 +84,7 @@ def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
 
 def _cell_areas(source: Source, lat: Coordinate, lon: Coordinate) -> np.ndarray:
     """On a curvilinear or unstructured grid: from corners, else from the spacing of the centres."""
-    ends = [source.bounds.get(source.grid.with_role(role) or "") for role in ("lat", "lon")]
+    ends = [source.first.bounds.get(source.grid.with_role(role) or "") for role in ("lat", "lon")]
     if ends[0] is not None and ends[1] is not None and ends[0].shape[-1] > 2:
         corners = geometry.on_sphere(ends[0], ends[1])
         sides = corners - corners[..., :1, :]

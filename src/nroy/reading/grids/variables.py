@@ -1,0 +1,167 @@
+"""A variable as a whole, joined along time from the files that hold it, and read a few steps at a time."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from nroy.errors import NroyError
+from nroy.grid import Grid
+from nroy.reading.grids.datasets import Location, decode, find_field, no_variable, open_dataset
+from nroy.reading.grids.file_variable import Part, open_part
+from nroy.reading.grids.quantities import Quantity
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.steps import Steps, join_steps
+
+# What is read at a time. Both are judgements: 8 MB of doubles, and few enough steps for a matrix of weights.
+_READ_CELLS, _READ_STEPS = 1_000_000, 500
+
+Index = dict[str, np.ndarray]  # positions along each dimension
+
+
+@dataclass(frozen=True)
+class Source:
+    """What is known of a variable before any of its values is read."""
+
+    first: Part  # which has its bounds and areas
+    grid: Grid
+    steps: Steps | None
+    quantity: Quantity
+    read: Callable[[Index], xr.DataArray]  # along the grid's dimensions, without coordinates
+    remarks: Remarks
+    time_remarks: Remarks  # these matter only where time does
+
+    @property
+    def units(self) -> str:
+        return self.quantity.units
+
+    @property
+    def time(self) -> str | None:
+        return self.grid.with_role("time")
+
+    @property
+    def time_dim(self) -> str | None:
+        return self.steps.time.dims[0] if self.steps else None
+
+    def batches(self, index: Index) -> list[np.ndarray]:
+        """The places in `index` of the time steps to read together."""
+        box = math.prod(int(np.ptp(rows)) + 1 for dim, rows in index.items() if dim != self.time_dim)
+        batch = index[self.time_dim or ""] // np.clip(_READ_CELLS // box, 1, _READ_STEPS)
+        return np.split(np.arange(len(batch)), np.flatnonzero(np.diff(batch)) + 1)
+
+
+def open_source(
+    paths: Sequence[Location | Path], variable: str, units: str | None = None, months_as_time: bool = False
+) -> Source:
+    """The variable from those of the files that hold it. `units` replaces what they state."""
+    datasets = [open_dataset(path) for path in paths]
+    parts = [
+        open_part(path, *found, months_as_time)
+        for path, dataset in zip(paths, datasets, strict=True)
+        if (found := find_field(dataset, variable))
+    ]
+    if not parts:
+        raise no_variable(paths[0], datasets[0], variable)
+    return _joined(parts, units)
+
+
+def _joined(parts: list[Part], units: str | None) -> Source:
+    first, remarks, time_remarks = parts[0], Remarks(), Remarks()
+    for part in parts:
+        remarks.add(part.remarks)
+        if units:
+            part.quantity = replace(part.quantity, units=units)
+    grid, steps = first.grid, None
+    if name := grid.with_role("time"):
+        _require_one_grid(parts, name)
+        steps = join_steps(parts, name, time_remarks)
+        grid = _with_steps(grid, name, steps, len(parts))
+    elif len(parts) > 1:
+        raise NroyError(
+            f"{first.path} and {parts[1].path} both hold it, with no time to join them along. Name one."
+        )
+    return Source(
+        first, grid, steps, first.quantity, partial(_read_joined, parts, steps), remarks, time_remarks
+    )
+
+
+def _require_one_grid(parts: list[Part], time: str) -> None:
+    first = parts[0]
+    for part in parts[1:]:
+        alike = part.grid.with_role("time") == time and part.grid.dims == first.grid.dims
+        if not alike or not _same(_apart_from_time(part.grid), _apart_from_time(first.grid)):
+            raise NroyError(
+                f"{part.path} and {first.path} are on different grids. Narrow the pattern to one kind of"
+                " file."
+            )
+
+
+def _with_steps(grid: Grid, name: str, steps: Steps, files: int) -> Grid:
+    """The first file's grid with the steps of all. Other coordinates along time survive only in one file."""
+    (dim,) = steps.time.dims
+    sizes = ({} if dim in grid.dims else {dim: 0}) | grid.sizes | {dim: len(steps.stored)}
+    coords = {name: steps.time}
+    for key, coord in grid.coords.items():
+        if dim not in coord.dims:
+            coords.setdefault(key, coord)
+        elif files == 1:
+            coords.setdefault(
+                key, replace(coord, values=coord.values.take(steps.place, coord.dims.index(dim)))
+            )
+    return Grid(tuple(sizes), tuple(sizes.values()), coords)
+
+
+def _read_joined(parts: list[Part], steps: Steps | None, index: Index) -> xr.DataArray:
+    if steps is None:
+        return xr.DataArray(_read_part(parts[0], index, parts[0].quantity))
+    (dim,) = steps.time.dims
+    wanted, pieces = index[dim], []
+    for rows in np.split(wanted, np.flatnonzero(np.diff(steps.owner[wanted])) + 1):
+        piece = _read_part(parts[steps.owner[rows[0]]], index | {dim: steps.place[rows]}, parts[0].quantity)
+        pieces.append(piece if dim in piece.dims else piece.set_dims((dim, *piece.dims)))
+    return xr.DataArray(xr.Variable.concat(pieces, dim) if len(pieces) > 1 else pieces[0])
+
+
+def _read_part(part: Part, index: Index, quantity: Quantity) -> xr.Variable:
+    """One rectangular read is far quicker than scattered ones, so the rest is picked out in memory."""
+    rows = {dim: index[dim] for dim in part.grid.dims}
+    try:
+        stored = part.variable.isel(
+            {dim: slice(each.min(), each.max() + 1) for dim, each in rows.items()}
+        ).values
+    except Exception as error:  # the libraries raise many kinds
+        raise NroyError(f"{part.path} is damaged ({error}). Copy or write it again.") from None
+    if scattered := {dim: each - each.min() for dim, each in rows.items() if np.any(np.diff(each) != 1)}:
+        stored = xr.Variable(part.grid.dims, stored).isel(scattered).values
+    values = decode(stored, part.variable.attrs)
+    scale, offset = part.quantity.to(quantity)
+    return xr.Variable(part.grid.dims, values if (scale, offset) == (1, 0) else values * scale + offset)
+
+
+def _apart_from_time(grid: Grid) -> list[np.ndarray]:
+    """The sizes and coordinates that every file must share."""
+    along = grid.coords[grid.with_role("time") or ""].dims
+    sizes = [size for dim, size in zip(grid.dims, grid.shape, strict=True) if dim not in along]
+    return [
+        np.array(sizes),
+        *(
+            c.values
+            for c in grid.coords.values()
+            if (c.dims or c.role == "vertical") and not set(c.dims) & set(along)
+        ),
+    ]
+
+
+def _same(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
+    return len(ours) == len(theirs) and all(
+        a.shape == b.shape
+        and (
+            np.array_equal(a, b)
+            or (a.dtype.kind == b.dtype.kind == "f" and np.allclose(a, b, equal_nan=True))
+        )
+        for a, b in zip(ours, theirs, strict=True)
+    )
