@@ -46,7 +46,7 @@ def mesh(lat, lon):
 
 def inside(figure, axes):
     """The colours of the saved figure within these axes, from the top left."""
-    image = np.array(Image.open(io.BytesIO(drawing.png(drawing.pixels(figure)))).convert("RGB")).astype(int)
+    image = np.array(Image.open(io.BytesIO(drawing.png(figure))).convert("RGB")).astype(int)
     left, bottom, right, top = np.round(SCALE * axes.bbox.extents).astype(int)
     return image[len(image) - top : len(image) - bottom, left:right]
 

@@ -305,7 +305,7 @@ def test_each_outputs_score_in_the_page_is_its_bounds(study, request, visit):
     space, points = Wave(folder).space, np.random.default_rng(1).random((40, 5))
     found = visit(folder).evaluate(
         "rows => study.waves.map(wave => rows.map(row =>"
-        " judgeWave(wave, encode(study.parameters, row)).fields.map(each => [each.score, each.limit])))",
+        " judgeWave(wave, study.parameters, row).fields.map(each => [each.score, each.limit])))",
         space.from_unit(points).tolist(),
     )
     for matcher, own in zip(read_campaign([*folder.earlier, folder]).waves, np.array(found), strict=True):

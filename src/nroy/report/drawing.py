@@ -304,12 +304,11 @@ def _palette() -> Image.Image:
     return image
 
 
-def png(image: Image.Image) -> bytes:
-    """Apart from drawing, since another thread can do it meanwhile."""
+def png(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    image.save(buffer, "png", compress_level=4, dpi=(96 * SCALE,) * 2)
+    pixels(figure).save(buffer, "png", compress_level=4, dpi=(96 * SCALE,) * 2)
     return buffer.getvalue()
 
 
 def save(figure: Figure, path: str | Path) -> None:
-    write_bytes(path, png(pixels(figure)))
+    write_bytes(path, png(figure))

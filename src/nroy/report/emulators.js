@@ -71,35 +71,12 @@ function fitEmulators(stored, runs) {
   const x = stored.runs.map((row) => runs[row]);
   const groups = stored.joint ? [stored.outputs] : stored.outputs.map((y) => [y]);
   const processes = groups.map((outputs, k) => fitProcess(x, outputs, stored.beta[k], stored.nugget[k], stored.terms));
+  const former = Array(stored.former).fill(0); // inputs in which only the runs differ
   return (inputs) => {
-    const found = processes.map((process) => process(inputs));
+    const found = processes.map((process) => process([...inputs, ...former]));
     return {
       mean: found.flatMap((each) => each.means),
       covariance: stored.covariance.map((row, i) => row.map((value) => value * found[stored.joint ? 0 : i].variance)),
     };
   };
-}
-
-// As in maths/space.py. A category's value is its place in the list.
-function unitEnds(parameter) {
-  const half = parameter.whole ? 0.5 : 0, ends = [parameter.lower - half, parameter.upper + half];
-  return parameter.log ? ends.map(Math.log) : ends;
-}
-
-function toUnit(parameter, value) {
-  const [lower, upper] = unitEnds(parameter);
-  return ((parameter.log ? Math.log(value) : value) - lower) / (upper - lower);
-}
-
-function fromUnit(parameter, unit) {
-  const [lower, upper] = unitEnds(parameter), linear = lower + unit * (upper - lower);
-  const value = parameter.log ? Math.exp(linear) : linear;
-  return Math.min(Math.max(parameter.whole ? Math.round(value) : value, parameter.lower), parameter.upper);
-}
-
-function encode(parameters, values) {
-  return parameters.flatMap((parameter, j) => {
-    if (!parameter.categories) return toUnit(parameter, values[j]);
-    return parameter.categories.length === 2 ? values[j] : parameter.categories.map((_, k) => +(k === values[j]));
-  });
 }

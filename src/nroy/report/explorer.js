@@ -109,8 +109,9 @@ function picture(stored) {
 // What each column says of an output, given what was found at the setting.
 const COLUMNS = {
   name: (output) => output.label,
-  verdict: (_, { score, limit }) => {
+  verdict: (_, { score, limit, unjudged }) => {
     if (score === undefined) return "not matched";
+    if (unjudged) return "no runs here";
     return limit >= 1 ? "over its RMSE limit" : `${score < 1 ? "kept" : "ruled out"} (${score.toFixed(score < 10 ? 2 : 0)})`;
   },
   value: ({ scalar }, found) => {
@@ -130,19 +131,22 @@ const COLUMNS = {
 
 function outputRow(output, found) {
   const cells = Object.keys(study.header).map((key) => element("td", { className: key }, COLUMNS[key](output, found)));
-  const row = element("tr", { className: found.score >= 1 || found.limit >= 1 ? "out" : "" }, ...cells);
+  const row = element("tr", { className: !found.unjudged && (found.score >= 1 || found.limit >= 1) ? "out" : "" }, ...cells);
   Object.assign(row.dataset, { field: output.name }, found.rmse === undefined ? {} : { rmse: found.rmse });
   return row;
 }
 
-function showVerdict(waves) {
-  const score = Math.max(...waves.map((wave) => wave.score)), verdict = byId("live-verdict");
+function showVerdict(waves, broken) {
+  const score = broken.length ? Infinity : Math.max(...waves.map((wave) => wave.score)), verdict = byId("live-verdict");
   const reasons = waves.flatMap((wave, k) => {
     const names = wave.against.slice(0, 4).join(", ") + (wave.against.length > 4 ? ` and ${wave.against.length - 4} more` : "");
     return wave.score < 1 ? [] : `by ${names}${waves.length > 1 ? ` in wave ${k + 1}` : ""}`;
   });
   verdict.textContent = `${score < 1 ? "Not ruled out" : `Ruled out ${reasons.join("; ")}`}. Score ${score.toFixed(2)}; below 1 is kept.`;
-  if (waves.slice(0, -1).some((wave) => wave.score >= 1)) verdict.append(" The figures here are extrapolated.");
+  const unjudged = waves.flatMap((wave, k) => (wave.unjudged ? k + 1 : []));
+  if (unjudged.length) verdict.append(` There are no runs here in wave ${unjudged.join(" or ")}, which therefore passes any such setting.`);
+  if (waves.at(-1).unjudged || waves.slice(0, -1).some((wave) => wave.score >= 1)) verdict.append(" The figures here are extrapolated.");
+  if (broken.length) verdict.textContent = `Not allowed: this setting breaks ${broken.join("; ")}.`;
   verdict.className = score < 1 ? "" : "out";
   verdict.dataset.score = score;
 }
@@ -162,13 +166,16 @@ async function explore() {
   const header = element("thead", {}, element("tr", {}, ...headings));
 
   function update() {
-    const inputs = encode(study.parameters, values), waves = study.waves.map((wave) => judgeWave(wave, inputs));
-    const found = [...waves.at(-1).fields, ...study.unmatched.map((field) => field.predict(inputs))];
+    const inputs = encode(study.parameters, values), waves = study.waves.map((wave) => judgeWave(wave, study.parameters, values));
+    const { fields, unjudged } = waves.at(-1), { derived, broken } = derive(study, values);
+    const found = [...fields.map((each) => ({ ...each, unjudged })), ...study.unmatched.map((field) => field.predict(inputs))];
+    const formula = ({ title }, k) => element("p", {}, `${title} = `, element("output", {}, rounded(derived[k], 6)));
+    byId("formulae").replaceChildren(...study.formulae.map(formula));
     sliders.forEach((each) => each.show());
     byId("live-fields").replaceChildren(header, ...study.outputs.map((output, k) => outputRow(output, found[k])));
     fitTable(byId("live-fields"));
     pictures.forEach((each, k) => each?.paint(found[k].mean, modes.selectedIndex));
-    showVerdict(waves);
+    showVerdict(waves, broken);
   }
 
   const buttons = study.presets.map((preset) =>

@@ -91,15 +91,19 @@ function judgeField(field, inputs) {
   return found;
 }
 
-// The worst score that is not tolerated. Limits on RMSE never are.
-function judgeWave(wave, inputs) {
-  const fields = wave.fields.map((field) => judgeField(field, inputs));
-  const together = fields.map((each) => each.score).sort((a, b) => b - a)[wave.tolerate];
+// The worst score that is not tolerated. Limits on RMSE never are. Where a wave has no runs, it passes.
+function judgeWave(wave, parameters, values) {
+  const inputs = encode(parameters, values), fields = wave.fields.map((field) => judgeField(field, inputs));
+  const worst = fields.map((each) => each.score).sort((a, b) => b - a)[wave.tolerate];
+  const score = Math.max(worst, ...fields.map((each) => each.limit));
+  if (!hasRuns(wave.coverage, parameters, values)) {
+    return { fields, against: [], score: Math.min(score, wave.coverage.unjudged), unjudged: true };
+  }
   const against = wave.fields.flatMap(({ name }, k) => [
-    ...(together >= 1 && fields[k].score >= 1 ? [name] : []),
+    ...(worst >= 1 && fields[k].score >= 1 ? [name] : []),
     ...(fields[k].limit >= 1 ? [`${name} (rmse_at_most)`] : []),
   ]);
-  return { fields, against, score: Math.max(together, ...fields.map((each) => each.limit)) };
+  return { fields, against, score };
 }
 
 // A metric's 2.5%, 50% and 97.5% points, in the user's units.

@@ -14,6 +14,7 @@ from nroy.storage.files import write_bytes
 from nroy.storage.folders import escaped
 
 _HERE = Path(__file__).parent
+_SLIDERS = ["space.js", "emulators.js", "matching.js", "explorer.js"]
 
 
 class Cell(TypedDict, total=False):
@@ -113,7 +114,7 @@ def write_page(path: str | Path, title: str, headline: str, sections: Sequence[B
         return Markup(json.dumps(content, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c"))
 
     exploring = any("explorer" in block for each in sections for block in each["blocks"])
-    names = ["page.js", "emulators.js", "matching.js", "explorer.js"] if exploring else ["page.js"]
+    names = ["page.js", *_SLIDERS] if exploring else ["page.js"]
     script = "\n".join((_HERE / name).read_text("utf-8") for name in names)
     template = Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True).from_string(
         (_HERE / "page.html").read_text("utf-8")

@@ -125,7 +125,7 @@ class Output:
     @cached_property
     def reach(self) -> np.ndarray:
         """Each cell's lowest and highest value, in the runs and as emulated over the box that they span."""
-        x, maps = self.reduced.x, self.maps
+        x, maps = self.emulators.encoding.points(self.reduced.x).clip(0, 1), self.maps
         shares = np.random.default_rng(0).random((2 * _TRIED, x.shape[1]))
         shares[:_TRIED] = shares[:_TRIED].round()
         coefficients = self.emulators.predict(x.min(0) + shares * np.ptp(x, axis=0))[0]
@@ -260,7 +260,7 @@ class Wave:
         apart = np.abs(space.to_unit(failed).mean(0) - worked.mean(0))
         named = [space.names.index(each["name"]) for each in about["parameters"]]
         return (
-            space.from_unit(worked),
+            space.from_unit(worked, clip=False),
             failed,
             list(dict.fromkeys([*named, *np.argsort(-apart).tolist()]))[:2],
         )

@@ -1,22 +1,22 @@
 """An emulator for every cell (the paper's UV method), with its own correlation lengths or shared ones."""
 
 import time
+from functools import partial
 
-import dask
 import numpy as np
 
-from nroy.execution.parallel import process_pool
-from nroy.execution.scheduling import compute_locally
+from nroy.execution.parallel import process_map
 from nroy.maths.emulators.gp_fit import Fitter, fit_emulators, load_compiled
 from nroy.maths.space import Encoding
 from nroy.stages.jobs import CellsJob
 from nroy.storage.data_file import TRAINING, read_data
 from nroy.storage.netcdf import Record, write_record
 
-_CHUNK = 64  # cells
+_CHUNK = 64  # cells: a second or two of fitting, so that processes finish together
 
 
-def _fit_chunk(x: np.ndarray, y: np.ndarray, linear: bool) -> tuple[np.ndarray, np.ndarray, float]:
+def _fit_chunk(x: np.ndarray, linear: bool, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """Only the hyperparameters are kept, with the time taken, which the comparison reports."""
     start = time.process_time()
     emulators = fit_emulators(x, y, linear)
     return emulators.beta, emulators.nugget, time.process_time() - start
@@ -27,11 +27,9 @@ def fit_cells(job: CellsJob, data: str, output: str, threads: int = 1) -> None:
     encode, rows = Encoding.from_dict(field.details.get("encoding", {})), field.rows(TRAINING)
     x, y = encode(field.x[rows]), field.runs[rows]
     load_compiled()
-    chunks = [dask.delayed(_fit_chunk)(x, y[:, k : k + _CHUNK], linear) for k in range(0, y.shape[1], _CHUNK)]
-    with process_pool(threads) as pool:
-        fits = compute_locally(
-            dask.delayed(list)(chunks), "Fitting cells", scheduler="processes", pool=pool, chunksize=1
-        )
+    chunks = [y[:, k : k + _CHUNK] for k in range(0, y.shape[1], _CHUNK)]
+    with process_map(threads, "Fitting cells") as mapper:
+        fits = list(mapper(partial(_fit_chunk, x, linear), chunks))
     beta, nugget = Fitter(x, linear).fit(y)
     record = Record(details={"linear": linear, "seconds": sum(fit[2] for fit in fits)})
     record.add("inverse_ranges", "cell parameter", np.concatenate([fit[0] for fit in fits]))

@@ -1,7 +1,8 @@
 """Report: the verdict first, then what a tuning meeting asks next."""
 
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
+from nroy.execution.parallel import process_pool
 from nroy.report import page, verdict
 from nroy.report.results import Wave
 from nroy.report.sections import best, emulators, explore, next_wave, opening, outputs, parameters
@@ -12,7 +13,7 @@ from nroy.storage.files import read_json
 
 def report_wave(job: ReportJob, threads: int = 1) -> None:
     folder, wave = job.folder, Wave(job.folder)
-    with ThreadPoolExecutor(threads) as pool:
+    with process_pool(threads) if threads > 1 else nullcontext() as pool:
         figures = Figures(wave, pool)
         sections = [opening.section(wave)]
         sections += [

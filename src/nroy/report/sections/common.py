@@ -6,14 +6,12 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from matplotlib.figure import Figure
-from PIL import Image
 
 from nroy.report import page
 from nroy.report.catalogue import catalogue
-from nroy.report.drawing import pixels, png
+from nroy.report.drawing import save
 from nroy.report.results import Output, Wave
 from nroy.report.wording import breadth, number, parameter_title
-from nroy.storage.files import write_bytes
 
 _SIGNS = {"best": "◆", "default": "■", "truth": "○"}
 # These four are judgements.
@@ -24,9 +22,12 @@ _FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folde
 
 
 class Figures:
-    """Draws the catalogue's figures for the page, and writes each to figures/ while the next is drawn."""
+    """The catalogue's figures as blocks of the page, and as files in figures/.
 
-    def __init__(self, wave: Wave, pool: Executor) -> None:
+    Saving is two thirds of a figure's cost, so a pool of processes does that while the next is being made.
+    """
+
+    def __init__(self, wave: Wave, pool: Executor | None = None) -> None:
         self.folder, self.pool, self.drawings = wave.folder, pool, catalogue(wave)
         self.writing: list[Future[None]] = []
 
@@ -35,7 +36,11 @@ class Figures:
         if not (drawing := self.drawings.get((kind, field))):
             return []
         figure, caption = drawing.draw()
-        self.writing.append(self.pool.submit(self._write, f"{drawing.name}.png", pixels(figure)))
+        path = self.folder.file("figures", f"{drawing.name}.png")
+        if self.pool:
+            self.writing.append(self.pool.submit(save, figure, path))
+        else:
+            save(figure, path)
         return [figure_block(figure, "figures", f"{drawing.name}.png", caption=caption)]
 
     def slices(self, kind: str, output: Output) -> list[page.Block]:
@@ -46,9 +51,6 @@ class Figures:
             whole = first + rest == len(output.view.labels)
             blocks.append(page.fold(f"The other {rest}" if whole else f"{rest} more, evenly spread", *others))
         return blocks
-
-    def _write(self, name: str, image: Image.Image) -> None:
-        write_bytes(self.folder.file("figures", name), png(image))
 
     def finish(self) -> None:
         for each in self.writing:

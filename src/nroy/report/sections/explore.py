@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from nroy.maths.coverage import SAME, UNJUDGED, Coverage
 from nroy.maths.emulators.gp import estimable, trend
 from nroy.report import page
-from nroy.report.drawing import DIM, ORANGE, SIGNED, Axis, line, pixels, png
+from nroy.report.drawing import DIM, ORANGE, SIGNED, Axis, line, png
 from nroy.report.field_figures import (
     Line,
     Panel,
@@ -71,6 +72,7 @@ def _emulated(wave: Wave) -> dict[str, Any]:
             "terms": estimable(trend(inputs, own.linear)),
             "joint": own.joint,
             "covariance": own.covariance,
+            "former": len(own.encoding.former),
         }
 
     def field(output: Output, last: bool) -> dict[str, Any]:
@@ -90,12 +92,30 @@ def _emulated(wave: Wave) -> dict[str, Any]:
     waves = [
         {
             "tolerate": each.summary["tolerate"],
+            "coverage": _coverage(each),
             "fields": [field(own, each is wave) for own in each.outputs.values()],
         }
         for each in wave.campaign
     ]
     unmatched = [{"emulators": emulators(output)} for output in wave.unmatched.values()]
     return plain({"waves": waves, "unmatched": unmatched, "runs": list(runs)})
+
+
+def _coverage(wave: Wave) -> dict[str, Any]:
+    """Where the wave judges, by the parameters' places and on the unit scale. An open end is None."""
+    coverage, names = Coverage.of_summary(wave.summary), wave.space.names
+    lower, upper = ([end if np.isfinite(end) else None for end in ends] for ends in coverage.bounds)
+    untried = [[wave.space.number(name, each) for each in coverage.untried.get(name, ())] for name in names]
+    centre = wave.space.to_unit(np.array([coverage.centre.get(name, np.nan) for name in names]))
+    return {
+        "lower": lower,
+        "upper": upper,
+        "untried": untried,
+        "apart": [[(j, centre[j]) for j in map(names.index, pair)] for pair in coverage.apart],
+        "nowhere": bool(coverage.unrun),
+        "same": SAME,
+        "unjudged": UNJUDGED,
+    }
 
 
 def _shown(wave: Wave) -> dict[str, Any]:
@@ -126,12 +146,19 @@ def _shown(wave: Wave) -> dict[str, Any]:
             "log": space.log[j],
             "whole": space.discrete[j],
             "categories": [str(each) for each in space.categories.get(name, ())] or None,
+            "choices": space.categories.get(name),
         }
         for j, name in enumerate(space.names)
     ]
     return plain(
         {
             "parameters": parameters,
+            "fixed": list(space.fixed.items()),
+            "formulae": [
+                {"name": name, "title": parameter_title(space, name), "tree": each.tree}
+                for name, each in space.parsed_formulae.items()
+            ],
+            "constraints": [{"text": each.text, "tree": each.tree} for each in space.parsed_constraints],
             "presets": [{"label": label, "values": values} for label, values in presets.items()],
             "header": header,
             "order": order,
@@ -165,7 +192,7 @@ def _frame(figure: Figure) -> str:
     """On no background, so that what the page paints behind it shows."""
     for each in (figure, *field_axes(figure)):
         each.set_facecolor("none")
-    return base64.b64encode(png(pixels(figure))).decode()
+    return base64.b64encode(png(figure)).decode()
 
 
 def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 
@@ -18,7 +18,6 @@ from nroy.maths.emulators.gp import Emulators, Process
 from nroy.maths.emulators.per_cell import CellPrediction, predict_own, predict_shared
 from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.validation import field_errors
-from nroy.maths.sampling.rejection import box_points
 from nroy.maths.space import Space
 from nroy.reading.errors.covariance import build_covariance
 from nroy.stages.find_basis import reduce_field
@@ -28,13 +27,15 @@ from nroy.storage.data_file import TRAINING, VALIDATION, Data
 from nroy.storage.netcdf import Record
 from nroy.storage.predictions import predict_field
 
-TIMED_SAMPLES = (10**3, 10**4, 10**5, 10**6)
+TIMED_SAMPLES = (10**3, 10**4, 10**5, 10**6)  # as in the paper's Table 2
 _CELL_VALUES = 2 * 10**7  # points times cells that per-cell emulators are asked for
 _NORMS = 200  # fields whose W-norm is averaged
 
 
 @dataclass(frozen=True)
 class Case:
+    """One field of a wave, as every method gets it."""
+
     data: Data
     maps: Maps  # the wave's own, with any discrepancy that it learnt
     error: Error
@@ -45,10 +46,25 @@ class Case:
     summary: dict[str, Any]
 
 
+class Scores(TypedDict):
+    """A column of Table 1. Errors are squared W-norms per cell, and None where there is nothing to measure."""
+
+    emulators: int
+    design_error: float | None
+    validation_error: float | None
+    reconstruction_error: float
+    error_at_truth: float | None
+    nroy_fraction: float
+    nroy_fraction_chi2: NotRequired[float]
+    nroy_error: float | None
+    nroy_error_weighted: NotRequired[float | None]
+
+
 @dataclass(frozen=True)
 class Outcome:
-    scores: dict[str, Any]  # a column of Table 1
-    seconds: dict[str, Any]
+    scores: Scores
+    setup: float  # seconds for W and the basis
+    seconds: dict[int, float]  # by the number of points that were judged, or for cells only predicted
     mean: np.ndarray  # the field at the focus
     draw: np.ndarray
 
@@ -63,6 +79,7 @@ def _timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 
 def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emulator, threads: int) -> Outcome:
+    """The wave's own steps, redone with this kind of basis."""
     data, summary, settings = case.data, case.summary, replace(settings, method=method)
     (reduced, maps), setup = _timed(
         partial(
@@ -77,9 +94,8 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
         )
     )
     whitened = reduced.whitened
-    fit = fit_reduced(
-        reduced, emulator, summary["seed"], Space.from_dict(summary["ranges"]).encoding, threads
-    )
+    space = Space.from_dict(summary["ranges"])
+    fit = fit_reduced(reduced, emulator, summary["seed"], space.encoding, threads)
     criterion = Criterion(summary["bound"], summary["field_level"], summary["seed"], case.points[:POOL])
     matcher = matcher_for(reduced, fit, criterion).prepared()
 
@@ -89,7 +105,7 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
     coefficient = matcher.coefficient(case.points)
     kept = np.flatnonzero(matcher.score(case.points, 1.0) < 1)
     misfit = errors(case.points[kept], whitened.target)
-    scores = {
+    scores: Scores = {
         "emulators": fit.basis.q,
         "design_error": _median(errors(reduced.x, whitened.runs)),
         "validation_error": _median(errors(reduced.validation_x, whitened.validation)),
@@ -105,10 +121,7 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
         else None,
     }
     sizes = TIMED_SAMPLES if method == "rotated" else ()
-    timings = {
-        size: _timed(partial(matcher.coefficient, box_points(0, 0, size, reduced.x.shape[1])))[1]
-        for size in sizes
-    }
+    timings = {size: _timed(partial(matcher.coefficient, space.sample(0, size)))[1] for size in sizes}
     field = predict_field(
         matcher,
         maps,
@@ -117,12 +130,11 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
         1,
         np.random.default_rng([summary["seed"], 9]),
     )
-    return Outcome(
-        scores, {"setup": setup, "implausibility": timings}, field["mean"][0], field["draws"][0, 0]
-    )
+    return Outcome(scores, setup, timings, field["mean"][0], field["draws"][0, 0])
 
 
 def per_cell(case: Case, fits: Record, shared: bool) -> Outcome:
+    """An emulator for every cell, from what `fit_cells` stored. They are slow, so judge fewer points."""
     data, linear = case.data, fits.details["linear"]
     encode = Space.from_dict(case.summary["ranges"]).encoding
     x, y = encode(data.x[data.rows(TRAINING)]), data.runs[data.rows(TRAINING)]
@@ -148,7 +160,7 @@ def per_cell(case: Case, fits: Record, shared: bool) -> Outcome:
         [data.runs[known] - predicted.mean[1:first], data.observations - predicted.mean[[0, *kept[:_NORMS]]]]
     )
     norms = np.diag(solver_for(covariance).gram(misses)) / y.shape[1]
-    scores = {
+    scores: Scores = {
         "emulators": y.shape[1],
         "design_error": _median(norms[: len(x)]),
         "validation_error": _median(norms[len(x) : len(known)]),
@@ -158,7 +170,5 @@ def per_cell(case: Case, fits: Record, shared: bool) -> Outcome:
         "nroy_error": float(norms[first:].mean()) if len(kept) else None,
     }
     noise = np.random.default_rng([case.summary["seed"], 9]).standard_normal(y.shape[1])
-    seconds = {"points": len(points), "prediction": predicted.seconds}
-    return Outcome(
-        scores, seconds, predicted.mean[0].copy(), predicted.mean[0] + np.sqrt(predicted.variance[0]) * noise
-    )
+    draw = predicted.mean[0] + np.sqrt(predicted.variance[0]) * noise
+    return Outcome(scores, 0.0, {len(points): predicted.seconds}, predicted.mean[0].copy(), draw)

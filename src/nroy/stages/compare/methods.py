@@ -25,7 +25,7 @@ from nroy.storage.files import read_json, write_json
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
 
-_POINTS = 100_000
+_POINTS = 100_000  # which measure a space of 1% to 3% of itself
 _METHODS = {
     "uv": "Per cell, own lengths",
     "uv_shared": "Per cell, shared lengths",
@@ -105,22 +105,21 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
     write_json(folder.file("compare.json"), {"fields": results, "skipped": skipped, "sections": sections})
 
 
-def _times(outcomes: dict[str, Outcome]) -> list[dict[str, Any]]:
-    rotated = outcomes["rotated"].seconds
+def _times(outcomes: dict[str, Outcome]) -> list[dict[str, float]]:
+    """The rows of Table 2. Per-cell emulators are too slow to be timed at these sizes."""
+    rotated = outcomes["rotated"]
+    rates = {
+        key: seconds / size for key in ("uv", "uv_shared") for size, seconds in outcomes[key].seconds.items()
+    }
     return [
         {
             "samples": size,
-            "setup": rotated["setup"],
+            "setup": rotated.setup,
             "implausibility": seconds,
-            "rotated": rotated["setup"] + seconds,
+            "rotated": rotated.setup + seconds,
         }
-        | {
-            f"{key}_extrapolated": (
-                outcomes[key].seconds["prediction"] * size / outcomes[key].seconds["points"]
-            )
-            for key in ("uv", "uv_shared")
-        }
-        for size, seconds in rotated["implausibility"].items()
+        | {f"{key}_extrapolated": rate * size for key, rate in rates.items()}
+        for size, seconds in rotated.seconds.items()
     ]
 
 
@@ -149,7 +148,7 @@ def _draws(case: Case, name: str, outcomes: dict[str, Outcome]) -> Figure:
 def _section(
     name: str,
     outcomes: dict[str, Outcome],
-    times: list[dict[str, Any]],
+    times: list[dict[str, float]],
     projections: list[dict[str, Any]],
     figures: dict[str, Figure],
     fitting: float,
@@ -185,7 +184,7 @@ def _section(
         ),
         page.table(
             "Seconds on one core. Per-cell times are for prediction alone, extrapolated from"
-            f" {outcomes['uv'].seconds['points']:,} points; fitting the cells took {fitting:,.0f} s more.",
+            f" {max(outcomes['uv'].seconds):,} points; fitting the cells took {fitting:,.0f} s more.",
             [
                 "Samples",
                 "W and basis",

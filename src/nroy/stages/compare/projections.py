@@ -18,6 +18,7 @@ from nroy.maths.covariance.solvers import solver_for
 from nroy.reading.errors.covariance import build_covariance
 from nroy.storage.data_file import TRAINING, Data
 
+# Judgements: enough to show a trend, without making W singular.
 _STRETCHES = (0.4, 0.7, 1.0, 1.4)
 _SPACINGS = (1, 2, 4)
 _TRIAL_NUGGET = 0.1
@@ -62,6 +63,7 @@ def compare_projections(
     settings: BasisSettings,
     learnt: Discrepancy | None = None,
 ) -> list[dict[str, Any]]:
+    """For each variation of the error, every run's implausibility under both projections, on one SVD basis."""
     rows = data.rows(TRAINING)
     runs = data.runs[rows] - data.runs[rows].mean(0)
     plain = runs @ runs.T
