@@ -6,9 +6,13 @@ from html.parser import HTMLParser
 import numpy as np
 import pytest
 import xarray as xr
+from PIL import Image
 from scipy.stats import multivariate_normal
 
 from nroy import Study
+from nroy.report.catalogue import draw_figure
+from nroy.report.drawing import pixels
+from nroy.storage.folders import WaveFolder
 
 import helpers
 
@@ -55,6 +59,14 @@ def test_the_page_stands_alone_and_names_stay_text(folder):
     assert all(words in page.text for words in (*NAMES.values(), f"Comparisons: {FIELD}", "Posterior"))
     assert Study(folder / "results").evaluate(folder / "results/default/wave1/next_design.csv").nroy.all()
     assert helpers.jobs_in(helpers.snakemake(folder, "--dry-run")) == set()
+
+
+def test_the_figures_of_both_targets_can_be_drawn_again(folder):
+    wave = WaveFolder(str(folder / "results"), "default", 1)
+    for kind, name in (("posterior", "marginals"), ("compare", f"{FIELD}_projections")):
+        np.testing.assert_array_equal(
+            pixels(draw_figure(wave, name)), Image.open(wave.file(kind, f"{name}.png"))
+        )
 
 
 def test_comparison_agrees_with_the_wave(folder):

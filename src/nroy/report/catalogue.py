@@ -3,6 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,6 +18,7 @@ from nroy.report.metric_figures import Strip, Tradeoff
 from nroy.report.results import Output, Wave
 from nroy.report.views import View
 from nroy.report.wording import percent, sentences, with_units
+from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder, escaped
 from nroy.storage.netcdf import read_record
 
@@ -66,12 +69,36 @@ def figure_names(folder: WaveFolder) -> list[str]:
 
 def draw_figure(folder: WaveFolder, name: str) -> Figure:
     """A figure of the report by the name of its file, drawn afresh from the stored results."""
-    drawings = catalogue(Wave(folder)).values()
+    drawings = [*catalogue(wave := Wave(folder)).values(), *_extras(wave)]
     for each in drawings:
         if {name, name.removesuffix(".png")} & {each.name, escaped(each.name)}:
             return each.draw()[0]
     names = listing((escaped(each.name) for each in drawings), 40)
     raise NroyError(f"Wave {folder.wave} has no figure '{name}'. Its figures are {names}.")
+
+
+def _extras(wave: Wave) -> list[Drawing]:
+    """Figures of `posterior` and `compare`, which have folders of their own, as far as they were made."""
+    folder, found = wave.folder, []
+
+    def marginals() -> Captioned:
+        draws, best = (
+            read_record(folder.file("posterior.nc")),
+            read_json(folder.file("posterior.json"))["best"],
+        )
+        marks = {"most likely": wave.space.row(best)}
+        marks |= {kind: values for kind, values in wave.settings.items() if kind == "truth"}
+        return space_figures.marginals_figure(wave.space, draws["parameters"], _samples(wave).kept, marks), ""
+
+    def projections(name: str, results: list[dict[str, Any]]) -> Captioned:
+        return emulator_figures.projections_figure(name, results), ""
+
+    if Path(folder.file("posterior", "marginals.png")).exists():
+        found.append(Drawing("marginals", marginals))
+    if Path(path := folder.file("compare.json")).exists():
+        for name, each in read_json(path)["fields"].items():
+            found.append(Drawing(f"{name}_projections", partial(projections, name, each["projections"])))
+    return found
 
 
 _Sliced = Callable[[Wave, Output, View], Captioned]

@@ -110,7 +110,7 @@ class Output:
         """
         skill = coefficient_scores(self.emulators.y, *self.left_out)["skill"]
         weights = np.where(skill >= _LEAST_SKILL, skill, 0) * self.reduced.basis.spread[: len(skill)]
-        total = np.nan_to_num(np.array(self.checks["sobol"]["total"], float))
+        total = self.emulators.encoding.points(np.nan_to_num(np.array(self.checks["sobol"]["total"], float)))
         return np.clip(weights @ total / weights.sum(), 0, 1) if weights.any() else None
 
     @cached_property

@@ -25,7 +25,7 @@ def _fit_chunk(x: np.ndarray, linear: bool, y: np.ndarray) -> tuple[np.ndarray, 
 def fit_cells(job: CellsJob, data: str, output: str, threads: int = 1) -> None:
     field, linear = read_data(data), job.linear
     encode, rows = Encoding.from_dict(field.details.get("encoding", {})), field.rows(TRAINING)
-    x, y = encode(field.x[rows]), field.runs[rows]
+    x, y = encode(field.inputs[rows]), field.runs[rows]
     load_compiled()
     chunks = [y[:, k : k + _CHUNK] for k in range(0, y.shape[1], _CHUNK)]
     with process_map(threads, "Fitting cells") as mapper:

@@ -18,7 +18,7 @@ from nroy.maths.emulators.gp import Emulators, Process
 from nroy.maths.emulators.per_cell import CellPrediction, predict_own, predict_shared
 from nroy.maths.matching.likelihood import POOL
 from nroy.maths.matching.validation import field_errors
-from nroy.maths.space import Space
+from nroy.maths.space import Encoding, Space
 from nroy.reading.errors.covariance import build_covariance
 from nroy.stages.find_basis import reduce_field
 from nroy.stages.fit_emulators import fit_reduced
@@ -45,9 +45,13 @@ class Case:
     focus: np.ndarray  # where fields are drawn: the truth, or the least implausible setting
     summary: dict[str, Any]
 
+    @property
+    def encoding(self) -> Encoding:
+        return Encoding.from_dict(self.data.details.get("encoding", {}))
+
 
 class Scores(TypedDict):
-    """A column of Table 1. Errors are squared W-norms per cell, and None where there is nothing to measure."""
+    """A column of Table 1. Errors are squared W-norms per cell, or None with nothing to measure."""
 
     emulators: int
     design_error: float | None
@@ -95,7 +99,7 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
     )
     whitened = reduced.whitened
     space = Space.from_dict(summary["ranges"])
-    fit = fit_reduced(reduced, emulator, summary["seed"], space.encoding, threads)
+    fit = fit_reduced(reduced, emulator, summary["seed"], case.encoding, threads)
     criterion = Criterion(summary["bound"], summary["field_level"], summary["seed"], case.points[:POOL])
     matcher = matcher_for(reduced, fit, criterion).prepared()
 
@@ -136,11 +140,11 @@ def with_basis(case: Case, settings: BasisSettings, method: str, emulator: Emula
 def per_cell(case: Case, fits: Record, shared: bool) -> Outcome:
     """An emulator for every cell, from what `fit_cells` stored. They are slow, so judge fewer points."""
     data, linear = case.data, fits.details["linear"]
-    encode = Space.from_dict(case.summary["ranges"]).encoding
-    x, y = encode(data.x[data.rows(TRAINING)]), data.runs[data.rows(TRAINING)]
+    encode = case.encoding
+    x, y = encode(data.inputs[data.rows(TRAINING)]), data.runs[data.rows(TRAINING)]
     known = np.concatenate([data.rows(TRAINING), data.rows(VALIDATION)])
     sample = case.points[: int(np.clip(_CELL_VALUES // y.shape[1], 100, 5000))]
-    points = encode(np.concatenate([case.focus[None], data.x[known], sample]))
+    points = np.concatenate([encode(each) for each in (case.focus[None], data.inputs[known], sample)])
     if shared:
         predicted = predict_shared(
             Process(x, fits["shared_inverse_ranges"], float(fits["shared_nugget"]), linear), y, points

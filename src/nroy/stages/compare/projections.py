@@ -63,7 +63,7 @@ def compare_projections(
     settings: BasisSettings,
     learnt: Discrepancy | None = None,
 ) -> list[dict[str, Any]]:
-    """For each variation of the error, every run's implausibility under both projections, on one SVD basis."""
+    """For each variation of the error, every run's implausibility under both projections."""
     rows = data.rows(TRAINING)
     runs = data.runs[rows] - data.runs[rows].mean(0)
     plain = runs @ runs.T
