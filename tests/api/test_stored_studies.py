@@ -72,6 +72,16 @@ def test_every_format_has_a_best_setting_a_table_and_a_repr(stored, version):
     assert "wave 2" in repr(study) and "fields tas" in repr(study)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_gives_figures_that_can_be_saved_as_vectors(stored, version, tmp_path):
+    study = nroy.Study(stored[version] / "results")
+    assert {"pairs", "tas_match"} <= set(study.figures)
+    study.plot("pairs.png").savefig(tmp_path / "pairs.pdf")
+    assert (tmp_path / "pairs.pdf").read_bytes().startswith(b"%PDF")
+    with pytest.raises(nroy.NroyError, match=r"no figure 'pears'.*pairs"):
+        study.plot("pears")
+
+
 def test_a_tables_rows_are_named_as_the_points_were(stored):
     study, design = nroy.Study(stored[1] / "results"), helpers.design(3).assign(run=[7, 5, 9])
     design.to_csv(stored[1] / "three.csv", index=False)

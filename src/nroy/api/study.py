@@ -4,12 +4,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from nroy.api.results import Results, discarded_vectors
 from nroy.diagnostics.ranges import read_metric_fit
 from nroy.errors import NroyError, listing
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.space import Space, Value
+from nroy.report.catalogue import draw_figure, figure_names
 from nroy.storage.basis_file import Maps, read_maps, read_reduced
 from nroy.storage.data_file import read_data
 from nroy.storage.folders import WaveFolder
@@ -51,6 +53,15 @@ class Study(Results):
         if self.summary["best"] is None:
             raise NroyError("there is no best setting, since every field has `weight: 0`. Give one a weight.")
         return dict(self.summary["best"]["parameters"])
+
+    @property
+    def figures(self) -> list[str]:
+        """The names that `plot` takes: those of the files in the wave's figures/, without their ending."""
+        return figure_names(self._folder)
+
+    def plot(self, name: str) -> Figure:
+        """A figure of the report, drawn afresh, to restyle or to save as PDF or SVG."""
+        return draw_figure(self._folder, name)
 
     def _best_stored_point(self) -> dict[str, Value]:
         """Format 1 named none, so its point of NROY space with the lowest mean RMSE ratio stands in."""

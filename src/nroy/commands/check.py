@@ -9,16 +9,19 @@ from nroy.config.editions import LATEST
 from nroy.config.fields import Field
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig
+from nroy.diagnostics.coverage import Tried, survey_settings
 from nroy.errors import NroyError
 from nroy.findings import Finding, about_field, worded
+from nroy.maths.covariance.learning import replicate_groups
 from nroy.maths.covariance.solvers import solver_for
+from nroy.maths.matching.likelihood import POOL
 from nroy.maths.space import Space
 from nroy.planning.plan import Plan
 from nroy.planning.resources import Size, basis_needs
 from nroy.reading.errors.covariance import build_covariance
-from nroy.reading.errors.learnt import learn
+from nroy.reading.errors.learnt import learn, measure_variability
 from nroy.reading.grids.agreement import Used
-from nroy.reading.grids.selection import extent
+from nroy.reading.grids.remarks import extent
 from nroy.reading.locate import matching_files
 from nroy.stages.find_basis import require_runs
 from nroy.stages.ingest_field import ingest
@@ -51,18 +54,21 @@ def check(study: StudyConfig) -> Iterator[str]:
 
 def _describe_parameters(space: Space) -> Iterator[str]:
     fixed = f", and {len(space.fixed)} fixed" if space.fixed else ""
-    yield f"{len(space)} parameters{fixed}"
+    derived = f", and {len(space.formulae)} by formula" if space.formulae else ""
+    yield f"{len(space)} parameters{fixed}{derived}"
     logs = {name for name, log in zip(space.names, space.log, strict=True) if log}
     for name in space.columns:
         scale = ", on a log scale" if name in logs else ""
         default = f", default {space.default_setting[name]}" if name in space.default_setting else ""
         yield f"  {name}: {space.describe(name)}{scale}{default}"
+    yield from (f"constraint: {text}" for text in space.constraints)
 
 
 def _check_wave(
     plan: Plan, wave: int, problems: Problems, findings: dict[str, list[Finding]]
 ) -> Iterator[str]:
     """Adds to `problems` and `findings`, which are told at the end, so that none is told twice."""
+    space = plan.study.space
     readers: dict[str, list[tuple[str, str]]] = {}  # scenarios that read a field alike share one reading
     for scenario in plan.study.scenarios:
         for name in plan.study.settings[scenario, wave].fields:
@@ -81,7 +87,10 @@ def _check_wave(
             problems.add(f"{label}: {error}")
             continue
         where = subject(scenario, wave if len(plan.config.waves) > 1 else "")
-        findings[f"{name} ({where})" if where else name] = about_field(name, data.details["warnings"])
+        found = about_field(name, data.details["warnings"])
+        if wave == 1:  # a later wave is compared with what the earlier ones left, which takes their fits
+            found += survey_settings(space, [Tried.of_data(data)], None, space.sample(0, POOL))[1]
+        findings[f"{name} ({where})" if where else name] = found
         yield label
         yield from (f"  {line}" for line in _describe(data, plan.study.settings[scenario, wave].fields[name]))
         seen: list[Field] = []
@@ -93,7 +102,7 @@ def _check_wave(
                     seen.append(field)
                     _require_information(data, field)
                     if field.error_stated:
-                        yield f"  error{within}: {_describe_error(data, field)}"
+                        yield f"  error{within}: {_describe_error(data, field, wave)}"
             except NroyError as error:
                 problems.add(f"{label}{within}: {error}")
 
@@ -151,21 +160,26 @@ def _require_information(data: Data, field: Field) -> None:
         )
 
 
-def _describe_error(data: Data, field: Field) -> str:
+def _describe_error(data: Data, field: Field, wave: int) -> str:
     """The covariance is built and factorised as in the workflow, so a singular one is found here."""
     error, runs = field.error, data.roles != VALIDATION
+    if error.has_variability and wave > 1 and not replicate_groups(data.x):
+        return "with the weather that an earlier wave's replicates showed"
+    weather = measure_variability(data.layout, data.x, data.runs) if error.has_variability else None
     learnt = (
-        learn(error, data.layout, field.extraction, data.runs[runs], data.observations)
+        learn(error, data.layout, field.extraction, data.runs[runs], data.observations, weather)
         if error.learns
         else None
     )
-    covariance = build_covariance(error, data.layout, field.extraction, data.observations, learnt)
+    covariance = build_covariance(error, data.layout, field.extraction, data.observations, learnt, weather)
     solver, sd = solver_for(covariance), np.sqrt(covariance.variance())
     needs = basis_needs(Size(len(data.ids), len(data.observations), data.details["rectilinear"]), field.error)
     low, high = f"{sd.min():.3g}", f"{sd.max():.3g}"
     parts = [f"sigma {low}" if low == high else f"sigma {low} to {high}"]
     if error.learns:
         parts.append("with a learnt discrepancy")
+    if weather:
+        parts.append("with the replicates' weather")
     if solver.condition > 1:
         parts.append(f"correlated between cells (condition number about {solver.condition:.2g})")
     if solver.approximate:

@@ -17,14 +17,14 @@ from nroy.config.parameters import parameter_space
 from nroy.errors import NroyError, listing
 from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.space import Value
+from nroy.reading.grids.coordinates import role_by_name
 from nroy.reading.grids.datasets import find_variable, open_dataset
-from nroy.reading.grids.names import role_by_name
 from nroy.reading.grids.runs import Archive, find_runs
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
-from nroy.reading.tables.cells import as_number, is_blank
+from nroy.reading.tables.cells import as_number, as_value, is_blank
 from nroy.reading.tables.designs import RUN_NAMES, id_column, with_run_ids
 from nroy.reading.tables.metrics import read_metric
-from nroy.reading.tables.ranges import as_value, read_ranges
+from nroy.reading.tables.ranges import read_ranges
 from nroy.reading.tables.table import MissingColumn, Table, read_table
 
 Target = dict[str, float]  # any of value, sigma, min and max

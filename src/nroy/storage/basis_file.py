@@ -8,7 +8,7 @@ import numpy as np
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Basis, BasisSettings, Projection
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.covariance.learning import Discrepancy
+from nroy.maths.covariance.learning import Discrepancy, Variability
 from nroy.maths.warp import Warp
 from nroy.storage.netcdf import Record, read_record, write_record
 
@@ -24,8 +24,10 @@ class Reduced:
     x: np.ndarray
     validation_x: np.ndarray
     details: dict[str, Any] = field(default_factory=dict)
+    by_area: np.ndarray | None = None  # (n, n) the runs' dot products, weighted by area; from format 3
 
     def projection(self) -> Projection:
+        """The observations and the errors, as the kept vectors see them."""
         return Projection(self.whitened, self.basis, self.settings.uncertainty)
 
 
@@ -43,6 +45,7 @@ class Maps:
     discarded_sd: np.ndarray  # the ensemble's spread outside the kept vectors
     warp: Warp = field(default_factory=Warp)  # the scale of all but `observations` and `error_sd`
     discrepancy: Discrepancy | None = None  # if it was learnt
+    variability: Variability | None = None  # if the error has that term
 
 
 _MAPS = {
@@ -56,6 +59,7 @@ _MAPS = {
 
 
 def add_basis(record: Record, basis: Basis) -> None:
+    """As weights on the runs, which is far smaller than the vectors. Each fold's basis is stored so too."""
     record.add("weights", "run direction", basis.weights)
     record.add("spread", "direction", basis.spread)
     record.details |= {"q": basis.q, "rotated": basis.rotated}
@@ -66,6 +70,7 @@ def basis_in(record: Record) -> Basis:
 
 
 def write_basis(path: str, reduced: Reduced, maps: Maps) -> None:
+    """The small matrices have a group of their own, so that most jobs need not read the maps."""
     record, whitened = Record(details={"units": maps.units, "warp": asdict(maps.warp)}), reduced.whitened
     record.add_layout(maps.layout)
     for name, meaning in _MAPS.items():
@@ -75,6 +80,10 @@ def write_basis(path: str, reduced: Reduced, maps: Maps) -> None:
         meaning = "standard deviation of the learnt discrepancy"
         record.add_field("learnt_sd", maps.layout, learnt.sigma, long_name=meaning, units=maps.units)
         record.details["learnt"] = {"lengths": learnt.lengths, "nugget": learnt.nugget}
+    if weather := maps.variability:
+        meaning = "standard deviation of one run's weather"
+        record.add_field("variability_sd", maps.layout, weather.sigma, long_name=meaning, units=maps.units)
+        record.details["variability"] = {key: value for key, value in vars(weather).items() if key != "sigma"}
     small = Record(
         details={"settings": asdict(reduced.settings), "cells": whitened.cells, "about": reduced.details}
     )
@@ -86,6 +95,8 @@ def write_basis(path: str, reduced: Reduced, maps: Maps) -> None:
     small.add("row", "run", reduced.rows)
     small.add("x", "run parameter", reduced.x)
     small.add("validation_x", "validation_run parameter", reduced.validation_x)
+    if reduced.by_area is not None:
+        small.add("by_area", "run other_run", reduced.by_area)
     record.groups["reduced"] = small
     write_record(path, record)
 
@@ -104,18 +115,21 @@ def read_reduced(path: str) -> Reduced:
         small["x"],
         small["validation_x"],
         small.details["about"],
+        small.get("by_area"),
     )
 
 
 def read_maps(path: str) -> Maps:
+    """Format 1 has no warp or learnt discrepancy, and format 2 no variability."""
     record = read_record(path)
     layout = record.layout()
     arrays = {name: record[name].reshape(-1, layout.mask.size)[:, layout.mask.ravel()] for name in _MAPS}
-    learnt = record.details.get("learnt")
+    learnt, weather = record.details.get("learnt"), record.details.get("variability")
     return Maps(
         layout,
         record.details["units"],
         warp=Warp(**record.details.get("warp", {})),
         discrepancy=Discrepancy(record["learnt_sd"][layout.mask], **learnt) if learnt else None,
+        variability=Variability(record["variability_sd"][layout.mask], **weather) if weather else None,
         **{k: v if k == "vectors" else v[0] for k, v in arrays.items()},
     )
