@@ -5,10 +5,11 @@ import pytest
 import xarray as xr
 from small_files import on_map, read, saved
 
-from nroy.config.error_terms import Sigma, Term
+from nroy.config.error_terms import Error, Sigma, Term
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError
-from nroy.reading.errors.files import read_matrix, read_samples, read_sigma_map
+from nroy.reading.errors.covariance import build_covariance
+from nroy.reading.errors.files import read_matrix, read_samples, read_sigma_map, sigma_map_notes
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -33,3 +34,48 @@ def test_samples_and_matrices_go_by_names():
     matrix = xr.Dataset({"covariance": (("basin", "other"), np.diag([1.0, 2]))}, samples.coords)
     with pytest.raises(NroyError, match="not in the ensemble's order"):
         read_matrix(Term(matrix=saved(matrix)[0]), layout)
+
+
+@pytest.mark.parametrize(
+    ("transform", "function", "units"),
+    [
+        ("log10", np.log10, "g m-2"),
+        ("log", np.log, "g m-2"),
+        ("sqrt", np.sqrt, "g m-2"),
+        ("logit", lambda z: np.log(z / (1 - z)), "1"),
+    ],
+)
+def test_a_sigma_map_in_the_fields_units_is_carried_through_a_transform(transform, function, units):
+    field = on_map(lambda lat, lon: 0.5 + lat / 200, units=units)
+    found, extraction = read(field, field, transform=transform), Extraction(variable="v", transform=transform)
+    sigma = on_map(2, units="mg m-2") if units == "g m-2" else on_map(0.2, units="%")
+    error = Error(observation={"sigma": {"path": saved(sigma)[0]}})
+    sd = build_covariance(error, found.layout, extraction, found.observations).variance() ** 0.5
+    values = field.v.values.ravel()
+    np.testing.assert_allclose(sd, (function(values + 0.002) - function(values - 0.002)) / 2, rtol=1e-3)
+    assert f"carried through the {transform}" in sigma_map_notes(error, found.layout, extraction)[0]
+
+
+@pytest.mark.parametrize(
+    "attrs",
+    [
+        {"units": ""},
+        {"units": "1"},
+        {"units": "log10(g m-2)"},
+        {"units": "g m-2", "long_name": "sd of log10"},
+    ],
+)
+def test_any_other_sigma_map_is_on_the_transformed_scale(attrs):
+    field, extraction = on_map(100, units="g m-2"), Extraction(variable="v", transform="log10")
+    found = read(field, field, transform="log10")
+    error = Error(observation={"sigma": {"path": saved(on_map(0.1, **attrs))[0]}})
+    variance = build_covariance(error, found.layout, extraction, found.observations).variance()
+    np.testing.assert_allclose(variance, 0.01)
+    assert "taken as the sigma after the log10" in sigma_map_notes(error, found.layout, extraction)[0]
+
+
+def test_a_dry_cell_keeps_a_finite_sigma_under_the_root():
+    field = on_map(0, units="mm")
+    found, sigma = read(field, field, transform="sqrt"), Sigma(path=saved(on_map(0.04, units="mm"))[0])
+    extraction = Extraction(variable="v", transform="sqrt")
+    np.testing.assert_allclose(read_sigma_map(sigma, found.layout, extraction, found.observations), 0.2)

@@ -176,16 +176,17 @@ def find_failures(
     """
     tried: dict[tuple[int, str], np.ndarray] = {}
     runs: dict[tuple[int, str], FailedRun] = {}
+    d = len(space)  # later columns are parameters that have since been fixed
     for wave in (*folder.earlier, folder):
         for name in names if names is not None and wave == folder else _fields(wave):
             reduced = read_reduced(wave.file(name, "basis.nc"))
             details, own = reduced.details, len(reduced.x) - reduced.details["earlier_runs"]
-            finished = dict(zip(details["ids"][:own], reduced.x, strict=False))
-            finished |= zip(details.get("validation_ids", ()), reduced.validation_x, strict=False)
+            finished = dict(zip(details["ids"][:own], reduced.x[:, :d], strict=False))
+            finished |= zip(details.get("validation_ids", ()), reduced.validation_x[:, :d], strict=False)
             failed = details.get("failed", {})
             tried |= {(wave.wave, run): point for run, point in (finished | failed).items()}
             for run, point in failed.items():
-                setting = space.setting(space.from_unit(np.array(point)))
+                setting = space.setting(space.from_unit(np.array(point), clip=False))
                 new = FailedRun(run=run, wave=wave.wave, parameters=setting, fields=[])
                 runs.setdefault((wave.wave, run), new)["fields"].append(name)
     x = np.array(list(tried.values()))

@@ -19,10 +19,13 @@ BAD_RUN_KINDS = frozenset({"blown_up", "penalty_value", "blank_runs", "copied_ru
 
 # All of these are judgements.
 BLOWN_UP = 10  # times as far from the median run as three quarters of the runs are
-_CLEAR_GAP = 3  # between the nearest of many runs that blew up and the furthest of the rest
+_CLEAR_GAP = 3  # between the nearest of the runs that blew up and the furthest of the rest
+_GAP_IN_A_TAIL = 30  # the same, where the rest have a long tail of their own
 _SOUND_SHARE = 0.55  # of the runs, at least; with fewer, the median run itself is in doubt
 _FAR_OBSERVATIONS = 100  # as BLOWN_UP; real biases are often 10 times the runs' spread
+_NEAR_END = 0.01  # of the runs' range. JULES without trees repeats tiny values that are not the least
 _COINCIDENCE = 0.01  # the chance that rounding alone makes runs equal, below which they are copies
+_LITTLE_COST = 1.1
 _COST_CELLS = 2000  # enough to say what bad runs cost
 _BLOCK = 65_536  # cells whose median is taken at once, so that the runs are never copied whole
 
@@ -71,12 +74,22 @@ class Ensemble:
             for wave, runs in sorted(by_wave.items())
         )
 
-    def misfit(self, rows: np.ndarray, linear: bool) -> float:
-        """The scatter of these runs about their mean, or about a linear fit, which stands for an emulator."""
-        runs = self.runs[rows, :: math.ceil(self.runs.shape[1] / _COST_CELLS)]
-        terms = np.column_stack([np.ones(len(runs)), self.x[rows]])[:, : None if linear else 1]
-        slopes, _, rank, _ = np.linalg.lstsq(terms, runs)
-        return math.sqrt(np.sum((runs - terms @ slopes) ** 2) / max(len(runs) - rank, 1))
+    def fits_slopes(self, bad: np.ndarray) -> bool:
+        """Whether the other runs are enough for a linear fit, which stands in for an emulator."""
+        return bool(np.sum(~bad) > self.x.shape[1] + 3)
+
+    def cost(self, chosen: np.ndarray, bad: np.ndarray) -> float:
+        """By what factor the `chosen` runs raise the sound ones' scatter about that fit, or their mean."""
+        runs = self.runs[:, :: math.ceil(self.runs.shape[1] / _COST_CELLS)]
+        terms = np.ones((len(runs), 1))
+        if self.fits_slopes(bad):
+            terms = np.hstack([terms, self.x])
+
+        def scatter(rows: np.ndarray) -> float:
+            slopes, _, rank, _ = np.linalg.lstsq(terms[rows], runs[rows])
+            return math.sqrt(np.sum((runs[rows] - terms[rows] @ slopes) ** 2) / max(rows.sum() - rank, 1))
+
+        return scatter(~bad | chosen) / max(scatter(~bad), 1e-12 * scatter(~bad | chosen), 1e-300)
 
 
 def run_findings(ensemble: Ensemble, observations: np.ndarray | None) -> list[Finding]:
@@ -90,7 +103,7 @@ def run_findings(ensemble: Ensemble, observations: np.ndarray | None) -> list[Fi
 
     def cure(chosen: np.ndarray) -> str:
         return (
-            f"{_cost(ensemble, chosen, bad)} Such runs are still used. To drop them, give"
+            f"{_cost_in_words(ensemble, chosen, bad)} Such runs are still used. To drop them, give"
             f" {ensemble.exclusion(bad)}."
         )
 
@@ -110,21 +123,38 @@ def run_findings(ensemble: Ensemble, observations: np.ndarray | None) -> list[Fi
             " equal to the last digit though their settings differ, as when jobs share a folder."
         )
         findings.append(Finding("copied_runs", f"{text} {cure(np.any(copies, axis=0))}"))
-    if observations is not None and not bad.all():
+    if bad.all():
+        return findings
+    findings += _long_tail(ensemble, bad)
+    if observations is not None:
         findings += _observation_findings(ensemble, observations, bad)
     return findings
 
 
 def _blown_up(ensemble: Ensemble, observations: np.ndarray | None) -> np.ndarray:
-    """Far from the median run. When many are, they set what is usual, so a clear gap must part them."""
+    """Runs beyond a clear gap. They are measured by the runs below it, since many would set what is usual."""
     distances, ordered = ensemble.distances, np.sort(ensemble.distances)
     for sound in range(math.ceil(_SOUND_SHARE * len(ordered)), len(ordered)):
         usual, wild = np.quantile(ordered[:sound], 0.75), distances >= ordered[sound]
-        apart = ordered[sound] > max(BLOWN_UP * usual, _CLEAR_GAP * ordered[sound - 1])
+        gap = _GAP_IN_A_TAIL if ordered[sound - 1] > BLOWN_UP / 2 * usual else _CLEAR_GAP
+        apart = ordered[sound] > max(BLOWN_UP * usual, gap * ordered[sound - 1])
         if usual > 0 and apart and not _nearest_among(ensemble, wild, observations):
             return wild
-    usual = np.quantile(distances, 0.75)
-    return distances > (BLOWN_UP * usual or np.inf)
+    return np.zeros(len(distances), bool)
+
+
+def _long_tail(ensemble: Ensemble, bad: np.ndarray) -> list[Finding]:
+    """Far runs that no gap parts from the rest. They may well be real, so they are not counted as bad."""
+    usual = ensemble.usual_distance(bad)
+    far = ~bad & (ensemble.distances > BLOWN_UP * usual)
+    if not (usual and far.any()):
+        return []
+    text = (
+        f"{ensemble.named(far)} may have blown up, or the output has a long tail: up to"
+        f" {ensemble.distances[far].max() / usual:.3g} times as far from the median run as runs usually are."
+        f" A `transform` suits a long tail. To drop such runs, give {ensemble.exclusion(bad | far)}."
+    )
+    return [Finding("long_tail", text)]
 
 
 def _nearest_among(ensemble: Ensemble, chosen: np.ndarray, observations: np.ndarray | None) -> bool:
@@ -144,8 +174,10 @@ def _blank(ensemble: Ensemble, wild: np.ndarray, observations: np.ndarray | None
     usual = np.median(ensemble.distances[~(flat | wild)])
     for value in np.unique(runs[flat, 0]):
         same = flat & (runs[:, 0] == value)
-        alone = ensemble.distances_to(value)[~flat].min() > usual > 0
-        if alone and not _nearest_among(ensemble, same, observations):
+        nearest = np.sort(ensemble.distances_to(value)[~flat])[:3]
+        alone = usual > 0 and nearest[0] > np.clip(np.ptp(nearest), usual / 2, usual)
+        off_trend = alone and ensemble.cost(same, flat | wild) >= _LITTLE_COST
+        if off_trend and not _nearest_among(ensemble, same, observations):
             blank |= same
     return blank
 
@@ -181,7 +213,8 @@ def _copies(ensemble: Ensemble, known: np.ndarray) -> Iterator[np.ndarray]:
         # A number that rounding has left alone is rarely equal in three runs, and in no other two.
         if len(field) == 1 and (len(rows) < 3 or len(groups) > 1):
             continue
-        saturated = np.mean(((field == low) | (field == high))[high > low]) > 0.9
+        at_an_end = np.minimum(field - low, high - field) <= _NEAR_END * (high - low)
+        saturated = at_an_end[high > low].mean() > 0.9
         if not (
             saturated or _settings_explain(ensemble.x, same, stepped) or _by_rounding(sound, field, len(rows))
         ):
@@ -215,14 +248,11 @@ def _by_rounding(runs: np.ndarray, field: np.ndarray, count: int) -> bool:
     )
 
 
-def _cost(ensemble: Ensemble, chosen: np.ndarray, bad: np.ndarray) -> str:
-    linear = np.sum(~bad) > ensemble.x.shape[1] + 3
-    clean = ensemble.misfit(~bad, linear) if np.sum(~bad) > 1 else 0.0
-    spoilt = ensemble.misfit(~bad | chosen, linear)
-    what = "the error of a linear fit to the runs" if linear else "the runs' spread"
-    if spoilt < 1.1 * clean:
+def _cost_in_words(ensemble: Ensemble, chosen: np.ndarray, bad: np.ndarray) -> str:
+    what = "the error of a linear fit to the runs" if ensemble.fits_slopes(bad) else "the runs' spread"
+    if (cost := ensemble.cost(chosen, bad)) < _LITTLE_COST:
         return f"That adds little to {what}, but may mislead the emulators near those settings."
-    times = f"{spoilt / clean:.3g}" if spoilt < 1000 * clean else "over 1,000"
+    times = f"{cost:.3g}" if cost < 1000 else "over 1,000"
     return f"That makes {what} {times} times as large, so less is ruled out and the best setting is in doubt."
 
 

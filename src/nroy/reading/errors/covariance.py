@@ -14,8 +14,8 @@ from nroy.grid import Coordinate, Grid, Layout
 from nroy.maths.covariance.learning import Direction, Discrepancy, Variability
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
 from nroy.reading.errors.files import read_matrix, read_samples, read_sigma_map
-from nroy.reading.grids import names, selection
-from nroy.reading.grids.places import describe_cell
+from nroy.reading.grids import coordinates, selection
+from nroy.reading.grids.remarks import describe_cell
 
 _MOST_LABELS = 24  # more names than this along an axis are taken as unrelated: a judgement
 
@@ -74,7 +74,8 @@ def _stated_covariance(
     covariance = Covariance(
         layout.mask, tuple(scaled), tuple(matrices), tuple(roots), zonal, error.dense_limit
     )
-    if observations is not None and error.follows_observations and not error.estimated:
+    relative = any(term.sigma.relative for term in error.terms if term.sigma)
+    if observations is not None and relative and not error.estimated:
         _refuse_share_of_zero(covariance, _PER_SHARE[extraction.transform](observations), layout)
     return covariance
 
@@ -151,12 +152,16 @@ def _sigma(
             )
         return share_in(value) * layout.on_grid(_PER_SHARE[extraction.transform](observations))
 
-    values = read_sigma_map(sigma, layout, extraction) if sigma.value is None else amount(sigma.value)
+    values = (
+        read_sigma_map(sigma, layout, extraction, observations)
+        if sigma.value is None
+        else amount(sigma.value)
+    )
     for region in sigma.regions:
         inside = np.ones(grid.shape, bool)
         for key, selector in region.where.items():
             time = grid.with_role("time")
-            if key.lower() in selection.CALENDAR_PARTS and time and names.lookup(grid, key) is None:
+            if key.lower() in selection.CALENDAR_PARTS and time and coordinates.lookup(grid, key) is None:
                 coord = grid.coords[time]
                 hit = selection.by_calendar(coord, key.lower(), selector)
             else:
@@ -175,7 +180,7 @@ def _sigma(
 
 def _coordinate(grid: Grid, key: str, purpose: str) -> Coordinate:
     """A dimension that has no coordinate is counted in cells."""
-    name = names.require(grid, key, purpose)
+    name = coordinates.require(grid, key, purpose)
     return grid.coords.get(name) or Coordinate((name,), np.arange(float(grid.shape[grid.dims.index(name)])))
 
 

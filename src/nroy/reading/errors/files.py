@@ -1,28 +1,39 @@
 """The parts of an error that come from files: sigma maps, samples and matrices."""
 
 import math
+import re
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nroy.config.error_terms import Sigma, Term
+from nroy.config.error_terms import Error, Sigma, Term
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing
 from nroy.grid import Layout
 from nroy.limits import memory_available
-from nroy.reading.grids import names, selection
+from nroy.reading.grids import coordinates, selection
 from nroy.reading.grids.align import on_grid
-from nroy.reading.grids.cut import Request
-from nroy.reading.grids.datasets import find_field, no_variable, open_dataset
+from nroy.reading.grids.datasets import about, decode, find_field, no_variable, open_dataset, texts
 from nroy.reading.grids.pairing import in_common, label_keys
 from nroy.reading.grids.quantities import Quantity
-from nroy.reading.grids.runs import about
-from nroy.reading.grids.source import open_source
-from nroy.reading.grids.subset import Subset
+from nroy.reading.grids.subset import Request, Subset
 from nroy.reading.grids.transform import transform_rows
-from nroy.reading.grids.values import decode, texts
+from nroy.reading.grids.variables import open_source
+
+# A sigma s in a field's own units, on the transformed scale where the value is y: s |dy/dz|. The root's
+# slope has no limit at 0, but an error of s cannot move it by more than the root of s.
+_CARRIED: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
+    "log": lambda s, y: s / np.exp(y),
+    "log10": lambda s, y: s / 10**y / math.log(10),
+    "sqrt": lambda s, y: s / np.maximum(2 * y, np.sqrt(np.abs(s)) + np.finfo(float).tiny),
+    "logit": lambda s, y: s * (2 + 2 * np.cosh(y)),
+}
+_TRANSFORMED = re.compile(
+    r"(?<![a-z])(log|ln|logit|sqrt|logarithm(ic)?|square[ _]root)(?![a-z])", re.IGNORECASE
+)
 
 
 def _variable(path: str, given: str | None, usual: list[str], least_dims: int = 1) -> str:
@@ -39,12 +50,13 @@ def _request(select: dict[str, Any], average: list[str], layout: Layout, extract
     return Request(select, average, layout.axes, regridded="kept" if extraction.regrid else None)
 
 
-def _quantity(layout: Layout) -> Quantity:
-    return Quantity(layout.units, layout.positive, long_name=layout.long_name)
+def read_sigma_map(
+    sigma: Sigma, layout: Layout, extraction: Extraction, observations: np.ndarray | None = None
+) -> np.ndarray:
+    """In the grid's shape. The map may lack dimensions, along which it is then constant.
 
-
-def read_sigma_map(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.ndarray:
-    """In the grid's shape. The map may lack dimensions, along which it is then constant."""
+    One in the field's own units is carried through any transform, at the transformed `observations`.
+    """
     path = sigma.path or ""
     variable = _variable(path, sigma.variable, ["sigma", extraction.variable])
     with about([path], variable):
@@ -59,10 +71,42 @@ def read_sigma_map(sigma: Sigma, layout: Layout, extraction: Extraction) -> np.n
                 " `average`."
             )
         values = on_grid(subset, layout.grid.without(lacking), extraction.regrid)
-        if not extraction.transform:
-            values = values * abs(source.quantity.to(_quantity(layout))[0])
+        own_units = not extraction.transform or _untransformed(source.quantity, layout)
+        if own_units:
+            values = values * abs(source.quantity.to(Quantity.of_layout(layout))[0])
     new = tuple(k for k, dim in enumerate(layout.grid.dims) if dim in lacking)
-    return np.broadcast_to(np.expand_dims(values, new), layout.grid.shape)
+    values = np.broadcast_to(np.expand_dims(values, new), layout.grid.shape)
+    if not (extraction.transform and own_units):
+        return values
+    assert observations is not None
+    return _CARRIED[extraction.transform](values, layout.on_grid(observations))
+
+
+def _untransformed(sigma: Quantity, layout: Layout) -> bool:
+    """Whether a sigma map is in the field's own units. One with none is on the transformed scale."""
+    if not sigma.units or _TRANSFORMED.search(f"{sigma.units} {sigma.long_name}"):
+        return False
+    if not layout.units:
+        return sigma.units != "1"
+    try:
+        sigma.to(Quantity.of_layout(layout))
+    except NroyError:  # such as 1 for a logarithm, or the root of the field's units
+        return False
+    return True
+
+
+def sigma_map_notes(error: Error, layout: Layout, extraction: Extraction) -> list[str]:
+    """Under a transform, which scale each sigma map was taken to be on."""
+    notes = []
+    for sigma in (term.sigma for term in error.terms):
+        if extraction.transform and sigma and sigma.path:
+            variable = _variable(sigma.path, sigma.variable, ["sigma", extraction.variable])
+            quantity = open_source([sigma.path], variable).quantity
+            how = "does not have the field's own units, so it is taken as the sigma after"
+            if _untransformed(quantity, layout):
+                how = f"is in {quantity.units}, so it was carried through"
+            notes.append(f"The sigma map {sigma.path} {how} the {extraction.transform}.")
+    return notes
 
 
 def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarray:
@@ -71,7 +115,7 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
     variable = _variable(path, term.variable, [extraction.variable], least_dims=2)
     with about([path], variable):
         source = open_source([path], variable)
-        name = names.require(source.grid, term.dimension or "", "dimension")
+        name = coordinates.require(source.grid, term.dimension or "", "dimension")
         dim = (
             source.grid.coords[name].dims[0]
             if name in source.grid.coords and source.grid.coords[name].dims
@@ -84,7 +128,7 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
         along = {
             key
             for key in (*extraction.select, *extraction.average)
-            if names.lookup(source.grid, key) in (name, dim)
+            if coordinates.lookup(source.grid, key) in (name, dim)
         }
         along |= set(selection.CALENDAR_PARTS) - set(source.grid.dims) if dim == source.time_dim else set()
         select = {key: selector for key, selector in extraction.select.items() if key not in along}
@@ -97,7 +141,7 @@ def read_samples(term: Term, layout: Layout, extraction: Extraction) -> np.ndarr
             raise NroyError(
                 f"some samples are missing at {holes:,} cells in use. Fill them, or `select` other cells."
             )
-        scale, offset = source.quantity.to(_quantity(layout))
+        scale, offset = source.quantity.to(Quantity.of_layout(layout))
         values = values * scale + offset
         if extraction.transform:
             transform_rows(
