@@ -3,10 +3,13 @@ from dataclasses import asdict
 
 import numpy as np
 import pytest
+from scipy.stats import norm, truncnorm
 
 from nroy.config.messages import Problems
 from nroy.config.parameters import parameter_space
 from nroy.errors import NroyError
+from nroy.maths.sampling.design import maximin_hypercube
+from nroy.maths.sampling.first_design import first_design
 from nroy.maths.space import Encoding, Space
 from nroy.reading.tables.ranges import read_ranges
 
@@ -19,8 +22,8 @@ MIXED = {
 }
 
 
-def space_of(parameters):
-    space = parameter_space(parameters, problems := Problems(), read_ranges)
+def space_of(parameters, constraints=()):
+    space = parameter_space(parameters, problems := Problems(), read_ranges, constraints)
     problems.stop_if_any("It")
     return space
 
@@ -82,3 +85,92 @@ def test_a_default_leaves_a_continuous_space_as_designs_know_it():
 def test_a_bad_parameter_is_named(parameter, message):
     with pytest.raises(NroyError, match=message):
         space_of({"p": parameter})
+
+
+UNIT = {"min": 0, "max": 1}
+SOIL = {"sand": UNIT, "silt": UNIT, "rest": {"formula": "2 * clay"}, "clay": {"formula": "1 - sand - silt"}}
+PRIOR = {"tau": {"min": 1, "max": 1000, "scale": "log", "likely": [2, 50]}, "b": UNIT}
+
+
+def test_the_prior_is_a_normal_on_the_parameters_scale_cut_at_its_ends():
+    space = space_of(PRIOR)
+    mean, sd = np.log(10), np.log(5) / norm.ppf(0.95)
+    prior = truncnorm(-mean / sd, (np.log(1000) - mean) / sd, mean, sd)
+    even = np.tile(np.linspace(0.01, 0.99, 30)[:, None], 2)
+    tau, b = space.from_unit(space.to_prior(even)).T
+    np.testing.assert_allclose(np.log(tau), prior.ppf(even[:, 0]))
+    np.testing.assert_array_equal(b, even[:, 1])
+    expected = prior.logpdf(even[:, 0] * np.log(1000)) - prior.logpdf(mean)
+    np.testing.assert_allclose(space.log_prior(even), expected)
+    assert not space_of(MIXED).log_prior(np.zeros((3, 4))).any()
+
+
+def test_runs_depend_on_no_prior_wording_or_constraint():
+    worded = {"tau": PRIOR["tau"] | {"units": "s", "label": "Time scale"}, "b": UNIT}
+    space = space_of(worded, ["b < tau / 2"])
+    assert (space.units, space.labels) == ({"tau": "s"}, {"tau": "Time scale"})
+    assert Space.from_dict(json.loads(json.dumps(space.as_dict()))) == space
+    assert space.without_defaults() == space_of({"tau": {"min": 1, "max": 1000, "scale": "log"}, "b": UNIT})
+
+
+def test_formulae_follow_one_another_and_round_off_breaks_no_constraint():
+    space = space_of(SOIL | {"layers": {"formula": "round(10 * sand)"}}, ["clay >= 0", "silt < 2 * sand"])
+    setting = space.setting(np.array([0.5, 0.25]))
+    assert setting == {"sand": 0.5, "silt": 0.25, "clay": 0.25, "rest": 0.5, "layers": 5}
+    assert tuple(setting) == space.columns and isinstance(setting["layers"], int)
+    points = np.array([[0.9, 0.1], [0.9, 0.1001], [0.1, 0.2], [0.1, 0.1999]])
+    assert space.allows(points).tolist() == [True, False, False, True]
+
+
+def test_constraints_agree_with_each_setting_as_the_model_takes_it():
+    parameters = MIXED | {"dt": {"values": [600, 1800]}, "root": {"formula": "sqrt(tau - 2)"}}
+    space = space_of(parameters, ["steps * dt <= 2400 or ice == 1", "3 < root * steps < solar / 100"])
+    points = np.random.default_rng(0).random((500, len(space)))
+    expected = [
+        (s["steps"] * s["dt"] <= 2400 or s["ice"]) and 3 < s["root"] * s["steps"] < 13.61
+        for s in map(space.setting, space.from_unit(points))
+    ]
+    assert space.allows(points).tolist() == expected == (space.margins(points) > 0).all(0).tolist()
+    np.testing.assert_array_equal(space.sample(0, 50), points[expected][:50])
+
+
+@pytest.mark.parametrize(
+    ("more", "constraints", "message"),
+    [
+        ({}, ["sand > 2"], "'sand > 2' is met by no setting"),
+        ({}, ["sand + silt == 1"], "give it a `formula`"),
+        ({}, ["sand > 0.6", "silt > 0.6", "clay > 0"], "together they are met by no setting"),
+        ({}, ["sand < slit"], r"constraints\[1\]: .*unknown name 'slit'. Did you mean 'silt'"),
+        ({}, ["sand + silt"], "compares nothing"),
+        ({}, ["sand < " + "1+" * 600], "the limit is 1,000"),
+        (
+            {"clay": {"formula": "rest / 2"}},
+            [],
+            "circle, as (clay needs rest needs clay|rest needs clay needs)",
+        ),
+        ({"clay": {"formula": "clay"}}, [], "circle, as clay needs clay"),
+        ({"clay": {"formula": "sand < 1"}}, [], "clay.formula: this is a comparison"),
+        ({"clay": {"formula": "log(-1 - sand)"}}, [], "finite at fewer than"),
+        ({"clay": {"formula": "sand", "min": 0}}, [], "not a mix"),
+        ({"s": {"values": ["x", "y"]}}, ["s > 0"], "s holds words"),
+        (dict.fromkeys(["sand", "silt"], UNIT | {"default": 0.6}), ["clay > 0"], "default setting breaks"),
+        *(
+            ({"sand": UNIT | {"likely": bad}}, [], "central 90%")
+            for bad in (0.5, [1], [1, 0], ["a", 1], "01")
+        ),
+        ({"sand": UNIT | {"likely": [0.5, 2]}}, [], "likely, 0.5 to 2, reaches outside"),
+    ],
+)
+def test_a_bad_formula_constraint_or_prior_gets_one_message(more, constraints, message):
+    with pytest.raises(NroyError, match=f"has a problem:\n.*{message}"):
+        space_of(SOIL | more, constraints)
+
+
+def test_the_first_design_follows_the_prior_and_the_constraints_and_reaches_the_ends():
+    plain = first_design(space_of({"a": UNIT, "b": UNIT}), 20, np.random.default_rng(0))
+    np.testing.assert_array_equal(plain, maximin_hypercube(20, 2, np.random.default_rng(0)))
+    space = space_of(PRIOR)
+    tau = space.from_unit(first_design(space, 40, np.random.default_rng(0)))[:, 0]
+    assert 35 <= np.sum((tau > 2) & (tau < 50)) <= 38 and tau.max() > 800
+    sand, silt = first_design(space_of(SOIL, ["clay >= 0"]), 40, np.random.default_rng(0)).T
+    assert len(set(sand)) == 40 and np.all(sand + silt <= 1) and min(sand.max(), silt.max()) > 0.9

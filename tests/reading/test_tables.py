@@ -1,4 +1,5 @@
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 import openpyxl
@@ -10,7 +11,7 @@ from nroy.config.messages import Problems
 from nroy.config.parameters import parameter_space
 from nroy.errors import NroyError
 from nroy.maths.space import Space
-from nroy.reading.tables.designs import as_points, read_design, read_points, run_key
+from nroy.reading.tables.designs import as_points, read_design, read_points, read_settings, run_key, space_for
 from nroy.reading.tables.metrics import read_metric
 from nroy.reading.tables.ranges import read_ranges
 from nroy.storage.files import csv_bytes
@@ -274,3 +275,81 @@ def test_any_file_gives_numbers_or_a_message(tmp_path_factory, content):
     with suppress(NroyError):
         assert np.isfinite(list(read_metric("tau", [path], {}).values.values())).all()
     parameter_space(path, Problems(), read_ranges)
+
+
+def test_a_table_of_parameters_may_hold_priors_formulae_and_wording(tmp_path):
+    content = (
+        "name,min,max,likely_min,likely_max,formula,units,label\n"
+        "tau,1,9,2,4,,s,Time scale\nb,0,1,,,,-,\nc,,,,,tau * b,s,\n"
+    )
+    assert read_ranges(saved(tmp_path, content)) == {
+        "tau": {"min": 1, "max": 9, "scale": "linear", "likely": [2, 4], "units": "s", "label": "Time scale"},
+        "b": {"min": 0, "max": 1, "scale": "linear"},
+        "c": {"formula": "tau * b", "units": "s"},
+    }
+    parameter_space(str(saved(tmp_path, content.replace("2,4", "2,"))), problems := Problems(), read_ranges)
+    assert len(problems.lines) == 1 and "tau.likely: give the ends" in next(iter(problems.lines))
+
+
+def test_a_merged_cell_counts_for_each_of_its_rows(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (
+        ["name", "min", "max", "scale"],
+        ["a", 1, 9, "log"],
+        ["b", 2, 8],
+        ["c", None, 7],
+        ["d", 3, 6],
+    ):
+        book.active.append(row)
+    book.active.merge_cells("D2:D4")
+    book.active.merge_cells("B3:B4")
+    book.save(tmp_path / "ranges.xlsx")
+    ranges = read_ranges(tmp_path / "ranges.xlsx").values()
+    assert [(each["min"], each["scale"]) for each in ranges] == [
+        (1, "log"),
+        (2, "log"),
+        (2, "log"),
+        (3, "linear"),
+    ]
+
+
+def test_fortran_drops_the_e_from_a_long_exponent(tmp_path):
+    path = saved(tmp_path, "run y\n1 0.3100000-112\n2 -1.5+101\n3 .25-100\n")
+    assert read_metric("y", [str(path)], {}).values == {"1": 0.31e-112, "2": -1.5e101, "3": 0.25e-100}
+    for text in ("2001-112", "1.5-2", "0.3-0.5"):
+        with pytest.raises(NroyError, match="Write a finite number"):
+            read_metric("y", [str(saved(tmp_path, f"run,y\n1,{text}\n"))], {})
+
+
+@pytest.mark.parametrize("digits", [3, 4, 6])
+def test_values_that_are_rounded_to_the_digits_written_are_in_the_box(tmp_path, digits):
+    space = Space(("a",), (1 / 3,), (2 / 3,), (False,), fixed={"c": 1 / 7})
+    rows = "".join(f"{k},{a:.{digits}g},{1 / 7:.{digits}g}\n" for k, a in enumerate([1 / 3, 2 / 3]))
+    assert read_design(saved(tmp_path, "run,a,c\n" + rows), space).ids == ["0", "1"]
+    for row in ("0.3,0.143", "0.3332,0.143", "0.5,0.142"):
+        with pytest.raises(NroyError, match="run 1 has"):
+            read_design(saved(tmp_path, f"run,a,c\n1,{row}\n"), space)
+
+
+def test_runs_are_read_as_they_were_made(tmp_path):
+    space = replace(MIXED, default_setting={"n": 2, "ice": False}, formulae={"half": "solar / 2"})
+    path = saved(tmp_path, "run,n,scheme,solar\n1,12,morrison,1365\n2,,none,\nbad,x,y,z\n")
+    assert read_settings(path, space, ["bad"]) == {
+        "1": {"n": 12, "scheme": "morrison", "ice": False, "solar": 1365, "half": 682.5},
+        "2": {"n": 2, "scheme": "none", "ice": False, "solar": 1361, "half": 680.5},
+    }
+    assert space_for(space, [saved(tmp_path, "run,n,scheme\n1,3,none\n")]).default_setting == {"ice": False}
+    for row, message in (("1,3,kesler", "Did you mean 'kessler'"), ("1,,", "run 1 has no value for n")):
+        with pytest.raises(NroyError, match=message):
+            read_settings(saved(tmp_path, f"run,n,scheme\n{row}\n"), space)
+
+
+def test_a_metric_may_be_a_formula_of_columns(tmp_path):
+    path = str(saved(tmp_path, "run,gpp,ra,gpp_ra,gpp-ra\n1,5,2,70,90\n2,7,,70,91\n"))
+    metric = read_metric("gpp - ra", [path], {})
+    assert metric.values == {"1": 3} and list(metric.failures) == ["2"]
+    assert read_metric("gpp-ra", [path], {}).values == {"1": 90, "2": 91}  # a heading comes first
+    with pytest.raises(NroyError, match="no column rh"):
+        read_metric("gpp - rh", [path], {})
+    with pytest.raises(NroyError, match="line 3: ra is -999, which looks like a mark"):
+        read_metric("gpp - ra", [str(saved(tmp_path, "run,gpp,ra\n1,5,2\n2,5,-999\n3,6,3\n4,7,1\n"))], {})

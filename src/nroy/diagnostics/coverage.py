@@ -16,7 +16,7 @@ from nroy.storage.basis_file import Reduced
 from nroy.storage.data_file import VALIDATION, Data
 
 # Chances that uniform runs are taken for something else. Together they keep false findings under 1% of
-# waves, which benchmarks/coverage.py measures.
+# waves, which benchmarks/unexplored.py measures.
 _AT_ONE_END = 0.001
 _AT_ANY_END = 0.004
 _OF_ANY_ORDER = 0.001

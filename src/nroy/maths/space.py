@@ -8,10 +8,10 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
+from statistics import NormalDist
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from nroy.arithmetic import CONNECTIVES, Expression, Tree, evaluate, parse
 from nroy.errors import NroyError
@@ -25,6 +25,8 @@ RAREST = (
     1e-4  # the share of the box that constraints must leave; a judgement, as points are drawn by rejection
 )
 _BATCH = 16_384
+# Not SciPy's, whose import would hold up every reading of a configuration.
+_CDF, _QUANTILE = (np.vectorize(each, [float]) for each in (NormalDist().cdf, NormalDist().inv_cdf))
 _TRUTH_WORDS = {
     True: ("true", "t", ".true.", "yes", "on", "1"),
     False: ("false", "f", ".false.", "no", "off", "0"),
@@ -272,7 +274,7 @@ class Space:
         """Means and sds on the unit scale, before it is cut to 0 to 1. No `likely` gives an infinite sd."""
         ends = [self.likely.get(name, (np.nan, np.nan)) for name in self.names]
         low, high = self.to_unit(np.array(ends).T)
-        sd = (high - low) / (2 * ndtri(0.5 + _LIKELY / 2))
+        sd = (high - low) / (2 * _QUANTILE(0.5 + _LIKELY / 2))
         return np.nan_to_num((low + high) / 2, nan=0.5), np.where(np.isnan(sd), np.inf, sd)
 
     def log_prior(self, points: np.ndarray) -> np.ndarray:
@@ -284,9 +286,10 @@ class Space:
         """Uniform points of the cube, moved along each axis so that they follow the prior."""
         shaped = np.isfinite(self.prior[1])
         mean, sd = (each[shaped] for each in self.prior)
-        first, last = ndtr(-mean / sd), ndtr((1 - mean) / sd)
+        first, last = _CDF(-mean / sd), _CDF((1 - mean) / sd)
         moved = np.array(points, dtype=float)
-        moved[..., shaped] = np.clip(mean + sd * ndtri(first + moved[..., shaped] * (last - first)), 0, 1)
+        shares = np.clip(first + moved[..., shaped] * (last - first), 1e-16, 1 - 1e-16)
+        moved[..., shaped] = np.clip(mean + sd * _QUANTILE(shares), 0, 1)
         return moved
 
     # Formulae and constraints

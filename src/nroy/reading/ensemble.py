@@ -8,6 +8,7 @@ import xarray as xr
 
 from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError, listing
+from nroy.findings import Finding
 from nroy.reading.grids.datasets import find_variable, open_dataset
 from nroy.reading.grids.memory import in_memory
 from nroy.reading.grids.runs import RunFiles, find_runs
@@ -26,6 +27,7 @@ class Found:
     files: dict[str, RunFiles]
     failures: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    doubt: Finding | None = None  # about a formula's units, unless the field states them
 
 
 def split_patterns(patterns: Sequence[str]) -> tuple[list[str], list[str]]:
@@ -103,5 +105,8 @@ def _holding(patterns: Sequence[str], name: str) -> str | None:
 
 def _as_runs(metric: Metric, name: str, label: str) -> Found:
     values = xr.DataArray(np.array(list(metric.values.values())), dims="run")
+    if metric.units:
+        values.attrs["units"] = metric.units
     source = (in_memory(values, label, name),)
-    return Found({run: RunFiles(source, "run", k) for k, run in enumerate(metric.values)}, metric.failures)
+    files = {run: RunFiles(source, "run", k) for k, run in enumerate(metric.values)}
+    return Found(files, metric.failures, doubt=metric.formula.unit_doubt if metric.formula else None)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from nroy.limits import MAX_RUNS, missing_allowed
 from nroy.maths.space import Encoding, Value
 from nroy.maths.warp import Warp, fit_warp
 from nroy.reading.bad_runs import Ensemble, run_findings
-from nroy.reading.ensemble import find_output, holds_field, observed_files, simulated_output
+from nroy.reading.ensemble import Found, find_output, holds_field, observed_files, simulated_output
 from nroy.reading.grids.fields import Fields, read_fields
 from nroy.reading.grids.runs import RunFiles
 from nroy.reading.stated import observed_value
@@ -40,6 +41,11 @@ class Output:
     failures: dict[str, str] = field(default_factory=dict)  # likewise
     warnings: list[Finding] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, design: Design, found: Found, job: IngestJob) -> Self:
+        doubts = [found.doubt] if found.doubt and not job.extraction.units else []
+        return cls(design, found.files, found.failures, doubts, found.notes)
 
     @property
     def keys(self) -> list[str]:
@@ -230,7 +236,7 @@ def _find_output(number: int, job: IngestJob) -> Output:
         design = read_runs([about.design], job.space, about.exclude)
         used = set(map(run_key, design.ids)) - excluded
         found = find_output(about.ensemble, design.ids, job.extraction, job.observations, used.__contains__)
-        return Output(design, found.files, found.failures, notes=found.notes)
+        return Output.of(design, found, job)
     found = find_output(about.ensemble, [], job.extraction, job.observations, lambda key: key not in excluded)
     listed = [*found.files, *found.failures]
     issued = issued_files(about.results, about.issued_for, listed)
@@ -240,8 +246,8 @@ def _find_output(number: int, job: IngestJob) -> Output:
             " Give the output the ids in the design's `run` column, or point `design` at your own copy of"
             " the table."
         )
-    notes = [f"The design is {listing(issued)}, as it was handed out.", *found.notes]
-    return Output(read_runs(issued, job.space, about.exclude), found.files, found.failures, notes=notes)
+    found.notes.insert(0, f"The design is {listing(issued)}, as it was handed out.")
+    return Output.of(read_runs(issued, job.space, about.exclude), found, job)
 
 
 def _simulated(path: str, about: WaveRuns, job: IngestJob, may_lack: bool) -> Output:
@@ -252,9 +258,8 @@ def _simulated(path: str, about: WaveRuns, job: IngestJob, may_lack: bool) -> Ou
     _require_own_runs(design, paths, Path(about.receipts[0]).parent)
     if may_lack and not holds_field(list(paths.values()), job.extraction.variable, any_name=True):
         return Output(design, {})
-    found = simulated_output(paths, job.extraction.variable)
-    failures = {run_key(run["run"]): run["failure"] for run in runs if "failure" in run}
-    output = Output(design, found.files, found.failures | failures)
+    output = Output.of(design, simulated_output(paths, job.extraction.variable), job)
+    output.failures |= {run_key(run["run"]): run["failure"] for run in runs if "failure" in run}
     if stale := [run["run"] for run in runs if run.get("other_command")]:
         text = (
             f"Run {listing(stale, 3)} was made by an earlier simulator command, and finished runs are never"

@@ -1,12 +1,14 @@
 """Scalar metrics, from tables with a row for each run or from a table of one row for each."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nroy.arithmetic import Expression, parse
 from nroy.errors import NroyError
+from nroy.reading.grids.quantities import Derived, Quantity, derived
 from nroy.reading.tables.cells import as_number
 from nroy.reading.tables.designs import RUN_NAMES, run_key, with_run_ids
 from nroy.reading.tables.table import MissingColumn, Table, read_table
@@ -22,10 +24,11 @@ class Column:
 
     table: Table
     names: tuple[str, ...]
-    formula: Expression | None = None
+    formula: Derived | None = None
 
-    def values(self, table: Table, checked: list[bool]) -> np.ndarray:
-        """For the rows of `table`, which are some of this one's. NaN where there is none."""
+    def values(self, checked: list[bool]) -> np.ndarray:
+        """NaN where a row has none. Text is refused only in the `checked` rows."""
+        table = self.table
         columns = [k for name in self.names if (k := table.find(name)) is not None]
         numbers = np.array([[as_number(row[k], table.comma) for k in columns] for row in table.rows])
         numbers[checked] = table.only(np.flatnonzero(checked).tolist()).numbers(self.names, gaps=True)
@@ -34,7 +37,7 @@ class Column:
         rows = {str(k): f"{table.path}, line {table.lines[k]}" for k in np.flatnonzero(checked)}
         for name, operand in zip(self.names, numbers.T, strict=True):  # a sum would disguise a mark
             _refuse_markers(name, {k: operand[int(k)] for k in rows if np.isfinite(operand[int(k)])}, rows)
-        return self.formula(dict(zip(self.names, numbers.T, strict=True)))
+        return self.formula.expression(dict(zip(self.names, numbers.T, strict=True)))
 
 
 @dataclass
@@ -44,9 +47,20 @@ class Metric:
     values: dict[str, float] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)  # file and line
+    formula: Derived | None = None  # with its units, if the metric is one
 
-    def add(self, run: str, value: float, table: Table, row: int) -> None:
-        key, place = run_key(run), f"{table.path}, line {table.lines[row]}"
+    @property
+    def units(self) -> str:
+        return self.formula.quantity.units if self.formula else ""
+
+    def add(self, run: str, value: float, column: Column, row: int) -> None:
+        key, place = run_key(run), f"{column.table.path}, line {column.table.lines[row]}"
+        if not self.places:
+            self.formula = column.formula
+        elif column.formula and column.formula.quantity.units != self.units:
+            raise NroyError(
+                f"{place}: its headings have other units than the other tables'. Make them alike."
+            )
         if key in self.places:
             raise NroyError(f"run {run} is in the ensemble twice: {self.places[key]} and {place}. Keep one.")
         self.places[key] = place
@@ -72,15 +86,16 @@ def read_metric(
         except MissingColumn as error:
             absent.append(error)
             continue
-        values = column.values(table, [used(run_key(run)) for run in ids])
+        column = replace(column, table=table)
+        values = column.values([used(run_key(run)) for run in ids])
         for row, run in enumerate(ids):
-            metric.add(run, values[row], table, row)
+            metric.add(run, values[row], column, row)
     unreadable = {}
     for run, paths in by_run.items():
         for path in paths:
             try:
                 column = _find(name, path)
-                metric.add(run, _only_value(column, name), column.table, 0)
+                metric.add(run, _only_value(column, name), column, 0)
             except NroyError as error:  # as with a damaged NetCDF file, only that run is lost
                 absent.append(error)
                 unreadable[run] = str(error)
@@ -102,22 +117,38 @@ def has_metric(name: str, path: str) -> bool:
 
 def _find(name: str, path: str) -> Column:
     """A heading of exactly this name comes first, then a formula, then a heading that is much the same."""
+    formula = _formula(name)
     try:
-        formula = parse(name)
-    except NroyError:
-        formula = None
-    if formula is None or formula.names in ((), (name,)) or formula.is_condition:
-        return Column(read_table(path, [name]), (name,))
-    try:
-        operands = read_table(path, formula.names, split_units=True)
+        plain = Column(read_table(path, [name]), (name,))
     except MissingColumn as error:
+        if formula is None:
+            raise
         try:
-            return Column(read_table(path, [name]), (name,))
-        except MissingColumn as whole:
-            raise error if " " in name else whole from None
-    if name in operands.header:
-        return Column(operands, (name,))
-    return Column(operands, formula.names, formula)
+            return _operands(formula, path)
+        except MissingColumn as lacking:
+            raise lacking if " " in name else error from None  # net-flux is likelier a name than a difference
+    if formula is not None and name not in plain.table.header:
+        with suppress(MissingColumn):
+            return _operands(formula, path)
+    return plain
+
+
+def _formula(name: str) -> Expression | None:
+    with suppress(NroyError):
+        formula = parse(name)
+        if formula.names not in ((), (name,)):
+            return formula
+    return None
+
+
+def _operands(formula: Expression, path: str) -> Column:
+    """Units are checked and converted where the headings state them, as in npp [Gt]."""
+    table = read_table(path, formula.names, split_units=True)
+    terms = {name: Quantity(table.units.get(table.find(name) or 0, "")) for name in formula.names}
+    try:
+        return Column(table, formula.names, derived(formula, terms))
+    except NroyError as error:
+        raise NroyError(f"{table.path}: {error}") from None
 
 
 def _only_value(column: Column, name: str) -> float:
@@ -126,7 +157,7 @@ def _only_value(column: Column, name: str) -> float:
             f"{column.table.path}: {name} has {len(column.table.rows)} rows. Give one number under each"
             " heading."
         )
-    return float(column.values(column.table, [True])[0])
+    return float(column.values([True])[0])
 
 
 def listed_runs(path: str) -> list[str] | None:
