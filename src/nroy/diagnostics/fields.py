@@ -1,13 +1,14 @@
-"""What the summary says of one field: its basis, how far its emulators can be trusted, and warnings."""
+"""What the summary says of one field: its basis, and how far its emulators can be trusted."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NotRequired, TypedDict
+from typing import Any, NotRequired, TypedDict, cast
 
 import numpy as np
 
 from nroy.diagnostics.judging import Criterion
 from nroy.diagnostics.ranges import RangeSummary
+from nroy.diagnostics.skill import Skill, Weather, measure_skill
 from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp import Emulators
@@ -20,12 +21,18 @@ from nroy.storage.basis_file import Reduced
 from nroy.storage.rmse import RmseRecord
 from nroy.storage.waves import stored_bound
 
+# A W from a few replicates is too rough for a chi-squared test. Under one from four runs of the GCM in
+# examples/plasim, the squared distances of four others were 0.45 to 1.16 of what that test expects.
+_WEATHER_SLACK = 2
+
 
 @dataclass(frozen=True)
 class FieldState:
+    """A matched field in one wave, from its basis to its bound."""
+
     reduced: Reduced
     fit: Fit
-    checks: dict[str, Any]
+    checks: Mapping[str, Any]  # as the emulators' file holds them
     matcher: FieldMatcher
     basis_path: str
     range: RangeSummary | None = None
@@ -34,6 +41,35 @@ class FieldState:
     def observed(self) -> bool:
         """Whether it has observed values, rather than only an acceptable range."""
         return self.range is None or self.range["observed"] is not None
+
+
+class Scores(TypedDict):
+    """For each coefficient."""
+
+    skill: np.ndarray
+    coverage: np.ndarray  # of 95% intervals
+    standardised_rms: np.ndarray
+
+
+class FoldScores(TypedDict):
+    """Over all coefficients, which weighs patterns by W. `Skill` has the figure for maps."""
+
+    skill: float
+    error_per_cell: float
+    coverage: float
+    standardised_rms: float
+
+
+class ValidationRuns(TypedDict):
+    runs: int
+    coefficients: Scores
+    fields: dict[str, float | np.ndarray]  # the error in W, and the coverage cell by cell
+
+
+class Validation(TypedDict):
+    leave_one_out: Scores
+    cross_validation: FoldScores
+    validation_runs: NotRequired[ValidationRuns]
 
 
 class FitSummary(TypedDict):
@@ -49,22 +85,27 @@ class FitSummary(TypedDict):
     coefficient_bound: float
     terminal: bool
     bound: float
-    rule: dict[str, Any]  # the whole of the bound
+    rule: Mapping[str, object]  # the whole of the bound
     chosen: list[str]  # which of vectors, mean and covariance cross-validation chose
     mean: NotRequired[str]  # not for a regressor
     covariance: str
     rmse: RmseRecord | None
     learnt: NotRequired[Learnt]
+    variability: NotRequired[float]  # the weather's share of the runs' variance, if there are replicates
+    weather: NotRequired[Weather]
 
 
 class FieldSummary(FitSummary):
+    """With what the wave's samples and the held-out runs add."""
+
     data: str
     rules_out: float
     rules_out_alone: float
     wrongly_ruled_out: dict[str, float]  # by kind of bound
     held_out_terminal: float
     certainty: str
-    validation: dict[str, Any]
+    validation: Validation
+    skill: Skill
     sobol: dict[str, list[list[float]]]
     earlier_runs: int
     left_out: dict[str, str]
@@ -82,6 +123,7 @@ def fit_summary(
     whitened, basis = reduced.whitened, reduced.basis
     field_bound = chi2_bound(whitened.cells, level)
     learnt = reduced.details.get("learnt")
+    slack = _WEATHER_SLACK if reduced.details.get("has_variability") else 1
     summary: FitSummary = {
         "cells": whitened.cells,
         "basis": basis.method,
@@ -89,7 +131,7 @@ def fit_summary(
         "variance_explained": basis.explained[basis.q - 1],
         "reconstruction_error": matcher.error,
         "field_bound": field_bound,
-        "terminal": matcher.error > field_bound and not learnt,  # a learnt error was fitted to R
+        "terminal": matcher.error > slack * field_bound and not learnt,  # a learnt error was fitted to R
         "bound": matcher.bound.value,
         "rule": stored_bound(matcher.bound),
         "coefficient_bound": chi2_bound(basis.q, level),
@@ -100,6 +142,8 @@ def fit_summary(
     }
     if learnt:
         summary["learnt"] = learnt
+    if weather := reduced.details.get("weather"):
+        summary["variability"], summary["weather"] = weather["share"], weather
     if isinstance(matcher.emulators, Emulators):
         summary["mean"] = "linear" if matcher.emulators.linear else "constant"
     return summary
@@ -133,6 +177,7 @@ def describe(
             " are right."
         ),
         "validation": _validation(field),
+        "skill": measure_skill(reduced, field.fit, ranged=field.range is not None),
         "sobol": field.checks["sobol"],
         "earlier_runs": details["earlier_runs"],
         "left_out": details["left_out"],
@@ -146,21 +191,20 @@ def describe(
     return summary
 
 
-def _validation(field: FieldState) -> dict[str, Any]:
+def _validation(field: FieldState) -> Validation:
     reduced, fit = field.reduced, field.fit
     emulators = fit.emulators
-    result = {
-        "leave_one_out": coefficient_scores(emulators.y, *emulators.leave_one_out()),
-        "cross_validation": cross_validation(reduced.whitened, fit),
+    result: Validation = {
+        "leave_one_out": cast(Scores, coefficient_scores(emulators.y, *emulators.leave_one_out())),
+        "cross_validation": cast(FoldScores, cross_validation(reduced.whitened, fit)),
     }
     if len(reduced.validation_x):
         mean, variance = emulators.predict(reduced.validation_x)
         errors = field_errors(reduced.whitened, fit.basis, mean, reduced.whitened.validation)
+        truth = np.array(field.checks["validation_coefficients"])
         result["validation_runs"] = {
             "runs": len(mean),
-            "coefficients": coefficient_scores(
-                np.array(field.checks["validation_coefficients"]), mean, variance
-            ),
+            "coefficients": cast(Scores, coefficient_scores(truth, mean, variance)),
             "fields": (
                 {"error_per_cell": np.median(errors), "errors_per_cell": errors} | field.checks["cells"]
             ),
