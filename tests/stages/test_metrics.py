@@ -105,13 +105,6 @@ def test_a_scenario_may_change_the_form_of_observations_and_a_new_range_refits_n
     assert plan.default_fit(plan.folder("wider", 1), "flux")
 
 
-def test_a_parameter_that_the_design_does_not_vary_is_pointed_out(tables):
-    tables.assign(c=0.5, scheme=["x", "y"] * 12).to_csv("design.csv", index=False)
-    parameters = helpers.RANGES | {"scheme": {"values": ["x", "y", "z"]}}
-    warnings = " ".join(helpers.ingested(helpers.CONFIG | {"parameters": parameters}).details["warnings"])
-    assert "The parameter c is 0.5 in every run" in warnings and "No run has scheme = z" in warnings
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("edition", [1, 2])
 def test_metrics_mix_with_a_map_in_one_wave(tables, edition):

@@ -11,7 +11,6 @@ from typing import TypedDict
 import numpy as np
 
 from nroy.diagnostics.fields import FieldState, FieldSummary
-from nroy.diagnostics.judging import Criterion
 from nroy.diagnostics.scaling import (
     Growth,
     basis_at,
@@ -20,19 +19,24 @@ from nroy.diagnostics.scaling import (
     scaled_campaigns,
     smallest_factor,
 )
+from nroy.diagnostics.together import Sum
+from nroy.diagnostics.wave import Judged
 from nroy.errors import listing
+from nroy.findings import Finding
 from nroy.grid import Layout
 from nroy.maths.basis.vectors import Projection, candidate_basis, chi2_bound
 from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.subset_simulation import Region
 from nroy.maths.tuning.rmse import RmseLimit
-from nroy.reading.grids.places import describe_cell, describe_value
+from nroy.reading.bad_runs import BAD_RUN_KINDS
+from nroy.reading.grids.remarks import describe_cell, describe_value
 from nroy.storage.basis_file import read_maps
 
 # Judgements, of how many points are worth their time.
 _TRIAL_POINTS = 2000  # on which a factor is bracketed
 _COUNTED_POINTS = 5000  # on which the space that it would leave is counted
+_SUSPECTS = 3  # fields without which the space is searched for again
 _OFTEN = 0.2  # if held-out runs are terminal more often, the model's bias is not to blame: a judgement
 
 
@@ -101,6 +105,8 @@ def terminal_advice(field: FieldState, about: FieldSummary, level: float) -> Ter
 
 def _remedy(field: FieldState, name: str) -> str:
     """The advice suits what the field can do: a scalar has too few cells to learn its bias."""
+    if any(Finding.stored(each).kind in BAD_RUN_KINDS for each in field.reduced.details["warnings"]):
+        return f"Some runs cannot be right, and may spoil {name}. First exclude those that the warning names."
     if field.reduced.details.get("learnt"):
         return (
             f"The discrepancy of {name} is learnt already, so check its observations and the parameters'"
@@ -141,54 +147,87 @@ def locate_misfit(misfit: np.ndarray, layout: Layout) -> str:
 
 
 def empty_advice(
-    emptied: Emptied,
-    fields: dict[str, FieldState],
-    described: dict[str, FieldSummary],
-    criterion: Criterion,
-    search: Callable[[Campaign], Region],
-) -> tuple[EmptyAdvice, str]:
-    """The record, and the reason in words, a finding to a line."""
-    wave, closest = emptied.campaign.waves[-1], emptied.nearest[:1]
+    emptied: Emptied, judged: Judged, described: dict[str, FieldSummary], search: Callable[[Campaign], Region]
+) -> tuple[EmptyAdvice, list[Finding]]:
+    """The record, and the reasons in words."""
+    wave, fields, closest = judged.wave, judged.fields, emptied.nearest[:1]
     # Larger errors move the best match, so candidates come from all that the earlier waves left.
     candidates = np.concatenate([emptied.nearest[:1000], emptied.entering[:_TRIAL_POINTS]])
     scores = {name: float(field.matcher.score(closest)[0]) for name, field in fields.items()}
     # The closest point lies where the deciding fields tie; the others have room to spare.
-    blamed = [name for name in sorted(scores, key=lambda name: -scores[name]) if scores[name] >= 1]
+    ranked = sorted(scores, key=lambda name: -scores[name])
+    blamed = [name for name in ranked if scores[name] >= 1]
     limits = {label: limit for label, limit in wave.limits.items() if limit.score(closest)[0] >= 1}
+    over = [f"{name} scores {scores[name]:.3g}" for name in blamed]
+    if (together := wave.in_detail(closest).together[0]) >= 1:
+        over.append(f"the fields together score {together:.3g}")
+    over += [f"{label} is not met" for label in limits]
+    found = f"{listing(over)}; a score must be below 1" if over else "an earlier wave rules it out"
+    opening = f"At the closest setting found, {found}. A tiny region elsewhere could have been missed."
     if wave.certainly_empty:
         blamed = [name for name, field in wave.fields.items() if field.certainly_over]
-        lines = [
+        opening = (
             f"NROY space is certainly empty: the reconstruction error of {listing(blamed)} alone is over the"
             " field bound."
-        ]
-    else:
-        over = [f"{name} scores {scores[name]:.3g}" for name in blamed] + [
-            f"{label} is not met" for label in limits
-        ]
-        found = f"{listing(over)}; a score must be below 1" if over else "an earlier wave rules it out"
-        lines = [f"At the closest setting found, {found}. A tiny region elsewhere could have been missed."]
+        )
+    elif judged.added and (blamed or together >= 1):
+        if culprits := _reopening(emptied.campaign, judged.added, ranked, candidates, search):
+            opening += f" Without {' or '.join(culprits)}, the other fields can all be met."
+        blamed = culprits or blamed or ranked[:1]
+    reasons = [Finding("empty_space", opening)]
     misfits = {name: _misfit(fields[name], closest) for name in blamed if fields[name].observed}
-    lines += [f"{name}: {_blame(fields[name], described[name], misfits.get(name, ''))}" for name in blamed]
-    lines += [
-        f"{label}: the limit is {limit.at_most:.4g}, and the lowest expected RMSE among the settings tried is"
-        f" {limit.rmse(candidates).min():.4g}. Raise the limit, or give the field a `weight` instead."
-        for label, limit in limits.items()
-        if isinstance(limit, RmseLimit)
-    ]
+    for name in blamed:
+        text = _blame(fields[name], described[name], misfits.get(name, ""))
+        reasons.append(Finding("field_to_blame", text, name))
+    for label, limit in limits.items():
+        if isinstance(limit, RmseLimit):
+            text = (
+                f"{label}: the limit is {limit.at_most:.4g}, and the lowest expected RMSE among the settings"
+                f" tried is {limit.rmse(candidates).min():.4g}. Raise the limit, or give the field a `weight`"
+                " instead."
+            )
+            reasons.append(Finding("rmse_limit_not_met", text))
     remedies: dict[str, list[str]] = {}
     for name in misfits:
         remedies.setdefault(_remedy(fields[name], ""), []).append(name)
-    lines += [_remedy(fields[names[0]], listing(names)) for names in remedies.values()]
+    reasons += [Finding("empty_space", _remedy(fields[each[0]], listing(each))) for each in remedies.values()]
     factor, rows = None, []
     within_limits = wave.limited(np.zeros(len(candidates)), candidates, 1.0) < 1
     if within_limits.any() and any(field.observed for field in fields.values()):
-        campaign_at = scaled_campaigns(emptied.campaign, fields, criterion)
+        campaign_at = scaled_campaigns(emptied.campaign, fields, judged.criterion)
         if factor := reopening_factor(campaign_at, search, candidates):
             counted = emptied.entering[:_COUNTED_POINTS]
             rows = growth(campaign_at, factor, counted, emptied.fraction, emptied.default)
-        lines.append(_growth_in_words(factor, rows))
-    advice = EmptyAdvice(fields=blamed, scores=scores, misfit=misfits, error_factor=factor, growth=rows)
-    return advice, "\n".join(lines)
+        reasons.append(Finding("empty_space", _growth_in_words(factor, rows)))
+    return EmptyAdvice(
+        fields=blamed, scores=scores, misfit=misfits, error_factor=factor, growth=rows
+    ), reasons
+
+
+def _reopening(
+    campaign: Campaign,
+    added: Sum,
+    ranked: list[str],
+    candidates: np.ndarray,
+    search: Callable[[Campaign], Region],
+) -> list[str]:
+    """The fields without which something would be left. The closest point cannot tell: it splits the blame.
+
+    The few that score worst there get a real search, since what they hide may be tiny.
+    """
+    *earlier, wave = campaign.waves
+    kept = added.kept_without(wave, candidates[Campaign(tuple(earlier)).keeps(candidates)])
+    distinct = [name for name in ranked if name not in added.repeats]
+
+    def reopens(name: str) -> bool:
+        if kept[name].any():
+            return True
+        rest = added.without(wave, name)
+        if name not in distinct[:_SUSPECTS] or not rest.fields:
+            return False
+        return search(Campaign((*earlier, rest))).volume > 0
+
+    return [name for name in distinct if reopens(name)]
 
 
 def _misfit(field: FieldState, closest: np.ndarray) -> str:

@@ -11,7 +11,7 @@ from scipy.special import betaincinv, stdtrit
 from nroy.execution.parallel import process_map
 from nroy.execution.scheduling import compute
 from nroy.maths.matching.matchers import Campaign
-from nroy.maths.sampling.rejection import FEW_FIELDS, Tally, box_points, lowest_by_pair, rejection_task
+from nroy.maths.sampling.rejection import FEW_FIELDS, Tally, lowest_by_pair, rejection_task
 from nroy.maths.sampling.subset_simulation import POPULATIONS, SIZE, Leaders, Region, find_region, spread_from
 from nroy.maths.space import Space
 from nroy.storage.folders import WaveFolder
@@ -60,10 +60,12 @@ def search(
     """From the whole box."""
     size = _population_size(campaign, d)
     score = Campaign(campaign.waves[::-1]).score  # near NROY space the last wave rejects most
+    starts = leaders.rung(size) if leaders else None
+    if starts is None and campaign.space.constrained:  # so that the volume is a share of what is allowed
+        parts = np.split(campaign.space.sample(seed, POPULATIONS * size), POPULATIONS)
+        starts = [Region(part, score(part, np.inf), 1.0, 0.0) for part in parts]
     with process_map(threads, _SEARCHING) as mapper:
-        return find_region(
-            score, d, seed, mapper, mix, size, leaders.rung(size) if leaders else None, threads
-        )
+        return find_region(score, d, seed, mapper, mix, size, starts, threads)
 
 
 def _last_score(campaign: Campaign, points: np.ndarray, ceiling: float) -> np.ndarray:
@@ -74,7 +76,9 @@ def _last_score(campaign: Campaign, points: np.ndarray, ceiling: float) -> np.nd
     return scores
 
 
-def search_within(campaign: Campaign, entering: Entering, seed: int, threads: int) -> Region:
+def search_within(
+    campaign: Campaign, entering: Entering, seed: int, threads: int, mix: bool = True
+) -> Region:
     """From what the earlier waves left. Far outside it, the last wave's emulators can mislead a search."""
     d, score = entering.points.shape[1], partial(_last_score, campaign)
     size, points = _population_size(campaign, d), entering.points
@@ -84,14 +88,24 @@ def search_within(campaign: Campaign, entering: Entering, seed: int, threads: in
     parts = (np.resize(part, (size, d)) for part in np.array_split(points, POPULATIONS))
     starts = [Region(part, score(part, np.inf), entering.fraction, 0.0) for part in parts]
     with process_map(threads, _SEARCHING) as mapper:
-        region = find_region(score, d, seed, mapper, True, size, starts, threads)
+        region = find_region(score, d, seed, mapper, mix, size, starts, threads)
     return replace(region, error=math.hypot(region.error, region.volume * entering.error / entering.fraction))
 
 
 def explore(
-    campaign: Campaign, entering: Entering, samples: int, seed: int, threads: int, where: dict[str, Any]
+    campaign: Campaign,
+    entering: Entering,
+    samples: int,
+    seed: int,
+    threads: int,
+    where: dict[str, Any],
+    within_first: bool = False,
 ) -> Exploration:
-    """Count uniform points of the box; if too few are kept, search. `where` is the `compute` section."""
+    """Count uniform points of the box; if too few are kept, search. `where` is the `compute` section.
+
+    A later wave is searched both from what the earlier ones left and from the whole box, until one finds
+    something. The whole box comes first only under the paper's bounds, and not if `within_first`.
+    """
     d = entering.points.shape[1]
     tally = compute(
         rejection_task(campaign, seed, samples, d, where.get("chunk_size")),
@@ -104,9 +118,9 @@ def explore(
         return Exploration(tally, "rejection", points, nearest, 0.0, 0.0, (0.0, 0.0))
     method = "rejection" if found else "subset simulation"
     searches = [partial(search, campaign, d, seed, threads, leaders=tally.leaders)]
-    if len(campaign.waves) > 1 and entering.fraction:  # the paper's bounds keep the order that they have had
+    if len(campaign.waves) > 1 and entering.fraction:
         within = partial(search_within, campaign, entering, seed, threads)
-        searches.insert(0 if campaign.waves[-1].never_stops_early else 1, within)
+        searches.insert(1 if campaign.waves[-1].stops_early and not within_first else 0, within)
     for attempt in searches if found < ENOUGH_TO_COUNT else ():
         region = attempt()
         nearest = np.concatenate([nearest, region.points])
@@ -119,6 +133,7 @@ def explore(
             )
     if 0 < found < ENOUGH_TO_DESIGN:
         points = spread_from(campaign.score, points, 2 * ENOUGH_TO_DESIGN, seed)
+    samples = max(tally.drawn, 1)
     fraction = found / samples
     lower = betaincinv(found, samples - found + 1, 0.025) if found else 0.0  # Clopper and Pearson
     upper = betaincinv(found + 1, samples - found, 0.975) if found < samples else 1.0
@@ -129,13 +144,13 @@ def explore(
 def entering_points(folder: WaveFolder, space: Space, seed: int, most: int) -> np.ndarray:
     """Uniform points of what the earlier waves left."""
     if not folder.earlier:
-        return box_points(seed, 0, most, len(space))
+        return space.sample(seed, most)
     return space.to_unit(read_record(folder.earlier[-1].samples)["nroy_parameters"][:most])
 
 
 def samples_record(campaign: Campaign, space: Space, found: Exploration, samples: int, seed: int) -> Record:
     """samples.nc: points of the box with their verdicts, points of NROY space, and a map of scores."""
-    points, record = box_points(seed, 0, min(samples, _STORED_BOX_POINTS), len(space)), Record()
+    points, record = space.sample(seed, min(samples, _STORED_BOX_POINTS)), Record()
     record.add("parameter", "parameter", space.names)
     record.add(
         "parameters",

@@ -23,10 +23,15 @@ class Criterion:
     level: float  # for one field
     seed: int
     pool: np.ndarray  # uniform points of the space that the wave starts from
+    own_share: float = 1.0  # of a field's risk that its own test takes; the fields together take the rest
 
     @classmethod
     def of(cls, matching: Matching, fields: int, seed: int, pool: np.ndarray) -> Self:
         return cls(matching.bound, matching.field_level(fields), seed, pool)
+
+    def joint_level(self, fields: int) -> float:
+        """For so many fields together. Like any level, it is a half at least."""
+        return max(0.5, 1 - fields * (1 - self.own_share) * (1 - self.level))
 
 
 def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatcher:
@@ -35,10 +40,12 @@ def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatche
     projection = replace(reduced, basis=fit.basis).projection()
     field = FieldMatcher(fit.emulators, projection.target, projection.noise, projection.error)
     if reduced.details.get("learnt"):
-        return field.under(learnt_bound(field, level, criterion.pool))
+        return field.under(learnt_bound(field, level, criterion.pool, criterion.own_share))
     if kind == "likelihood":
         return field.under(
-            calibrated_likelihood(field, whitened, fit, settings, level, criterion.seed, criterion.pool)
+            calibrated_likelihood(
+                field, whitened, fit, settings, level, criterion.seed, criterion.pool, criterion.own_share
+            )
         )
     if kind == "calibrated":
         value = calibrated_bound(whitened, fit, settings, level, criterion.seed)

@@ -7,7 +7,7 @@ import numpy as np
 from nroy.config.fields import Field
 from nroy.diagnostics.ranges import FittedMetric, read_metric_fit
 from nroy.findings import Finding, about_field
-from nroy.maths.sampling.rejection import box_points
+from nroy.maths.space import Space
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
@@ -42,7 +42,7 @@ class Prediction(TypedDict):
 
 
 def predict_unmatched(
-    folder: WaveFolder, fields: dict[str, Field], nroy_points: np.ndarray, seed: int
+    folder: WaveFolder, fields: dict[str, Field], space: Space, nroy_points: np.ndarray, seed: int
 ) -> tuple[dict[str, Prediction], list[Finding]]:
     """The predictions, and those fields' findings. Maps are left to `nroy predict`."""
     predictions, warnings = {}, []
@@ -52,7 +52,7 @@ def predict_unmatched(
         if len(fitted.maps.mean) > 1:
             continue
         rng, observations = np.random.default_rng([seed, 14]), fields[name].observations
-        box = _draws(_earliest(folder, name, fitted), box_points(seed, 0, _POINTS, nroy_points.shape[1]), rng)
+        box = _draws(_earliest(folder, name, fitted), space.sample(seed, _POINTS), rng)
         nroy = _draws(fitted, nroy_points[:_POINTS], rng) if len(nroy_points) else None
         ends = [np.quantile(values, [0.005, 0.995]) for values in (box, nroy) if values is not None]
         edges, runs = np.linspace(np.min(ends), np.max(ends), _BINS + 1), fitted.calibrated()[1]

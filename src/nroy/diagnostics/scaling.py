@@ -10,10 +10,11 @@ import numpy as np
 
 from nroy.diagnostics.fields import FieldState
 from nroy.diagnostics.judging import Criterion, matcher_for
+from nroy.diagnostics.together import Sum
 from nroy.maths.basis.vectors import Basis, candidate_basis, choose_basis
 from nroy.maths.emulators.folds import Fit, fit_field
 from nroy.maths.emulators.gp_fit import fit_emulators
-from nroy.maths.matching.matchers import Campaign, FieldMatcher
+from nroy.maths.matching.matchers import Campaign
 from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.sampling.subset_simulation import Region
 
@@ -121,9 +122,9 @@ def scaled_campaigns(
         (name, field.fit.basis.method): field.fit for name, field in fields.items()
     }
 
-    def matcher(name: str, field: FieldState, factor: float) -> FieldMatcher:
+    def loosened(name: str, field: FieldState, factor: float) -> FieldState:
         if isinstance(bound := field.matcher.bound, RangeBound):
-            return field.matcher.under(bound.loosened(factor))
+            return replace(field, matcher=field.matcher.under(bound.loosened(factor)))
         reduced, emulators = field.reduced, field.fit.emulators
         basis = basis_at(field, factor, criterion.level)
         if (name, basis.method) not in fits:
@@ -133,14 +134,15 @@ def scaled_campaigns(
             fits[name, basis.method] = fit_field(
                 reduced.x, reduced.whitened, basis, reduced.settings, fitter, criterion.seed
             )
-        whitened, fit = reduced.whitened.loosened(factor), fits[name, basis.method]
-        return matcher_for(replace(reduced, whitened=whitened), fit, criterion)
+        reduced, fit = replace(reduced, whitened=reduced.whitened.loosened(factor)), fits[name, basis.method]
+        return replace(field, reduced=reduced, fit=fit, matcher=matcher_for(reduced, fit, criterion))
 
     @cache
     def at(factor: float) -> Campaign:
-        wave = replace(
-            campaign.waves[-1], fields={name: matcher(name, field, factor) for name, field in fields.items()}
-        )
+        scaled = {name: loosened(name, field, factor) for name, field in fields.items()}
+        wave = replace(campaign.waves[-1], fields={name: field.matcher for name, field in scaled.items()})
+        if wave.together:
+            wave = replace(wave, together=Sum.of(scaled, criterion, each_less=False).rule)
         return Campaign((*campaign.waves[:-1], wave))
 
     return at

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from nroy.diagnostics.exploration import Exploration
 from nroy.diagnostics.fields import FieldState, FieldSummary
 from nroy.maths.emulators.gp import Emulators
-from nroy.maths.matching.bounds import ImplausibilityBound, LikelihoodBound
+from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.implausibility import coefficient_implausibility
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
 from nroy.maths.matching.ranges import RangeBound
@@ -19,6 +19,7 @@ from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
 _TRIAL_POINTS = 2000  # enough for a share to about 1%
+_MARKOV = -np.log(0.005)  # at the usual level
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def shares_ruled_out(tally: Tally, wave: WaveMatcher, entering: np.ndarray) -> n
     """By each field, and by it alone. If earlier waves left few samples, their own points are used."""
     if tally.judged >= min(len(entering), 1000):
         return np.array([tally.over, tally.alone]) / max(tally.judged, 1)
-    over = np.array([field.score(entering, 1.0) >= 1 for field in wave.fields.values()])
+    over = wave.in_detail(entering, 1.0).by_field >= 1
     return np.array([over.mean(1), (over & (over.sum(0) == 1)).mean(1)])
 
 
@@ -115,53 +116,62 @@ def remaining(
     }
     for name, shares in space.category_shares(space.from_unit(points)).items():
         parameters[name]["values"] = shares  # their quantiles are only places in the list
-    rng = np.random.default_rng([seed, 6])
-    failing = sum(
-        ~_survives_better_emulator(field, _plain_bound(field, described[name]), points[:_TRIAL_POINTS], rng)
-        for name, field in wave.fields.items()
-    )
-    return {"parameters": parameters, "left_by_perfect_emulators": float(np.mean(failing <= wave.tolerate))}
+    kept = _kept_by_perfect_emulators(wave, described, points[:_TRIAL_POINTS], seed)
+    return {"parameters": parameters, "left_by_perfect_emulators": float(kept.mean())}
 
 
-def _plain_bound(field: FieldMatcher, about: FieldSummary) -> float:
-    """Perfect emulators need no allowance for overconfidence; a rotated basis keeps its own for noise."""
-    return (
-        field.bound.value
-        if field.bound.kind == "field" or about["basis"] == "rotated"
-        else about["coefficient_bound"]
-    )
-
-
-def _survives_better_emulator(
-    field: FieldMatcher, bound: float, points: np.ndarray, rng: np.random.Generator
+def _kept_by_perfect_emulators(
+    wave: WaveMatcher, described: dict[str, FieldSummary], points: np.ndarray, seed: int
 ) -> np.ndarray:
-    """Which points would pass `bound` once more runs had removed all emulator variance but the nugget's."""
-    emulators = field.emulators
+    """Which points would pass once more runs had removed all emulator variance but the nugget's.
+
+    These points would be the next wave's pool. The sum of the fields is held to Markov's threshold on them,
+    which needs no held-out runs and errs towards keeping.
+    """
+    rng, failing, total = np.random.default_rng([seed, 6]), np.zeros(len(points)), np.zeros(len(points))
+    for name, field in wave.fields.items():
+        survives, deviance = _with_perfect_emulators(field, described[name], points, rng)
+        failing += ~survives
+        total += wave.power(name) * deviance
+    kept = failing <= wave.tolerate
+    if wave.together:
+        kept &= _relative(total) < _MARKOV
+    return kept | ~wave.coverage.judges(points)
+
+
+def _relative(deviance: np.ndarray) -> np.ndarray:
+    """S, with these points as the pool."""
+    return deviance + logsumexp(-deviance) - np.log(len(deviance))
+
+
+def _with_perfect_emulators(
+    field: FieldMatcher, about: FieldSummary, points: np.ndarray, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which points the field would keep, and its D there, for one draw of what the emulators would learn."""
+    emulators, bound = field.emulators, field.bound
     assert isinstance(emulators, Emulators)
-    if isinstance(own := field.bound, RangeBound) and own.observed is None:
+    if isinstance(bound, RangeBound) and bound.observed is None:
         # They would know the run's value. All ranges share these draws, as if they were missed together.
-        return (np.arange(len(points)) + 0.5) / len(points) < own.probability(field, points)
-    if isinstance(own, LikelihoodBound) and own.allows_for_bias:
-        return _survives_under_learnt_errors(field, own, points, rng)
+        inside = (np.arange(len(points)) + 0.5) / len(points) < bound.probability(field, points)
+        return inside, np.zeros(len(points))
+    if isinstance(bound, LikelihoodBound) and bound.allows_for_bias:  # which stays, however good they are
+        axes = field.uncorrelated
+        assert axes.packed is not None
+        mean, variance = axes.moments(points)
+        lasting = np.minimum(variance, (axes.packed.nugget * axes.packed.scale)[:, None])
+        learnt = mean + np.sqrt(variance - lasting) * rng.standard_normal(mean.shape)
+        coefficient, deviance = axes.density(bound.mixture).misfits(field.target @ axes.turn, learnt, lasting)
+        return (_relative(deviance) < bound.threshold) & (coefficient < bound.value), deviance
     mean, variance = field.predict(points)
     lasting = emulators.nugget * emulators.scale
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
-    if isinstance(own, RangeBound):
-        return own.within(own.limits(*own.warped(learnt, lasting[None]))) > own.value
+    if isinstance(bound, RangeBound):
+        centre, scale = bound.warped(learnt, lasting[None])
+        deviance = bound.deviance(np.array(bound.observed), centre, scale)
+        return bound.within(bound.limits(centre, scale)) > bound.value, deviance
     coefficient = coefficient_implausibility(field.target - learnt, np.diag(lasting), field.noise)
-    offset = own.offset(field) if isinstance(own, ImplausibilityBound) else 0.0
-    return offset + coefficient < bound
-
-
-def _survives_under_learnt_errors(
-    field: FieldMatcher, bound: LikelihoodBound, points: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """The allowance for bias stays, however good the emulators. These points are the next wave's pool."""
-    axes = field.uncorrelated
-    assert axes.packed is not None
-    mean, variance = axes.moments(points)
-    lasting = np.minimum(variance, (axes.packed.nugget * axes.packed.scale)[:, None])
-    learnt = mean + np.sqrt(variance - lasting) * rng.standard_normal(mean.shape)
-    coefficient, deviance = axes.density(bound.mixture).misfits(field.target @ axes.turn, learnt, lasting)
-    relative = deviance + logsumexp(-deviance) - np.log(len(points))
-    return (relative < bound.threshold) & (coefficient < bound.value)
+    # Perfect emulators need no allowance for overconfidence; a rotated basis keeps its own for noise.
+    if bound.kind == "field":
+        return field.error + coefficient < bound.value, coefficient / 2
+    limit = bound.value if about["basis"] == "rotated" else about["coefficient_bound"]
+    return coefficient < limit, coefficient / 2

@@ -32,7 +32,9 @@ class Warp:
     def slope_between(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The secant, which turns an error in the values into one on the warped scale."""
         apart = np.abs(a - b) > 1e-6 * (self.width or 0)
-        return np.divide(self(a) - self(b), a - b, out=self.slope(b), where=apart)
+        return np.divide(
+            self(a) - self(b), a - b, out=np.broadcast_to(self.slope(b), apart.shape).copy(), where=apart
+        )
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and sd of the values, if their warped ones are Gaussian with these."""

@@ -4,23 +4,21 @@ from functools import partial
 from pathlib import Path
 
 from nroy.config.compute import Compute
-from nroy.config.fields import Field
 from nroy.diagnostics.advice import Emptied, empty_advice, terminal_advice
 from nroy.diagnostics.best import tune
 from nroy.diagnostics.exploration import Entering, entering_points, explore, samples_record, search
 from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
-from nroy.diagnostics.judging import Criterion, matcher_for
+from nroy.diagnostics.judging import Criterion
 from nroy.diagnostics.predictions import predict_unmatched
-from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges, range_warnings
-from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
+from nroy.diagnostics.ranges import range_warnings
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
+from nroy.diagnostics.together import describe_sum, sum_findings
 from nroy.diagnostics.warnings import emulator_warnings, extrapolation
-from nroy.execution.parallel import thread_map
+from nroy.diagnostics.wave import Fitted, judge_wave
 from nroy.findings import Finding, about_field, worded
-from nroy.maths.matching.likelihood import POOL
-from nroy.maths.matching.matchers import Campaign, WaveMatcher
-from nroy.maths.sampling.rejection import STORED, box_points
+from nroy.maths.matching.matchers import Campaign
+from nroy.maths.sampling.rejection import STORED
 from nroy.stages.jobs import EvaluateJob
 from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.data_file import read_data
@@ -36,13 +34,12 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     folder, space, matching, seed = job.folder, job.space, job.matching, job.seed
     before, entering = Before.of(folder), entering_points(folder, space, seed, STORED)
     matched = {name: field for name, field in job.fields.items() if field.kind != "predicted"}
-    pool = entering[:POOL] if len(entering) else box_points(seed, 0, POOL, len(space))
-    criterion = Criterion.of(matching, len(matched), seed, pool)
-    fields, rmse = _judges(job, matched, criterion, threads)
-    wave = WaveMatcher(
-        {name: field.matcher for name, field in fields.items()}, matching.tolerate, rmse_limits(rmse)
-    )
-    campaign = Campaign((*read_campaign(folder.earlier).waves, wave.in_best_order(pool)))
+    earlier = read_campaign(folder.earlier).waves
+    fitted = {name: _read_field(job, name) for name in matched}
+    covered = earlier[-1].coverage if earlier else None
+    judged = judge_wave(fitted, matching, space, seed, entering, covered, threads)
+    wave, fields, rmse, criterion = judged.wave, judged.fields, judged.rmse, judged.criterion
+    campaign, pool = Campaign((*earlier, wave)), criterion.pool
 
     left = Entering(entering, before.fraction, before.error)
     found = explore(campaign, left, matching.samples, seed, threads, compute.model_dump())
@@ -54,15 +51,23 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     for name, field in matched.items():
         if field.label:
             described[name]["label"] = field.label
-    warnings = [
+    warnings = judged.findings + [
         finding
         for name, field in fields.items()
         for finding in about_field(name, _findings(field, described[name], criterion))
     ]
     if before.fraction and folder.earlier:
         warnings += map(Finding.stored, extrapolation(folder, space, fields, before))
-    predictions, unmatched_warnings = predict_unmatched(folder, job.fields, found.points, seed)
+    predictions, unmatched_warnings = predict_unmatched(folder, job.fields, space, found.points, seed)
     warnings += unmatched_warnings
+    together = None
+    if judged.added:
+        inside, outside = (
+            found.points if found.fraction else found.nearest,
+            entering if len(entering) else pool,
+        )
+        together = describe_sum(judged.added, wave, outside, before.fraction, inside, found.fraction)
+        warnings += sum_findings(together)
     failures = find_failures(folder, space, seed, list(job.fields))
     tuning = tune(rmse, campaign, space, found.points, pool, failures.likely)
     summary: dict[str, object] = {
@@ -79,6 +84,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         "sampler": found.method,
         "seed": seed,
         **matching.model_dump(include={"level", "level_for", "bound", "tolerate"}),
+        "together": together,
+        "coverage": wave.coverage.as_dict(),
         "field_level": criterion.level,
         "campaign_level": max(0.0, before.level - matching.wave_risk(len(matched))),
         "warnings": worded(warnings, len(job.fields)),
@@ -97,14 +104,18 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     }
     if found.fraction:
         summary |= remaining(found, space, wave, described, seed)
-    elif before.fraction:
-        emptied = Emptied(campaign, found.nearest, entering, before.fraction, space.default_point())
-        searcher = partial(search, d=len(space), seed=seed, threads=threads, mix=False)
-        advice, reason = empty_advice(emptied, fields, described, criterion, searcher)
-        summary |= {"certainly_empty": campaign.certainly_empty, "reason": reason, "advice": advice}
     else:
-        reason = f"Wave {folder.wave - 1} left nothing; see its report."
-        summary |= {"certainly_empty": campaign.certainly_empty, "reason": reason}
+        reasons = [Finding("empty_space", f"Wave {folder.wave - 1} left nothing; see its report.")]
+        if before.fraction:
+            emptied = Emptied(campaign, found.nearest, entering, before.fraction, space.default_point())
+            searcher = partial(search, d=len(space), seed=seed, threads=threads, mix=False)
+            summary["advice"], reasons = empty_advice(emptied, judged, described, searcher)
+        lines = [f"{each.field}: {each.text}" if each.field else each.text for each in reasons]
+        summary |= {
+            "certainly_empty": campaign.certainly_empty,
+            "reason": "\n".join(lines),
+            "reasons": reasons,
+        }
 
     write_record(folder.samples, samples_record(campaign, space, found, matching.samples, seed))
     searched = {"nroy_fraction": found.fraction or before.fraction or 1.0, "nroy_fraction_error": found.error}
@@ -112,30 +123,11 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     write_json(folder.summary, summary)
 
 
-def _judges(
-    job: EvaluateJob, matched: dict[str, Field], criterion: Criterion, threads: int
-) -> tuple[dict[str, FieldState], dict[str, FieldRmse]]:
-    """Each field with its bound, and its expected RMSE."""
-    bases = {name: job.folder.file(name, "basis.nc") for name in matched}
-    stored = {
-        name: (read_reduced(bases[name]), *read_fit(job.folder.file(name, "emulator.nc"))) for name in matched
-    }
-    ranged = {
-        name: FittedMetric(reduced, fit, read_maps(bases[name]))
-        for name, (reduced, fit, _) in stored.items()
-        if judged_as_range(matched[name], reduced.details)
-    }
-    risk = min(len(ranged) * (1 - criterion.level), 1 - job.matching.level)
-    ranges = match_ranges(ranged, job.fields, risk, criterion.pool, job.seed)
-
-    def judge(name: str) -> FieldState:
-        reduced, fit, checks = stored[name]
-        matcher, about = ranges.get(name) or (matcher_for(reduced, fit, criterion), None)
-        return FieldState(reduced, fit, checks, matcher, bases[name], about)
-
-    with thread_map(threads, "Calibrating bounds") as mapper:  # NetCDF is read outside: it is not thread-safe
-        fields = dict(zip(matched, mapper(judge, list(matched)), strict=True))
-    return fields, {name: _rmse(job, name, field, criterion.level) for name, field in fields.items()}
+def _read_field(job: EvaluateJob, name: str) -> Fitted:
+    basis, data = job.folder.file(name, "basis.nc"), str(Path(job.folder.results, job.data[name]))
+    fit, checks = read_fit(job.folder.file(name, "emulator.nc"))
+    maps = partial(read_maps, basis)
+    return Fitted(job.fields[name], read_reduced(basis), fit, maps, partial(read_data, data), checks, basis)
 
 
 def _findings(field: FieldState, about: FieldSummary, criterion: Criterion) -> list[Finding]:
@@ -149,10 +141,3 @@ def _findings(field: FieldState, about: FieldSummary, criterion: Criterion) -> l
         about["advice"] = terminal_advice(field, about, criterion.level)
         warnings.append(Finding("terminal_case", about["advice"]["text"]))
     return warnings
-
-
-def _rmse(job: EvaluateJob, name: str, field: FieldState, level: float) -> FieldRmse:
-    maps, data = read_maps(field.basis_path), read_data(str(Path(job.folder.results, job.data[name])))
-    return measure_rmse(
-        job.fields[name], field.matcher, field.fit, maps, data, field.reduced.rows, job.space, level
-    )

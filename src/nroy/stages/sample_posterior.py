@@ -10,8 +10,8 @@ from nroy.diagnostics.fields import FieldSummary
 from nroy.errors import listing
 from nroy.execution.parallel import thread_map
 from nroy.findings import Finding
-from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.density import GAUSSIAN
+from nroy.maths.matching.likelihood import NOISE_SCALES
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.posterior import Posterior, draw_posterior
 from nroy.maths.space import Space
@@ -44,16 +44,15 @@ class Marginal(TypedDict):
 
 
 def log_likelihood(campaign: Campaign, points: np.ndarray) -> np.ndarray:
-    """Less `log_constant`. Fields are taken to be independent; outside NROY space it is minus infinity.
+    """Less `log_constant`. Each field's has the wave's power on it; outside NROY space it is minus infinity.
 
     Where the discrepancy is learnt, its size along the basis is unknown, and is averaged over.
     """
-    values, inside = np.full(len(points), -np.inf), campaign.keeps(points)
+    values, inside, wave = np.full(len(points), -np.inf), campaign.keeps(points), campaign.waves[-1]
     values[inside] = 0
-    for field in campaign.waves[-1].fields.values():
-        bound = field.bound
-        mixture = bound.mixture if isinstance(bound, LikelihoodBound) and bound.allows_for_bias else GAUSSIAN
-        values[inside] -= field.deviance(points[inside], mixture) / 2
+    for name, field in wave.fields.items():
+        mixture = NOISE_SCALES if field.is_learnt else GAUSSIAN
+        values[inside] -= wave.power(name) * field.deviance(points[inside], mixture) / 2
     return values
 
 
@@ -89,23 +88,25 @@ def _sample(
     learnt = [name for name, about in fields.items() if about.get("learnt")]
     with thread_map(threads, "Sampling the posterior") as mapper:
         posterior = draw_posterior(
-            lambda points: log_likelihood(campaign, points),
+            lambda points: log_likelihood(campaign, points) + space.log_prior(points),
             unit[campaign.keeps(unit)],
             summary["seed"],
             mapper,
         )
-    constants = [
-        log_constant(read_reduced(folder.file(name, "basis.nc")))
+    constants = {
+        name: log_constant(read_reduced(folder.file(name, "basis.nc")))
         for name in fields
         if "range" not in fields[name]
-    ]
-    constant = sum(filter(None, constants))
+    }
+    constant = sum(campaign.waves[-1].power(name) * (each or 0) for name, each in constants.items())
     draws, best = space.from_unit(posterior.points), space.from_unit(posterior.best)
     record.add("parameter", "parameter", space.names)
     record.add(
         "parameters", "draw parameter", draws, long_name="equally weighted draws", **category_legend(space)
     )
-    record.add("log_likelihood", "draw", posterior.log_likelihood + constant)
+    record.add(
+        "log_likelihood", "draw", posterior.log_likelihood - space.log_prior(posterior.points) + constant
+    )
     parameters, findings = _marginals(space, posterior), _findings(posterior, fields)
     warnings = [finding.text for finding in findings]
     marks = {"most likely": best} | (
@@ -121,7 +122,13 @@ def _sample(
         page.text(
             "NROY space says which settings are possible; the posterior weighs them by how well they match."
             " It takes the errors and the emulators' variances at their word, with no allowance for"
-            " overconfidence, and treats fields as independent." + (averaged if learnt else "")
+            " overconfidence, and treats fields as independent"
+            + (
+                ", except that a repeat counts once and learnt biases are partly shared."
+                if summary.get("together")
+                else "."
+            )
+            + (averaged if learnt else "")
         ),
         page.warnings(warnings),
         page.table(
@@ -137,8 +144,8 @@ def _sample(
         "status": "ok",
         "draws": len(draws),
         "effective_sample_size": posterior.effective_size.min(),
-        "best_log_likelihood": posterior.best_log_likelihood + constant,
-        "log_likelihood_is_normalised": None not in constants,
+        "best_log_likelihood": posterior.best_log_likelihood - space.log_prior(posterior.best) + constant,
+        "log_likelihood_is_normalised": None not in constants.values(),
         "best": space.setting(best),
         "parameters": parameters,
         "warnings": warnings,

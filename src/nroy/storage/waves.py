@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from nroy.errors import NroyError, listing
+from nroy.maths.coverage import Coverage
 from nroy.maths.emulators.gp import Emulators
-from nroy.maths.matching.bounds import Bound, ImplausibilityBound, LikelihoodBound
+from nroy.maths.matching.bounds import Bound, ImplausibilityBound, LikelihoodBound, Together
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, Limit, WaveMatcher
 from nroy.maths.matching.ranges import RangeBound
 from nroy.storage.basis_file import read_maps, read_reduced
@@ -38,6 +39,11 @@ def wave_digest(wave: WaveMatcher, previous: str) -> str:
     for name, limit in wave.limits.items():
         numbers = [float(value) for value in vars(limit).values() if isinstance(value, int | float)]
         digest.update(f"{name} {numbers}".encode())
+    if wave.together:
+        digest.update(json.dumps(plain(vars(wave.together)), sort_keys=True).encode())
+    gaps, constraints = wave.coverage.as_dict(), wave.coverage.space.constraints
+    if gaps or constraints:
+        digest.update(json.dumps(plain([gaps, constraints]), sort_keys=True).encode())
     return digest.hexdigest()[:16]
 
 
@@ -60,7 +66,9 @@ def read_campaign(folders: list[WaveFolder]) -> Campaign:
             if (record := about.get("rmse")) and record["at_most"] is not None:
                 maps = read_maps(folder.file(name, "basis.nc"))
                 limits.update(rmse_limit(name, expected_rmse(fields[name], maps, record), record))
-        waves.append(WaveMatcher(fields, summary["tolerate"], limits))
+        together = Together(**summary["together"]["rule"]) if summary.get("together") else None
+        coverage = Coverage.of_summary(summary)
+        waves.append(WaveMatcher(fields, summary["tolerate"], limits, together=together, coverage=coverage))
         if not current or (previous := wave_digest(waves[-1], previous)) != summary["digest"]:
             raise NroyError(
                 f"{folder.path} is out of date: something it rests on was redone. Run snakemake again."

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
+from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.matching.density import Mixture
 from nroy.maths.matching.implausibility import Comparison
 
@@ -65,8 +66,35 @@ class LikelihoodBound:
         return not self.smoothed
 
     def score(self, field: Comparison, points: np.ndarray, ceiling: float) -> np.ndarray:
-        """S may be negative, so below the threshold it is put through exp, which keeps its order."""
+        return self.judge(field, points)[0]
+
+    def judge(self, field: Comparison, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The score, and D."""
         coefficient, deviance = field.misfits(points, self.mixture)
-        excess = (deviance + self.log_mean - self.threshold) / self.unit
-        relative = np.exp(np.minimum(excess, 0)) + np.maximum(excess, 0)
-        return np.maximum(relative, coefficient / self.value)
+        relative = _as_score((deviance + self.log_mean - self.threshold) / self.unit)
+        return np.maximum(relative, coefficient / self.value), deviance
+
+
+@dataclass(frozen=True)
+class Together:
+    """Keeps x if the sum of some fields' D(x), each times its power, plus `log_mean` is under `threshold`."""
+
+    powers: dict[str, float]
+    threshold: float
+    log_mean: float
+    unit: float  # a rise in the sum that adds 1 to the score
+    wrongly_ruled_out: float | None = None  # how often it loses a held-out run, where that was tried
+
+    def score(self, total: np.ndarray) -> np.ndarray:
+        """From that sum. No D is negative, so part of the sum gives a lower bound."""
+        return _as_score((total + self.log_mean - self.threshold) / self.unit)
+
+
+def score_unit(directions: int) -> float:
+    """The rise in S that makes scores run much as C over its bound does."""
+    return chi2_bound(directions, 0.995) / 2
+
+
+def _as_score(excess: np.ndarray) -> np.ndarray:
+    """Positive, in the same order, and 1 where there is no excess."""
+    return np.exp(np.minimum(excess, 0)) + np.maximum(excess, 0)

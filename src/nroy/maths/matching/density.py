@@ -14,6 +14,9 @@ from nroy.maths.emulators.simd import LANES, load, scratch, splat, store
 
 Mixture = tuple[tuple[float, float, float], ...]  # a, b and w of each component; every b is 1 or more
 GAUSSIAN: Mixture = ((1.0, 1.0, 1.0),)
+# The noise is as stated, but an emulator can be far more wrong than it says; and rarely, so can the noise.
+# The scales and weights are judgements, which benchmarks/bounds.py tests.
+LONG_TAILED: Mixture = ((0.6, 1, 0.5), (1.5, 1, 0.4), (4, 1, 0.09), (30, 1, 0.009), (1000, 30, 0.001))
 _FACTORS = 8  # variances multiplied together before a logarithm is taken; more could underflow
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from nroy.maths.emulators import kernel
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.emulators.protocol import Emulator
-from nroy.maths.matching.density import GAUSSIAN, Density, Mixture, is_diagonal
+from nroy.maths.matching.density import GAUSSIAN, Density, Mixture
 from nroy.maths.space import Encoding
 
 _BATCH = 2048  # points whose means and variances stay in cache: a few hundred kB for a dozen vectors
@@ -45,10 +45,6 @@ class Uncorrelated:
             turn = whiten.T @ np.linalg.eigh(whiten @ turned.covariance @ whiten.T)[1][:, ::-1]
             turned, noise = turned.for_outputs(emulators.y @ turn), np.eye(len(turn))
         return cls(emulators, turn, noise, kernel.pack(turned), emulators.encoding)
-
-    @property
-    def diagonal(self) -> bool:
-        return is_diagonal(self.noise)
 
     def density(self, mixture: Mixture) -> Density:
         """Kept, since a search asks for the same one thousands of times."""

@@ -5,6 +5,7 @@ for a learnt discrepancy it comes from Markov's inequality.
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,20 +13,18 @@ import numpy as np
 from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
-from nroy.maths.matching.bounds import LikelihoodBound
+from nroy.maths.matching.bounds import LikelihoodBound, score_unit
 from nroy.maths.matching.calibration import calibrated_bound, lomax_excess
-from nroy.maths.matching.density import Mixture
+from nroy.maths.matching.density import LONG_TAILED, Density, Mixture, is_diagonal
 from nroy.maths.matching.implausibility import Comparison, Uncorrelated
 from nroy.maths.matching.validation import Trial, fold_numbers, trials_of
 
-# These and `_usual_scale` are judgements. benchmarks/bounds.py tests them on splits that chose nothing.
+# These and `usual_scale` are judgements. benchmarks/bounds.py tests them on splits that chose nothing.
 POOL = 1024  # points over which the density is averaged
 DRAWS = 2500  # noisy observations in all, over the held-out runs
 TAIL = 0.3  # the share of scores taken to follow an exponential tail
 PRIOR_RUNS = 40  # how many runs of that tail its usual scale is worth
 GATE_SHARE = 0.1  # of the chance of a mistake
-# The noise is as stated, but an emulator can be far more wrong than it says; and rarely, so can the noise.
-LONG_TAILED: Mixture = ((0.6, 1, 0.5), (1.5, 1, 0.4), (4, 1, 0.09), (30, 1, 0.009), (1000, 30, 0.001))
 # Bias along the basis cannot be told from a change of parameters, so its size is unknown however well the
 # rest is learnt. Real biases lie mostly along the leading vectors, so large scales weigh most.
 # benchmarks/twins.py tests the scales and their weights.
@@ -64,7 +63,7 @@ class HeldOutScores:
         return float(np.mean(self.scores >= others[self.fold]))
 
 
-def _log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+def log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """Not SciPy's logsumexp: these exponentials are most of the work, and single precision serves."""
     top = logs.max(axis, keepdims=True)
     shares = np.exp(np.maximum((logs - top).astype(np.float32), -40))
@@ -73,13 +72,14 @@ def _log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np
 
 def relative_to(field: Comparison, pool: np.ndarray, bound: LikelihoodBound) -> LikelihoodBound:
     """The bound for this field's observations. Nothing else in it depends on them."""
-    log_mean = _log_mean(-field.misfits(pool[:POOL], bound.mixture)[1])
+    mean_density = log_mean(-field.misfits(pool[:POOL], bound.mixture)[1])
     if bound.smoothed:
         axes = field.uncorrelated
-        log_mean = np.logaddexp(
-            log_mean, _smooth_mean(field.target[None] @ axes.turn, *axes.moments(pool[:POOL]), axes.noise)[0]
+        mean_density = np.logaddexp(
+            mean_density,
+            _smooth_mean(field.target[None] @ axes.turn, *axes.moments(pool[:POOL]), axes.noise)[0],
         )
-    return replace(bound, log_mean=float(log_mean))
+    return replace(bound, log_mean=float(mean_density))
 
 
 def _spreads(mean: np.ndarray, variance: np.ndarray, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,8 +95,12 @@ def _smooth_mean(
 
     With many parameters no point of the pool comes near the observations, and its own mean is mostly luck.
     """
-    covariance, q = np.add(*_spreads(mean, variance, noise)), len(mean)
-    miss = observed - mean.mean(1)
+    return gaussian_log_mean(observed - mean.mean(1), np.add(*_spreads(mean, variance, noise)), noise)
+
+
+def gaussian_log_mean(miss: np.ndarray, covariance: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """The log density of each row of `miss`, on the scale of D. A tenth of it is spread twice as wide."""
+    q = len(noise)
     squares = np.sum(miss * np.linalg.solve(covariance, miss.T).T, axis=1)
     size = np.linalg.slogdet(covariance)[1] - np.linalg.slogdet(noise)[1]
     return np.logaddexp(math.log(0.9) - squares / 2, math.log(0.1) - squares / 8 - q * math.log(2)) - size / 2
@@ -111,14 +115,14 @@ def likelihood_bound(
     smoothed: bool = False,
 ) -> LikelihoodBound:
     """The bound with this threshold on S and this gate on C."""
-    unit = chi2_bound(len(field.target), 0.995) / 2  # so that scores run much as C over its bound does
+    unit = score_unit(len(field.target))
     return relative_to(field, pool, LikelihoodBound(gate, threshold, 0.0, unit, mixture, smoothed))
 
 
-def learnt_bound(field: Comparison, level: float, pool: np.ndarray) -> LikelihoodBound:
+def learnt_bound(field: Comparison, level: float, pool: np.ndarray, share: float = 1.0) -> LikelihoodBound:
     """Under the mixture, exp(S) at the truth has mean 1, and Markov's inequality gives the threshold."""
-    gate = float(_SCALES[-1]) * chi2_bound(len(field.target), 1 - GATE_SHARE * (1 - level))
-    return likelihood_bound(field, pool, -math.log(1 - level), gate, NOISE_SCALES)
+    gate = float(_SCALES[-1]) * chi2_bound(len(field.target), with_share(level, GATE_SHARE))
+    return likelihood_bound(field, pool, -math.log(share * (1 - level)), gate, NOISE_SCALES)
 
 
 def calibrated_likelihood(
@@ -129,25 +133,39 @@ def calibrated_likelihood(
     level: float,
     seed: int,
     pool: np.ndarray,
+    share: float = 1.0,
 ) -> LikelihoodBound:
-    """The bound for stated errors."""
-    trials = held_out_scores(field, whitened, fit, settings, pool, seed)
-    gate_level = 1 - GATE_SHARE * (1 - level)
-    gate, threshold = calibrated_bound(whitened, fit, settings, gate_level, seed), trials.threshold(level)
-    if fit.basis.rotated:  # it gathers the noise of all directions, which the folds' draws do not show
-        unturned = replace(fit, basis=replace(fit.basis, rotated=0))
-        threshold += (gate - calibrated_bound(whitened, unturned, settings, gate_level, seed)) / 2
+    """The bound for stated errors. Its threshold takes this `share` of the risk; its gate does not change."""
+    trials, own_level = held_out_scores(field, whitened, fit, settings, pool, seed), with_share(level, share)
+    gate = calibrated_bound(whitened, fit, settings, with_share(level, GATE_SHARE), seed)
+    threshold = trials.threshold(own_level) + rotation_allowance(whitened, fit, settings, level, seed)
     return replace(
         likelihood_bound(field, pool, threshold, gate, smoothed=True),
-        wrongly_ruled_out=trials.wrongly_ruled_out(level),
+        wrongly_ruled_out=trials.wrongly_ruled_out(own_level),
     )
 
 
-def _usual_scale(field: Comparison, pool: np.ndarray) -> float:
-    """It grows with the number of directions in which the field tells settings apart."""
-    axes = field.uncorrelated
-    signal, blur = _spreads(*axes.moments(pool[:POOL]), axes.noise)
-    directions = min(np.trace(np.linalg.solve(signal + blur, signal)), pool.shape[1])
+def with_share(level: float, share: float) -> float:
+    """The level that takes this share of the risk."""
+    return level if share == 1 else 1 - share * (1 - level)
+
+
+def rotation_allowance(
+    whitened: Whitened, fit: Fit, settings: BasisSettings, level: float, seed: int
+) -> float:
+    """What S may gain as rotation gathers the noise of all directions, which the folds' draws do not show."""
+    if not fit.basis.rotated:
+        return 0.0
+    turned, unturned = (
+        calibrated_bound(whitened, each, settings, with_share(level, GATE_SHARE), seed)
+        for each in (fit, replace(fit, basis=replace(fit.basis, rotated=0)))
+    )
+    return (turned - unturned) / 2
+
+
+def usual_scale(signal: np.ndarray, blur: np.ndarray, parameters: int) -> float:
+    """Of the tail of S. It grows with the number of directions in which settings can be told apart."""
+    directions = min(np.trace(np.linalg.solve(signal + blur, signal)), parameters)
     return max(0.9, 0.75 * math.sqrt(max(directions, 0)))
 
 
@@ -161,7 +179,9 @@ def held_out_scores(
         noise = rng.standard_normal((draws, len(trial.x), len(trial.fold.basis.spread)))
         axes, observed = stand_ins(trial, settings, noise)
         scores.append(scores_at(axes, observed, trial.x, pool[:POOL]))
-    return HeldOutScores(np.concatenate(scores, axis=1), fold_numbers(fit), _usual_scale(whole, pool))
+    axes = whole.uncorrelated
+    scale = usual_scale(*_spreads(*axes.moments(pool[:POOL]), axes.noise), pool.shape[1])
+    return HeldOutScores(np.concatenate(scores, axis=1), fold_numbers(fit), scale)
 
 
 def stand_ins(trial: Trial, settings: BasisSettings, noise: np.ndarray) -> tuple[Uncorrelated, np.ndarray]:
@@ -177,22 +197,24 @@ def stand_ins(trial: Trial, settings: BasisSettings, noise: np.ndarray) -> tuple
 def scores_at(axes: Uncorrelated, observed: np.ndarray, x: np.ndarray, pool: np.ndarray) -> np.ndarray:
     """S, (draws, runs), for observations (draws, runs, q) of the runs at x."""
     flat, over_pool = (observed @ axes.turn).reshape(-1, len(axes.turn)), axes.moments(pool)
-    log_mean = np.logaddexp(_pool_means(flat, *over_pool, axes), _smooth_mean(flat, *over_pool, axes.noise))
+    batches = log_densities(flat, *over_pool, axes.noise)
+    pooled = np.concatenate([log_mean(logs, (1, 2)) + math.log(logs.shape[1]) for logs in batches])
+    mean_density = np.logaddexp(pooled, _smooth_mean(flat, *over_pool, axes.noise))
     mean, variance = axes.moments(x)
     misses = np.tile(mean, len(observed)) - flat.T
     own = axes.density(LONG_TAILED).misfits(np.zeros(len(mean)), misses, np.tile(variance, len(observed)))[1]
-    return (log_mean + own).reshape(observed.shape[:2])
+    return (mean_density + own).reshape(observed.shape[:2])
 
 
-def _pool_means(
-    observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, axes: Uncorrelated
-) -> np.ndarray:
-    """The log of the mean density over the points, for each of many observations."""
-    if not axes.diagonal:
-        return np.array(
-            [_log_mean(-axes.density(LONG_TAILED).misfits(each, mean, variance)[1]) for each in observed]
-        )
-    own = np.diag(axes.noise)[:, None]
+def log_densities(
+    observed: np.ndarray, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Logs of terms that sum to the density, (observations, terms, points), in batches that stay in cache."""
+    if not is_diagonal(noise):
+        density = Density(noise, LONG_TAILED)
+        yield from (-density.misfits(each, mean, variance)[1][None, None] for each in observed)
+        return
+    own = np.diag(noise)[:, None]
     mean, variance, observed = mean / np.sqrt(own), variance / own, observed / np.sqrt(own.T)
     powers, forms = np.hstack([observed**2, observed, np.ones((len(observed), 1))]), []
     for a, b, weight in LONG_TAILED:  # each log density is a quadratic in the observations
@@ -200,5 +222,5 @@ def _pool_means(
         constant = math.log(weight) + np.sum(np.log(precision) - mean**2 * precision, axis=0) / 2
         forms.append(np.vstack([-precision / 2, mean * precision, constant]))
     stacked = np.hstack(forms)
-    in_cache = np.array_split(powers, -(-len(powers) // 16))
-    return np.concatenate([_log_mean(rows @ stacked, 1) for rows in in_cache]) + math.log(len(forms))
+    for rows in np.array_split(powers, math.ceil(len(powers) / 16)):
+        yield (rows @ stacked).reshape(len(rows), len(forms), -1)

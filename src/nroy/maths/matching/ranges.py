@@ -18,7 +18,8 @@ import numpy as np
 from scipy import stats
 from scipy.special import logsumexp, ndtr, ndtri, stdtr
 
-from nroy.maths.emulators.folds import Fit
+from nroy.maths.emulators.folds import Fit, Fold
+from nroy.maths.matching.density import LONG_TAILED, Density
 from nroy.maths.matching.implausibility import Comparison
 from nroy.maths.matching.validation import standardised
 from nroy.maths.warp import Warp
@@ -32,6 +33,7 @@ _LEAST, _MOST = 0.02, 5.0
 _NEARLY_GAUSSIAN = 50  # degrees of freedom; with more, far points would all have a probability of 0
 _DRAWS = 32  # at each point of the pool
 _TINY = 1e-300
+_IN_SIGMAS = Density(np.eye(1), LONG_TAILED)
 
 
 @dataclass(frozen=True)
@@ -54,12 +56,27 @@ class Metric:
         scale = self.inflation * abs(self.slope) * np.sqrt(variance[:, 0])
         return self.origin + self.slope * mean[:, 0], scale + _TINY
 
+    def values(self, coefficients: np.ndarray) -> np.ndarray:
+        """In the field's units."""
+        return self.warp.inverse(self.origin + self.slope * coefficients)
+
+    def restated(self, shift: float, stretch: float) -> Self:
+        """For another coefficient c', where c = shift + stretch c'."""
+        return replace(self, origin=self.origin + self.slope * shift, slope=self.slope * stretch)
+
     def calibrated(self, runs: HeldOut) -> Self:
         """With the likeliest Student-t for these errors. Few runs cannot show that tails are short."""
         freedoms = [nu for nu in _FREEDOMS if nu <= max(len(runs.rows) / 4, _FREEDOMS[0])]
         fits = np.array([stats.t.logpdf(runs.errors, nu, scale=_SCALES[:, None]).mean(1) for nu in freedoms])
         row, column = np.unravel_index(fits.argmax(), fits.shape)
         return replace(self, freedom=float(freedoms[row]), inflation=float(_SCALES[column]))
+
+
+def fold_scale(fit: Fit, fold: Fold) -> tuple[float, float]:
+    """The shift and stretch that turn a fold's coefficient of a metric into the whole ensemble's."""
+    own, whole = fold.emulators.y[:, 0], np.delete(fit.emulators.y[:, 0], fold.held)
+    stretch = (own - own.mean()) @ (whole - whole.mean()) / np.sum((own - own.mean()) ** 2)
+    return float(whole.mean() - stretch * own.mean()), float(stretch)
 
 
 @dataclass(frozen=True)
@@ -76,10 +93,9 @@ class HeldOut:
         """A fold's coefficient has its own origin and scale, so it is restated as the whole ensemble's."""
         y, means, variances = fit.emulators.y, [], []
         for fold, (mean, variance) in zip(fit.folds, fit.held_out, strict=True):
-            own, whole = fold.emulators.y[:, 0], np.delete(y[:, 0], fold.held)
-            slope = (own - own.mean()) @ (whole - whole.mean()) / np.sum((own - own.mean()) ** 2)
-            means.append(whole.mean() + slope * (mean[:, :1] - own.mean()))
-            variances.append(slope**2 * variance[:, 0, :1])
+            shift, stretch = fold_scale(fit, fold)
+            means.append(shift + stretch * mean[:, :1])
+            variances.append(stretch**2 * variance[:, 0, :1])
         rows = np.concatenate([fold.held for fold in fit.folds])
         return cls(rows, y[rows], np.concatenate(means), np.concatenate(variances))
 
@@ -121,6 +137,25 @@ class RangeBound(Metric):
 
     def score(self, field: Comparison, points: np.ndarray, ceiling: float) -> np.ndarray:
         return -np.log(self.probability(field, points)) / -math.log(self.value)
+
+    @property
+    def stated_sigma(self) -> float:
+        """The error of an observed number, which is the width of the range that stands for it."""
+        return float(np.ptp(self.ends))
+
+    def judge(self, field: Comparison, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The score, and D of the observed number."""
+        centre, scale = self.warped(*field.predict(points))
+        score = np.log(self.within(self.limits(centre, scale))) / math.log(self.value)
+        return score, self.deviance(np.array(self.observed), centre, scale)
+
+    def deviance(self, observed: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """D as for any metric. A secant brings the emulator's error back to the metric's own units."""
+        value = self.warp.inverse(centre)
+        miss = (value - observed) / self.stated_sigma
+        variance = (scale / (self.stated_sigma * self.warp.slope_between(value, observed))) ** 2
+        _, deviance = _IN_SIGMAS.misfits(np.zeros(1), miss.reshape(1, -1), variance.reshape(1, -1))
+        return deviance.reshape(miss.shape)
 
     def probability(self, field: Comparison, points: np.ndarray) -> np.ndarray:
         """That a run at each point would lie in the range."""

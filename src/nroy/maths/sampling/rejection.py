@@ -31,6 +31,7 @@ def box_points(seed: int, start: int, stop: int, d: int) -> np.ndarray:
 class Tally:
     """What is kept of some points of the box. The tallies of successive chunks add up."""
 
+    drawn: int  # points that the constraints allow
     found: int
     points: np.ndarray  # the first STORED in NROY space
     lower: np.ndarray  # (d,) over all that were found
@@ -47,6 +48,7 @@ class Tally:
         best = later if later.closest_score < self.closest_score else self
         room = STORED - len(self.points)
         return Tally(
+            self.drawn + later.drawn,
             self.found + later.found,
             np.concatenate([self.points, later.points[:room]]) if room else self.points,
             np.minimum(self.lower, later.lower),
@@ -80,31 +82,35 @@ def lowest_by_pair(points: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def _tally_batch(campaign: Campaign, seed: int, start: int, stop: int, d: int) -> Tally:
     """The first points are judged in detail, for the report; later ones as cheaply as can be."""
     points, wave = box_points(seed, start, stop, d), campaign.waves[-1]
+    if campaign.space.constrained:
+        points = points[campaign.space.allows(points)]
     over, lowest = np.zeros((len(wave.fields), 0), bool), np.empty((0, BINS, BINS), np.float32)
     leaders = Leaders(points[:0].copy(), np.empty(0), 0)
     if start < EXACT or (start < DETAILED and len(wave.fields) <= FEW_FIELDS):
         scores = Campaign(campaign.waves[:-1]).score(points, 1.0)
         live = np.flatnonzero(scores < 1) if len(campaign.waves) > 1 else slice(None)
         ceiling = np.inf if start < EXACT else 1.0
-        by_field = np.array([field.score(points[live], ceiling) for field in wave.fields.values()])
-        scores[live] = np.maximum(scores[live], wave.limited(wave.combine(by_field), points[live], ceiling))
+        own, by_field, *_ = wave.in_detail(points[live], ceiling)
+        scores[live] = np.maximum(scores[live], own)
         ranked = np.full(len(points), np.inf)  # a score that stopped early cannot be compared
         ranked[live] = np.where(scores[live] < ceiling, scores[live], np.inf)
         mapped = np.isfinite(ranked)
         over, lowest = by_field >= 1, lowest_by_pair(points[mapped], ranked[mapped])
-        if len(campaign.waves) == 1 and wave.never_stops_early:
+        if len(campaign.waves) == 1 and not wave.stops_early and not wave.limits:
             leaders = Leaders(points, scores, len(points)).lowest()
     else:
         scores = campaign.score(points, 1.0)
         ranked = np.where(scores < 1, scores, np.inf)
-    kept, best = points[scores < 1], int(ranked.argmin())
+    kept = points[scores < 1]
+    closest = points[ranked.argmin()].copy() if len(points) else np.full(d, 0.5)
     return Tally(
+        len(points),
         len(kept),
         kept,
         kept.min(0, initial=1.0),
         kept.max(0, initial=0.0),
-        points[best].copy(),
-        float(ranked[best]),
+        closest,
+        float(ranked.min(initial=np.inf)),
         over.shape[1],
         over.sum(1),
         (over & (over.sum(0) == 1)).sum(1),
