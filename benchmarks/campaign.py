@@ -15,12 +15,11 @@ import yaml
 from threadpoolctl import threadpool_limits
 
 from nroy.example.__main__ import write_temperature
-from nroy.example.model import surface_temperature
+from nroy.example.model import surface_temperature, write_observations
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 from nroy.reading.tables.designs import read_design
 from nroy.stages.issue_design import issue_design
-from nroy.stages.observe_example import observe_example
 from nroy.storage.files import read_json
 
 from common import ROOT, print_table, run_wave
@@ -32,7 +31,7 @@ def campaign(config, seed):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder), threadpool_limits(1):
         Path("out").mkdir()
         plan = Plan(study)
-        observe_example(plan.observe_example(), plan.example_observations)
+        write_observations(plan.example_observations, study.config.seed)
         for wave, source in plan.sources.items():
             issue_design(plan.issue_design(wave), source.design)
             design = read_design(source.design, study.space)

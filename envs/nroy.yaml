@@ -13,7 +13,9 @@ dependencies:
   - numba>=0.61
   - numpy>=2.0
   - openpyxl>=3.1
+  - pandas>=2.2
   - pillow>=10.1
+  - psutil>=5.9
   - pydantic>=2.9
   - pyyaml>=6.0
   - scikit-learn>=1.6

@@ -120,7 +120,7 @@ def running():
 
 @slow
 def test_a_running_scheduler_gives_the_same_sum_and_shows_progress(running, monkeypatch, capsys):
-    monkeypatch.setattr("nroy.execution.progress._SECONDS", 0)
+    monkeypatch.setattr("nroy.execution.parallel._SECONDS", 0)
     assert compute(numbers(40), 1, running, "") == list(range(100, 140))
     assert "100%" in capsys.readouterr().err
 

@@ -92,9 +92,10 @@ def test_a_rule_runs_the_design_that_nroy_issues(here):
 def test_an_unexpected_traceback_reaches_the_log(study):
     (study / "site").mkdir()
     (study / "site/sitecustomize.py").write_text(
-        "import sys\nif sys.orig_argv[-1].endswith('ingest_field.py'):\n    sys.modules['netCDF4'] = None\n"
+        "import sys\nif sys.orig_argv[-1].endswith('ingest_field.py'):\n"
+        "    import nroy.stages.ingest_field as stage\n    stage.ingest = lambda job: job.netCDF4\n"
     )
-    command = f"NROY_WARM_START=0 PYTHONPATH=site:$PYTHONPATH {shlex.join(helpers.snakemake_command())}"
+    command = f"PYTHONPATH=site:$PYTHONPATH {shlex.join(helpers.snakemake_command())}"
     done = subprocess.run(command, shell=True, capture_output=True, text=True)
     log = "results/logs/default/wave1/tas/ingest_field.log"
     assert done.returncode == 1 and log in done.stderr.splitlines()[-1], done.stderr

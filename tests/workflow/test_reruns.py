@@ -165,8 +165,7 @@ def test_scenarios_share_what_they_can(copied):
     ) | {"compare_scenarios 1"}
 
 
-def test_results_do_not_depend_on_cores_chunks_or_warm_starts(finished, copied, monkeypatch):
-    monkeypatch.setenv("NROY_WARM_START", "0")
+def test_results_do_not_depend_on_cores_or_chunks(finished, copied):
     shutil.rmtree(copied / "results")
     helpers.write_config(copied, CONFIG | {"compute": {"chunk_size": 777}})
     snakemake(copied, cores=1)

@@ -7,11 +7,11 @@ from snakemake.utils import min_version
 min_version("9.27")
 
 from nroy.planning import resources as needs
-from nroy.planning.session import Session, one_of
+from nroy.planning.session import VARIABLES, Session, one_of
 from nroy.storage.folders import escaped
 
 session = Session(workflow, checkpoints)
-plan, planned, users, settings = session.plan, session.planned, session.users, session.settings
+plan, planned, users = session.plan, session.planned, session.users
 redo_unless_made_by = session.redo_unless_made_by
 
 # For users' own rules.
@@ -25,6 +25,10 @@ SCENARIOS = RESULTS / "scenarios/wave{wave}"
 LOGS = RESULTS / "logs"
 WAVE_LOGS = LOGS / "{scenario}/wave{wave}"
 FIELD_LOGS = WAVE_LOGS / "{field}"
+
+
+envvars:
+    *VARIABLES,
 
 
 wildcard_constraints:
@@ -46,4 +50,4 @@ onerror:
     session.closing.outcome = "failed"
 
 
-session.keep_handlers()
+session.snakemake.keep_handlers()

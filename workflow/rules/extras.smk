@@ -29,7 +29,7 @@ rule fit_cells:
         mem_mb=session.memory(needs.cells),
         runtime=session.minutes(needs.cells),
     params:
-        settings=settings(plan.fit_cells),
+        settings=planned(plan.fit_cells),
     script:
         "../scripts/fit_cells.py"
 
@@ -59,7 +59,7 @@ rule compare_methods:
         mem_mb=session.memory(needs.cells),
         runtime=session.minutes(needs.cells),
     params:
-        settings=settings(plan.compare_methods),
+        settings=planned(plan.compare_methods),
     script:
         "../scripts/compare_methods.py"
 
@@ -90,6 +90,6 @@ rule sample_posterior:
         mem_mb=session.memory(needs.evaluate),
         runtime=session.minutes(needs.evaluate),
     params:
-        settings=settings(plan.sample_posterior),
+        settings=planned(plan.sample_posterior),
     script:
         "../scripts/sample_posterior.py"

@@ -19,7 +19,7 @@ rule ingest_field:
         mem_mb=session.memory(needs.ingest),
         runtime=session.minutes(needs.ingest),
     params:
-        settings=settings(plan.ingest_field),
+        settings=planned(plan.ingest_field),
     script:
         "../scripts/ingest_field.py"
 
@@ -44,7 +44,7 @@ rule find_basis:
         mem_mb=session.memory(needs.basis),
         runtime=session.minutes(needs.basis),
     params:
-        settings=settings(plan.find_basis),
+        settings=planned(plan.find_basis),
     script:
         "../scripts/find_basis.py"
 
@@ -67,6 +67,6 @@ rule fit_emulators:
         mem_mb=session.memory(needs.emulate),
         runtime=session.minutes(needs.emulate),
     params:
-        settings=settings(plan.fit_emulators),
+        settings=planned(plan.fit_emulators),
     script:
         "../scripts/fit_emulators.py"

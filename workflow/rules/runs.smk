@@ -6,6 +6,7 @@ rule issue_design:
     input:
         nroy_space=planned(plan.design_origin),
         named=planned(plan.named_design),
+        kept=planned(plan.kept_design),
     output:
         design=RESULTS / "designs/wave{wave}_{key}.csv",
     log:
@@ -20,7 +21,7 @@ rule issue_design:
         mem_mb=session.memory(needs.small),
         runtime=session.minutes(needs.small),
     params:
-        settings=settings(plan.issue_design),
+        settings=planned(plan.issue_design),
     script:
         "../scripts/issue_design.py"
 
@@ -36,10 +37,36 @@ checkpoint await_design:
     localrule: True
 
 
+rule pilot_run:
+    """One run is made, and read as ingest will read it, before the wave's others start."""
+    input:
+        design=users(plan.design),
+        templates=users(plan.templates),
+        observations=users(plan.pilot_observations),
+        provenance=redo_unless_made_by(plan.pilot_run, RESULTS / "runs/wave{wave}/pilot.json"),
+    output:
+        receipt=RESULTS / "runs/wave{wave}/pilot.json",
+    log:
+        LOGS / "pilot_run_wave{wave}.log",
+    conda:
+        ENVIRONMENT
+    threads: session.threads(needs.pilot)
+    resources:
+        mem_mb=session.memory(needs.pilot),
+        runtime=session.minutes(needs.pilot),
+        latency_wait=lambda wildcards: session.snakemake.latency_wait(),
+    params:
+        settings=planned(plan.pilot_run),
+    script:
+        "../scripts/pilot_run.py"
+
+
 rule simulate_runs:
     """The output is a receipt; the runs themselves are kept where Snakemake cannot delete them."""
     input:
         design=users(session.design_to_simulate),
+        templates=users(plan.templates),
+        pilot=planned(plan.pilot_receipt),
         provenance=redo_unless_made_by(plan.simulate_runs, RESULTS / "runs/wave{wave}/job{job}.json"),
     output:
         receipt=RESULTS / "runs/wave{wave}/job{job}.json",
@@ -51,9 +78,10 @@ rule simulate_runs:
     resources:
         mem_mb=session.memory(needs.simulate),
         runtime=session.minutes(needs.simulate),
-        retries_left=lambda wildcards, attempt: max(session.retries() + 1 - attempt, 0),
+        attempts_left=lambda wildcards, attempt: session.attempts_left(attempt),
+        latency_wait=lambda wildcards: session.snakemake.latency_wait(),
     params:
-        settings=settings(plan.simulate_runs),
+        settings=planned(plan.simulate_runs),
     script:
         "../scripts/simulate_runs.py"
 
@@ -74,6 +102,6 @@ rule observe_example:
         mem_mb=session.memory(needs.small),
         runtime=session.minutes(needs.small),
     params:
-        settings=settings(plan.observe_example),
+        settings=planned(plan.observe_example),
     script:
         "../scripts/observe_example.py"

@@ -21,8 +21,8 @@ checkpoint evaluate_wave:
         mem_mb=session.memory(needs.evaluate),
         runtime=session.minutes(needs.evaluate),
     params:
-        settings=settings(plan.evaluate_wave),
-        compute=settings(lambda *job: plan.config.compute),
+        settings=planned(plan.evaluate_wave),
+        compute=planned(lambda *job: plan.config.compute),
     script:
         "../scripts/evaluate_wave.py"
 
@@ -45,7 +45,7 @@ rule design_runs:
         mem_mb=session.memory(needs.small),
         runtime=session.minutes(needs.small),
     params:
-        settings=settings(plan.design_runs),
+        settings=planned(plan.design_runs),
     script:
         "../scripts/design_runs.py"
 
@@ -77,7 +77,7 @@ rule report_wave:
         mem_mb=session.memory(needs.report),
         runtime=session.minutes(needs.report),
     params:
-        settings=settings(plan.report_wave),
+        settings=planned(plan.report_wave),
     script:
         "../scripts/report_wave.py"
 
@@ -102,6 +102,6 @@ rule compare_scenarios:
         mem_mb=session.memory(needs.small),
         runtime=session.minutes(needs.small),
     params:
-        settings=settings(plan.compare_scenarios),
+        settings=planned(plan.compare_scenarios),
     script:
         "../scripts/compare_scenarios.py"

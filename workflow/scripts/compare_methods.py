@@ -1,6 +1,5 @@
+from nroy.stages.compare.methods import compare_methods
 from nroy.stages.running import running
 
-with running(snakemake) as job:
-    from nroy.stages.compare.methods import compare_methods
-
-    compare_methods(job.settings, job.threads)
+with running(snakemake) as threads:
+    compare_methods(snakemake.params.settings, threads)

@@ -1,18 +1,11 @@
+from nroy.stages.find_basis import find_basis
+from nroy.stages.jobs import CopyJob
 from nroy.stages.running import running
+from nroy.storage.files import copy_file
 
-with running(snakemake) as job:
-    from nroy.stages.jobs import CopyJob
-    from nroy.storage.files import copy_file
-
-    if isinstance(job.settings, CopyJob):
-        copy_file(job.settings.source, snakemake.output.basis)
+with running(snakemake) as threads:
+    settings, default = snakemake.params.settings, next(iter(snakemake.input.default_basis), None)
+    if isinstance(settings, CopyJob):
+        copy_file(default, snakemake.output.basis)
     else:
-        from nroy.stages.find_basis import find_basis
-
-        find_basis(
-            job.settings,
-            snakemake.input.data,
-            snakemake.output.basis,
-            next(iter(snakemake.input.default_basis), None),
-            job.threads,
-        )
+        find_basis(settings, snakemake.input.data, snakemake.output.basis, default, threads)

@@ -1,6 +1,5 @@
+from nroy.stages.fit_cells import fit_cells
 from nroy.stages.running import running
 
-with running(snakemake) as job:
-    from nroy.stages.fit_cells import fit_cells
-
-    fit_cells(job.settings, snakemake.input.data, snakemake.output.cells, job.threads)
+with running(snakemake) as threads:
+    fit_cells(snakemake.params.settings, snakemake.input.data, snakemake.output.cells, threads)

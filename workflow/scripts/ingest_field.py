@@ -1,6 +1,5 @@
+from nroy.stages.ingest_field import ingest_field
 from nroy.stages.running import running
 
-with running(snakemake) as job:
-    from nroy.stages.ingest_field import ingest_field
-
-    ingest_field(job.settings, snakemake.output.data)
+with running(snakemake):
+    ingest_field(snakemake.params.settings, snakemake.output.data)

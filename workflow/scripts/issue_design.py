@@ -1,6 +1,6 @@
+from nroy.stages.issue_design import issue_design
 from nroy.stages.running import running
 
-with running(snakemake) as job:
-    from nroy.stages.issue_design import issue_design
-
-    issue_design(job.settings, snakemake.output.design, *snakemake.input.named)
+with running(snakemake):
+    named, kept = (next(iter(files), None) for files in (snakemake.input.named, snakemake.input.kept))
+    issue_design(snakemake.params.settings, snakemake.output.design, named, kept)

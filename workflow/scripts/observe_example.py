@@ -1,6 +1,5 @@
+from nroy.example.model import write_observations
 from nroy.stages.running import running
 
-with running(snakemake) as job:
-    from nroy.stages.observe_example import observe_example
-
-    observe_example(job.settings, snakemake.output.observations)
+with running(snakemake):
+    write_observations(snakemake.output.observations, snakemake.params.settings.seed)

@@ -1,6 +1,5 @@
+from nroy.stages.report_wave import report_wave
 from nroy.stages.running import running
 
-with running(snakemake) as job:
-    from nroy.stages.report_wave import report_wave
-
-    report_wave(job.settings, job.threads)
+with running(snakemake) as threads:
+    report_wave(snakemake.params.settings, threads)

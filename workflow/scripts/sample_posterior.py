@@ -1,6 +1,5 @@
 from nroy.stages.running import running
+from nroy.stages.sample_posterior import sample_posterior
 
-with running(snakemake) as job:
-    from nroy.stages.sample_posterior import sample_posterior
-
-    sample_posterior(job.settings, job.threads)
+with running(snakemake) as threads:
+    sample_posterior(snakemake.params.settings, threads)

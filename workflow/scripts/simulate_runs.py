@@ -1,11 +1,9 @@
 from nroy.stages.running import running
+from nroy.stages.simulate_runs import leave_out_unfinished, simulate_runs
 
-with running(snakemake, warm=False) as job:
-    from nroy.stages.simulate_runs import simulate_runs
-
-    simulate_runs(
-        job.settings,
-        snakemake.output.receipt,
-        job.threads,
-        last_attempt=not snakemake.resources.retries_left,
-    )
+with running(snakemake, limit_threads=False) as threads:
+    settings, receipt, resources = snakemake.params.settings, snakemake.output.receipt, snakemake.resources
+    if resources.attempts_left:
+        simulate_runs(settings, receipt, threads, resources.attempts_left == 1, resources.latency_wait)
+    else:
+        leave_out_unfinished(settings, receipt)

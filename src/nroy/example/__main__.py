@@ -4,19 +4,7 @@ import json
 import sys
 from pathlib import Path
 
-import numpy as np
-
-from nroy.example.model import LAT, LON, TRUTH, surface_temperature
-from nroy.storage.netcdf import Record, write_record
-
-
-def write_temperature(path: str, values: np.ndarray) -> None:
-    record = Record()
-    record.add("lat", "lat", LAT, units="degrees_north")
-    record.add("lon", "lon", LON, units="degrees_east")
-    record.add("tas", "lat lon", values, units="K", standard_name="air_temperature")
-    write_record(path, record)
-
+from nroy.example.model import TRUTH, surface_temperature, write_temperature
 
 if __name__ == "__main__":
     if len(sys.argv) != 3:

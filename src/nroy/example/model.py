@@ -7,6 +7,8 @@ T is at sea level, in degrees Celsius. The output is cooled with height over mad
 
 import numpy as np
 
+from nroy.storage.netcdf import Record, write_record
+
 LAT = -90 + (np.arange(64) + 0.5) * 180 / 64
 LON = np.arange(128) * 360 / 128
 
@@ -111,3 +113,16 @@ def observation_noise(rng: np.random.Generator) -> np.ndarray:
     return np.where(LAT[:, None] <= -54, 3.33, 0.333) * (
         rows @ rng.standard_normal((len(LAT), len(LON))) @ columns.T
     )
+
+
+def write_temperature(path: str, values: np.ndarray) -> None:
+    record = Record()
+    record.add("lat", "lat", LAT, units="degrees_north")
+    record.add("lon", "lon", LON, units="degrees_east")
+    record.add("tas", "lat lon", values, units="K", standard_name="air_temperature")
+    write_record(path, record)
+
+
+def write_observations(path: str, seed: int) -> None:
+    """The toy at its true setting, plus a draw of the example's stated error."""
+    write_temperature(path, surface_temperature(TRUTH) + observation_noise(np.random.default_rng([seed, 8])))

@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import shlex
-import signal
 import sys
 import threading
 import time
@@ -17,6 +16,7 @@ from distributed import SchedulerPlugin
 
 from nroy.errors import NroyError
 from nroy.execution.keys import secured
+from nroy.execution.shell import unwinding_when_cancelled
 
 _CLUSTERS = {
     "slurm": "SLURM",
@@ -96,7 +96,7 @@ class WorkerJobs(SchedulerPlugin):
 def worker_jobs(kind: str, jobs: int, options: dict[str, Any]) -> Iterator[WorkerJobs]:
     """A scheduler in this process, with its jobs submitted."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(_unwinding_when_cancelled())
+        stack.enter_context(unwinding_when_cancelled())
         try:
             options = stack.enter_context(secured(_with_defaults(options), kind))
             cluster = stack.enter_context(getattr(dask_jobqueue, f"{_CLUSTERS[kind]}Cluster")(**options))
@@ -133,23 +133,3 @@ def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
 
 def _in_one_line(error: Exception) -> str:
     return " ".join(str(error).split())
-
-
-@contextlib.contextmanager
-def _unwinding_when_cancelled() -> Iterator[None]:
-    """By default these signals end Python at once, which would leave the jobs queued and the key on disk."""
-
-    def leave(number: int, frame: object) -> None:
-        for each in taken:  # a batch system may send it again while the jobs are being cancelled
-            signal.signal(each, signal.SIG_IGN)
-        sys.exit(128 + number)
-
-    in_main = threading.current_thread() is threading.main_thread()
-    taken = [n for n in (signal.SIGTERM, signal.SIGHUP) if in_main and signal.getsignal(n) == signal.SIG_DFL]
-    for number in taken:
-        signal.signal(number, leave)
-    try:
-        yield
-    finally:
-        for number in taken:
-            signal.signal(number, signal.SIG_DFL)

@@ -1,19 +1,52 @@
-"""Running work on a job's own cores. No result depends on how many there are."""
+"""Work on a job's own cores, and its progress. No result depends on how many cores there are."""
 
 import contextlib
 import multiprocessing
 import os
+import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
+from threadpoolctl import threadpool_limits
+
 from nroy.errors import NroyError
-from nroy.execution.progress import Progress
 
 Mapper = Callable[..., Iterable[Any]]
+
+THREAD_VARIABLES = (
+    *(f"{library}_NUM_THREADS" for library in ("OMP", "OPENBLAS", "MKL", "BLIS", "NUMBA", "NUMEXPR")),
+    "VECLIB_MAXIMUM_THREADS",
+)
+_SECONDS = 5  # between reports of progress; a judgement
+
+
+def use_one_thread_for_libraries() -> None:
+    """nroy shares out a job's cores itself: BLAS rounds differently on more threads, which moves results."""
+    threadpool_limits(1)  # for the libraries that are loaded; those that load later read the environment
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def usable(threads: int) -> int:
+    """No more than the cores that this process may run on."""
+    return min(threads, len(os.sched_getaffinity(0))) if hasattr(os, "sched_getaffinity") else threads
+
+
+class Progress:
+    """Says how far a long step has got, every few seconds."""
+
+    def __init__(self, what: str) -> None:
+        self.what, self.last = what, time.monotonic()
+
+    def __call__(self, share: float | Callable[[], float]) -> None:
+        """A share that is costly to work out may be given as a function."""
+        if time.monotonic() - self.last > _SECONDS:
+            self.last = time.monotonic()
+            print(f"{self.what}: {max(0, share() if callable(share) else share):.0%}", file=sys.stderr)
 
 
 def _reporting(mapper: Mapper, what: str) -> Mapper:
@@ -35,10 +68,12 @@ def thread_map(threads: int, what: str) -> Iterator[Mapper]:
 
 
 def _end_with_parent() -> None:
+    """A pool's workers would otherwise wait for ever once their job is killed."""
+
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
-            os._exit(1)
+            signal.raise_signal(signal.SIGKILL)
 
     threading.Thread(target=watch, daemon=True).start()
 

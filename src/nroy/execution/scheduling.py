@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from nroy.errors import NroyError
-from nroy.execution.progress import Progress
+from nroy.execution.parallel import Progress
 from nroy.execution.sums import ChunkedSum, PartialSums
 from nroy.stamps import source_digest
 

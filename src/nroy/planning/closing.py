@@ -5,43 +5,62 @@ import contextlib
 import sys
 import time
 from pathlib import Path
+from typing import Literal
 
 from nroy.config.study import DEFAULT
 from nroy.errors import ERROR_MARK, NroyError
 from nroy.planning.plan import EXTRAS, Plan
+from nroy.planning.workflow import Snakemake
 from nroy.report.verdict import terminal_lines
+from nroy.stages.running import STARTED
 from nroy.storage.files import read_json
+
+_AFTER_A_KILL = (
+    "Another snakemake is running in this folder, or one was killed here. If none is running, run `snakemake"
+    " --unlock`, and then your command again with `--rerun-incomplete`. Finished runs and results are kept."
+)
 
 
 class Closing:
-    def __init__(self, plan: Plan, speak: bool) -> None:
-        self.plan, self.began, self.home = plan, time.time() - 1, Path.cwd()
-        self.outcome = "idle"
-        if speak:
-            atexit.register(self._print)
+    def __init__(self, plan: Plan, snakemake: Snakemake) -> None:
+        self.plan, self.home, self.others_locks = plan, Path.cwd(), snakemake.locks()
+        self.began = time.time() - 1  # some file systems keep whole seconds
+        self.outcome: Literal["idle", "refused", "running", "succeeded", "failed"] = "idle"
+        if snakemake.main:
+            atexit.register(self._print)  # no handler follows a refusal, or a run with nothing to do
 
     def _print(self) -> None:
-        elsewhere = Path.cwd() != self.home  # Snakemake has left the study's folder by now
+        heading = [f"In {self.home}:"] if Path.cwd() != self.home else []  # as after `--directory`
         with contextlib.suppress(OSError, NroyError), contextlib.chdir(self.home):
             if lines := self._lines():
-                print("\n" + "\n".join([f"In {self.home}:"] * elsewhere + lines), file=sys.stderr)
+                print("\n" + "\n".join(heading + lines), file=sys.stderr)
 
     def _lines(self) -> list[str]:
-        plan = self.plan
         if self.outcome == "failed":
-            logs = [
-                path
-                for path in Path(plan.results, "logs").rglob("*.log")
-                if path.stat().st_mtime >= self.began
-            ]
-            texts = [path.read_text("utf-8", "replace").partition(ERROR_MARK) for path in sorted(logs)]
-            return [mark + text.strip() for _, mark, text in texts if mark]
+            return self._errors()
+        if self.outcome == "idle" and self.others_locks & Snakemake.locks():
+            return [_AFTER_A_KILL]
         lines = self._verdicts() if self.outcome == "succeeded" else []
-        if plan.waiting and self.outcome in ("idle", "succeeded"):
-            lines.append(plan.waiting.waiting_message())
+        if self.plan.waiting and self.outcome in ("idle", "succeeded"):
+            lines.append(self.plan.waiting.waiting_message())
         return lines
 
+    def _errors(self) -> list[str]:
+        """From the logs of this invocation's jobs."""
+        errors = []
+        for path in sorted(Path(self.plan.results, "logs").rglob("*.log")):
+            text = path.read_text("utf-8", "replace") if path.stat().st_mtime >= self.began else ""
+            if ERROR_MARK in text:
+                errors.append(text[text.index(ERROR_MARK) :].strip())
+            elif text == STARTED:
+                errors.append(
+                    f"{ERROR_MARK}the job of {path} was killed, most likely for lack of memory or time. Use"
+                    " fewer cores, or add `--retries 1`, which doubles what a batch job asks for."
+                )
+        return errors
+
     def _verdicts(self) -> list[str]:
+        """Each scenario's last wave, and the default's at the very end."""
         plan, lines = self.plan, []
         everything = set(plan.workflow.targets()) <= {"all", "study", *EXTRAS}
         last = plan.waiting.number - 1 if plan.waiting else len(plan.sources)

@@ -1,17 +1,20 @@
 """Each job's inputs and settings. A job is given only what it depends on, so an edit redoes only that."""
 
+import os
+from dataclasses import replace
 from pathlib import Path
 
-from nroy.config.fields import Field, Observations
+from nroy.config.fields import Extraction, Field, Observations
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig, WaveConfig
-from nroy.errors import NroyError
+from nroy.errors import NroyError, listing
 from nroy.planning.sources import WaveSource
 from nroy.planning.workflow import Workflow
 from nroy.reading.locate import matching_files
 from nroy.stages import jobs
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
+from nroy.storage.runs import agree
 
 EXTRAS = ("compare", "posterior")
 EXAMPLE = "nroy:example"  # as `observations`: the toy model at its true setting, plus noise
@@ -25,7 +28,9 @@ class Plan:
         self.results = str(Path(study.config.results))
         self.example_observations = str(Path(self.results, "example", "observations.nc"))
         self.sources = {k: WaveSource(study, k, self.workflow) for k in range(1, len(self.config.waves) + 1)}
-        self.unissued_keys = [source.key for source in self.sources.values() if source.unissued]
+        self.unissued_keys = [
+            each.copy.key for each in self.sources.values() if each.copy and each.copy.is_new
+        ]
         self.waiting: WaveSource | None = None  # the first wave that was found to lack its runs
         self._made = {path for name in EXTRAS for path in Path(self.results).glob(f"*/wave*/{name}.json")}
 
@@ -55,11 +60,13 @@ class Plan:
         found, last = problems or Problems(), 0
         for number, source in self.sources.items():
             try:
+                source.check()
                 if source.designed_to_be_run and not self._can_design(source):
                     break
                 if source.waiting_for:
                     self.waiting = source
                     break
+                self._refuse_shared_output(source)
             except NroyError as error:
                 found.add(f"waves[{number}]: {error}")
                 break
@@ -70,6 +77,25 @@ class Plan:
         if problems is None:
             found.stop_if_any("The study")
         return last
+
+    def _refuse_shared_output(self, source: WaveSource) -> None:
+        """Two designs that both count from 1 would pair the first wave's output with the second's rows."""
+        for number in range(1, source.number):
+            earlier = self.sources[number].claims
+            clashes = [key for key, own in source.claims.items() if not agree(earlier.get(key, own), own)]
+            if clashes and any(
+                each in self._extractions(number) for each in self._extractions(source.number)
+            ):
+                raise NroyError(
+                    f"run {listing(dict.fromkeys(run for _, run in clashes), 3)} of"
+                    f" {os.path.relpath(clashes[0][0])} is also in wave {number}, at another setting, and one"
+                    " output cannot belong to two. Give this wave's runs ids of their own, or its own"
+                    " `ensemble`."
+                )
+
+    def _extractions(self, wave: int) -> list[Extraction]:
+        """Waves that read different variables or selections may share a file and its ids."""
+        return [field.extraction for field in self.study.settings[DEFAULT, wave].fields.values()]
 
     def _check_files(self, wave: int, problems: Problems) -> None:
         for scenario in self.study.scenarios:
@@ -82,7 +108,8 @@ class Plan:
                         )
 
     def _found(self, pattern: str) -> list[str]:
-        return matching_files(pattern) or [pattern] * self.workflow.can_make(pattern)
+        """The files that a pattern stands for, or the one that a rule of the user's will make."""
+        return matching_files(pattern) or ([pattern] if self.workflow.can_make(pattern) else [])
 
     def _can_design(self, source: WaveSource) -> bool:
         if source.drawn_from is None:
@@ -99,6 +126,8 @@ class Plan:
         targets = [folder.file(name) for folder in folders for name in ("report.html", "next_design.csv")]
         if last and len(self.study.scenarios) > 1:
             targets.append(str(Path(self.results, "scenarios", f"wave{last}", "report.html")))
+        # A wave that goes on without its new replicates still hands them out.
+        targets += [self.sources[k].design for k in range(1, last + 1) if self.kept_design(k)]
         following = self.sources.get(last + 1)
         if following and (
             self._can_design(following) if following.unissued else self.workflow.can_make(following.design)
@@ -127,6 +156,10 @@ class Plan:
         named = self.sources[wave].named
         return [named.file("next_design.csv")] if named else []
 
+    def kept_design(self, wave: int) -> list[str]:
+        copy = self.sources[wave].copy
+        return [copy.kept.path] if copy and copy.kept else []
+
     def issue_design(self, wave: int) -> jobs.IssueJob:
         source = self.sources[wave]
         validation = source.wave.validation if isinstance(source.wave.validation, int) else 0
@@ -138,7 +171,37 @@ class Plan:
             self.config.seed,
             source.drawn_from,
             self.settings(source.drawn_from or self.folder(DEFAULT, 1)).next_design,
+            source.wave.replicates,
+            source.copy.request if source.copy else "",
         )
+
+    def templates(self, *where: int) -> list[str]:
+        return list(self.config.simulator.templates) if self.config.simulator else []
+
+    def pilot_receipt(self, wave: int, job: int) -> list[str]:
+        simulator = self.config.simulator
+        return (
+            [str(self.sources[wave].simulated.path / "pilot.json")] if simulator and simulator.pilot else []
+        )
+
+    def _readings(self, wave: int) -> dict[tuple[WaveFolder, str], jobs.Reading]:
+        """Each different way in which a scenario reads one of the wave's fields."""
+        readings: dict[tuple[WaveFolder, str], jobs.Reading] = {}
+        for folder in (self.folder(scenario, wave) for scenario in self.study.scenarios):
+            for name in self.fields(folder):
+                reading = jobs.Reading(
+                    name, self._field(folder, name).extraction, self._observed(folder, name)
+                )
+                if reading not in readings.values():
+                    readings[folder, name] = reading
+        return readings
+
+    def pilot_observations(self, wave: int) -> list[str]:
+        return sorted({path for where in self._readings(wave) for path in self.observations(*where)})
+
+    def pilot_run(self, wave: int) -> jobs.PilotJob:
+        files = (*self.templates(), *self.pilot_observations(wave))
+        return jobs.PilotJob(self.sources[wave].simulation(), tuple(self._readings(wave).values()), files)
 
     def simulate_runs(self, wave: int, job: int) -> jobs.SimulateJob:
         return self.sources[wave].simulation(job)
@@ -170,23 +233,26 @@ class Plan:
         path = self._field(folder, name).observations.path
         return [self.example_observations] if path == EXAMPLE else self._found(path) if path else []
 
+    def _observed(self, folder: WaveFolder, name: str) -> Observations:
+        observations = self._field(folder, name).observations
+        if observations.path == EXAMPLE:
+            return observations.model_copy(update={"path": self.example_observations})
+        return observations
+
     def ingest_field(self, folder: WaveFolder, name: str) -> jobs.IngestJob:
         field, trains_on = self._field(folder, name), self._trains_on(folder)
-        observations = field.observations
-        if observations.path == EXAMPLE:
-            observations = observations.model_copy(update={"path": self.example_observations})
-        elif observations.is_range:  # only the verdict depends on it, so an edit refits nothing
-            observations = Observations()
+        sources = self._sources_read(folder, name)
+        defaults = {key: value for source in sources for key, value in source.defaults.items()}
         everywhere = [
             each.observations for k in (*folder.earlier, folder) for each in self.settings(k).fields.values()
         ]
         return jobs.IngestJob(
-            self.study.space.without_defaults(),
+            replace(self.study.space.without_defaults(), default_setting=defaults),
             folder.wave,
-            {source.number: source.runs() for source in self._sources_read(folder, name)},
+            {source.number: source.runs() for source in sources},
             trains_on,
             field.extraction,
-            observations,
+            self._observed(folder, name),
             tuple(
                 sorted({(each.wave, each.run) for each in everywhere if each.run and each.wave in trains_on})
             ),
@@ -205,7 +271,7 @@ class Plan:
                 and self.ingest_field(folder, name) == self.ingest_field(usual, name)
             )
         )
-        return (usual if shared else folder).file(name, "data.nc")
+        return (usual if shared else folder).field_file(name, "data.nc")
 
     def error_files(self, folder: WaveFolder, name: str) -> list[str]:
         return [path for pattern in self._field(folder, name).error.files for path in self._found(pattern)]
@@ -225,11 +291,12 @@ class Plan:
         )
 
     def learnt_in(self, folder: WaveFolder, name: str) -> list[str]:
-        """The basis.nc of the last wave that had a learnt discrepancy for this field, if it is to be kept."""
+        """The basis.nc of the last wave that estimated this field's errors, if they are to be built on."""
         error = self._field(folder, name).error
-        for earlier in reversed(folder.earlier if error.learns and not error.relearn else []):
-            if name in self.settings(earlier).fields and self._field(earlier, name).error.learns:
-                return [self._first_maker(earlier, name).file(name, "basis.nc")]
+        wanted = error.has_variability or (error.learns and not error.relearn)
+        for earlier in reversed(folder.earlier if wanted else []):
+            if name in self.settings(earlier).fields and self._field(earlier, name).error.estimated:
+                return [self._first_maker(earlier, name).field_file(name, "basis.nc")]
         return []
 
     def _first_maker(self, folder: WaveFolder, name: str) -> WaveFolder:
@@ -246,13 +313,13 @@ class Plan:
 
     def find_basis(self, folder: WaveFolder, name: str) -> jobs.BasisJob | jobs.CopyJob:
         if self._shares_basis(folder, name):
-            return jobs.CopyJob(self._usual(folder).file(name, "basis.nc"))
+            return jobs.CopyJob(self._usual(folder).field_file(name, "basis.nc"))
         return self._own_basis(folder, name)
 
     def default_basis(self, folder: WaveFolder, name: str) -> list[str]:
         """For a scenario that copies it, or keeps its vectors."""
         needed = self.settings(folder).reuse or self._shares_basis(folder, name)
-        return [self._usual(folder).file(name, "basis.nc")] * needed
+        return [self._usual(folder).field_file(name, "basis.nc")] if needed else []
 
     def admitting_summary(self, folder: WaveFolder, name: str) -> list[str]:
         """The previous wave's, if its NROY space decides which earlier runs are trained on."""
@@ -267,11 +334,11 @@ class Plan:
 
         usual = self._usual(folder)
         if self.settings(folder).reuse or (self._shares_basis(folder, name) and own(folder) == own(usual)):
-            return jobs.CopyJob(usual.file(name, "emulator.nc"))
+            return jobs.CopyJob(usual.field_file(name, "emulator.nc"))
         return own(folder)
 
     def basis_to_emulate(self, folder: WaveFolder, name: str) -> list[str]:
-        return [] if self.default_fit(folder, name) else [folder.file(name, "basis.nc")]
+        return [] if self.default_fit(folder, name) else [folder.field_file(name, "basis.nc")]
 
     def default_fit(self, folder: WaveFolder, name: str) -> list[str]:
         job = self.fit_emulators(folder, name)
@@ -283,13 +350,13 @@ class Plan:
     # A wave
 
     def bases(self, folder: WaveFolder) -> list[str]:
-        return [folder.file(name, "basis.nc") for name in self.fields(folder)]
+        return [folder.field_file(name, "basis.nc") for name in self.fields(folder)]
 
     def emulators(self, folder: WaveFolder) -> list[str]:
-        return [folder.file(name, "emulator.nc") for name in self.fields(folder)]
+        return [folder.field_file(name, "emulator.nc") for name in self.fields(folder)]
 
     def cell_fits(self, folder: WaveFolder) -> list[str]:
-        return [folder.file(name, "cells.nc") for name in self.fields(folder)]
+        return [folder.field_file(name, "cells.nc") for name in self.fields(folder)]
 
     def previous_wave(self, folder: WaveFolder) -> list[str]:
         return [path for each in folder.earlier[-1:] for path in (each.summary, each.samples)]

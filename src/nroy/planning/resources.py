@@ -7,23 +7,38 @@ from pathlib import Path
 from nroy.config.error_terms import Error
 from nroy.maths.covariance.solver import fits_in_memory
 from nroy.planning.plan import Plan
+from nroy.stages.jobs import PILOT_TRIES
 from nroy.storage.folders import WaveFolder
+from nroy.storage.netcdf import read_details
 
-_BASE_MB = 1000
-_FLOPS = 2e9  # a slow core, to be safe
+# The factors below count copies of a stage's arrays and steps of its arithmetic. They are judgements, and err
+# upwards: docs/performance.md has the times and memory that were measured.
+_BASE_MB = 1000  # Python and its libraries take about 300
+_BASE_MINUTES = 5  # for starting Snakemake and Python on a slow file system
+_FLOPS = 2e9  # a slow core
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a job asks of Snakemake."""
+
+    threads: int
+    mem_mb: int
+    minutes: int
 
 
 @dataclass(frozen=True)
 class Needs:
+    """An estimate of what a job takes."""
+
     threads: int = 1
     mem_mb: float = _BASE_MB
     seconds: float = 0
 
-    def memory(self, attempt: int) -> int:
-        return math.ceil(self.mem_mb * 2 ** (attempt - 1))
-
-    def minutes(self, attempt: int) -> int:
-        return math.ceil((5 + self.seconds / 60) * 2 ** (attempt - 1))
+    def request(self, attempt: int) -> Request:
+        """A retry most often follows a lack of memory or time, so it doubles both."""
+        factor, minutes = 2 ** (attempt - 1), _BASE_MINUTES + self.seconds / 60
+        return Request(self.threads, math.ceil(factor * self.mem_mb), math.ceil(factor * minutes))
 
 
 @dataclass(frozen=True)
@@ -42,23 +57,31 @@ def field_size(plan: Plan, folder: WaveFolder, name: str) -> Size:
     path = plan.data(folder, name)
     if not Path(path).exists():
         return Size(plan.sources[folder.wave].size, 10_000)
-    from nroy.storage.netcdf import read_details
-
     details = read_details(path)
     return Size(details["runs"], details["cells"], details["rectilinear"])
 
 
 def small(plan: Plan, *where: object) -> Needs:
+    """For the rules that run beside Snakemake itself."""
     return Needs()
 
 
 def simulate(plan: Plan, *where: object) -> Needs:
     simulator = plan.config.simulator
     assert simulator is not None
-    return Needs(simulator.threads, simulator.mem_mb, 60 * simulator.minutes_per_run * simulator.runs_per_job)
+    return Needs(simulator.threads, simulator.mem_mb, simulator.seconds_per_run * simulator.runs_per_job)
+
+
+def pilot(plan: Plan, wave: int) -> Needs:
+    """The runs that it may have to try, and reading one of them."""
+    simulator = plan.config.simulator
+    assert simulator is not None
+    memory = max(simulator.mem_mb, 2 * _BASE_MB)
+    return Needs(simulator.threads, memory, simulator.seconds_per_run * PILOT_TRIES)
 
 
 def ingest(plan: Plan, folder: WaveFolder, name: str) -> Needs:
+    """By the files' sizes, which is all that is known before they are read."""
     source = plan.sources[folder.wave]
     paths = [Path(path) for path in source.files] or list(
         Path(plan.results, "runs", f"wave{folder.wave}").glob("*/output.nc")
@@ -74,8 +97,9 @@ def basis(plan: Plan, folder: WaveFolder, name: str) -> Needs:
 
 
 def basis_needs(size: Size, error: Error) -> Needs:
+    """By the route that W is likely to take: dense, sparse, or a product along the grid's axes."""
     terms = error.terms
-    correlated = error.learns or any(term.length for term in terms)
+    correlated = error.estimated or any(term.length for term in terms)
     if any(term.matrix for term in terms) or (correlated and not size.rectilinear):
         dense = Needs(1, _BASE_MB + 7 * size.megabytes + 40e-6 * size.cells**2, size.cells**3 / _FLOPS)
         limit = error.dense_limit
@@ -85,14 +109,11 @@ def basis_needs(size: Size, error: Error) -> Needs:
         memory = _BASE_MB + 7 * size.megabytes + 4e-3 * size.cells
         if limit is not None:  # with several seasons or levels, the mesh alone may be within it
             memory += 20e-6 * min(limit, size.cells) ** 2
-        return Needs(4, memory, 3e5 * size.cells * (len(terms) + error.learns) / _FLOPS)
-    spherical = 300e-6 * size.cells**1.5 * any("km" in (term.length or {}) for term in terms)
+        return Needs(4, memory, 3e5 * size.cells * (len(terms) + error.estimated) / _FLOPS)
+    spherical = 300e-6 * size.cells**1.5 if any("km" in (term.length or {}) for term in terms) else 0
     threads = 4 if correlated and size.cells > 20_000 else 1
-    return Needs(
-        threads,
-        _BASE_MB + 12 * size.megabytes + spherical,
-        1e4 * size.runs * size.cells**1.5 * correlated / _FLOPS / threads,
-    )
+    work = 1e4 * size.runs * size.cells**1.5 if correlated else 0
+    return Needs(threads, _BASE_MB + 12 * size.megabytes + spherical, work / _FLOPS / threads)
 
 
 def emulate(plan: Plan, folder: WaveFolder, name: str) -> Needs:

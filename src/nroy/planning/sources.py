@@ -10,16 +10,19 @@ from urllib.parse import unquote
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.errors import NroyError, listing
 from nroy.limits import MAX_RUNS, missing_allowed
+from nroy.maths.space import Value
+from nroy.planning.issued import IssuedDesign
 from nroy.planning.workflow import Workflow
 from nroy.reading.locate import files_by_run, is_per_run, matching_files, path_for
-from nroy.reading.tables.designs import Design, read_design, run_key
+from nroy.reading.tables.designs import Design, read_runs, run_key, space_for
 from nroy.reading.tables.metrics import listed_runs
 from nroy.reading.tables.sheets import is_table
 from nroy.stages.jobs import SimulateJob, WaveRuns
-from nroy.stamps import digest
-from nroy.storage.designs import issued_files, issued_folder, read_designs
+from nroy.stages.simulate_runs import Recipe
+from nroy.storage.designs import design_names, issued_files, issued_folder, require_parameters
 from nroy.storage.files import read_json
-from nroy.storage.folders import WaveFolder, run_folder
+from nroy.storage.folders import WaveFolder
+from nroy.storage.runs import Outcome, Runs
 
 
 class WaveSource:
@@ -39,19 +42,25 @@ class WaveSource:
             WaveFolder(self.results, DEFAULT, number - 1) if number > 1 else None
         )
         self.issued_for = self.drawn_from.wave + 1 if self.drawn_from else 1
-        self.key = digest(
-            [
-                number,
-                study.space.without_defaults().as_dict(),
-                self.wave.runs,
-                self.named and (self.named.scenario, self.named.wave),
-            ],
-            6,
-        )
+        self.simulated = Runs(Path(self.results, "runs", f"wave{number}"), study.space)
         fixed = self.ours and (self.named is None or self.simulator is not None)
-        copy = str(Path(self.results, "designs", f"wave{number}_{self.key}.csv"))
-        self.design = copy if fixed else self.wave.design or ""
-        self.unissued = fixed and not Path(copy).exists()
+        self.copy = IssuedDesign(study, number, self.named, self._designs_run) if fixed else None
+        self._done: dict[int, bool] = {}
+
+    @property
+    def design(self) -> str:
+        return self.copy.path if self.copy else self.wave.design or ""
+
+    @property
+    def unissued(self) -> bool:
+        """Whether the fixed copy was still to be made when planning began."""
+        return self.copy is not None and self.copy.unissued
+
+    def _designs_run(self) -> list[str]:
+        """The names of the issued designs that there is output of."""
+        if self.simulator:
+            return design_names(self.simulated.with_output())
+        return [path.stem for path in self._issued]
 
     def _named_next_design(self) -> WaveFolder | None:
         if self.wave.design is None:
@@ -79,68 +88,141 @@ class WaveSource:
     def table(self) -> Design:
         if self.workflow.has_rule(self.design):
             self.workflow.await_design(self.number)
-        design = read_design(self.design, self.study.space)
+        design = self._read([self.design])
         if len(design.ids) > MAX_RUNS:
             raise NroyError(
                 f"{self.design} has {len(design.ids):,} runs, and the limit is {MAX_RUNS:,}. Shorten it."
             )
         return design
 
+    def _read(self, paths: list[str] | list[Path]) -> Design:
+        for path in paths if self.ours else ():
+            require_parameters(path, self.study.space)
+        return read_runs(paths, self.study.space, self.wave.exclude)
+
+    @cached_property
+    def defaults(self) -> dict[str, Value]:
+        """Those that stand in for parameters which the design lacks."""
+        if self.workflow.has_rule(self.design):
+            self.workflow.await_design(self.number)
+        return space_for(self.study.space, self._issued or [self.design]).default_setting
+
     @property
     def size(self) -> int:
         """How many runs the design has, or is likely to."""
-        if self.named is None or (self.simulator and not self.unissued):
-            return self.wave.runs or len(self.table.ids)
+        if not self.unissued and (self.named is None or self.simulator):
+            return len(self.table.ids)
+        if self.copy and self.copy.kept:
+            return self.copy.kept.drawn + self.wave.replicates
+        if self.named is None:
+            return (self.wave.runs or 0) + self.wave.replicates
         asked = self.study.settings[self.named.scenario, self.named.wave].next_design.runs
-        return asked or WaveSource(self.study, self.named.wave, self.workflow).size
+        return (asked or WaveSource(self.study, self.named.wave, self.workflow).size) + self.wave.replicates
 
     @property
     def designed_to_be_run(self) -> bool:
         """Whether the workflow has still to design this wave, and would then run it too."""
         return self.unissued if self.simulator else self._run_by_rule and not self._issued
 
-    def simulation(self, job: int) -> SimulateJob:
+    def check(self) -> None:
+        """Refuses, before any run is paid for, replicates that cannot be designed and faulty templates."""
+        space = self.study.space
+        if self.wave.replicates and not self.copy:
+            raise NroyError(
+                "`replicates` is for a wave that nroy designs from `runs`. In a table of your own, repeat a"
+                " row under other run ids."
+            )
+        if self.wave.replicates and self.unissued and not self.drawn_from and space.defaults is None:
+            lacking = listing(name for name in space.names if name not in space.default_setting)
+            raise NroyError(f"`replicates` runs the default setting again. Give {lacking} a `default`.")
+        if self.simulator:
+            _ = self._recipe
+
+    # The simulator's runs
+
+    @cached_property
+    def _recipe(self) -> Recipe | None:
+        """None if a rule of the user's makes a template, which is then checked by the job."""
         assert self.simulator is not None
-        size = self.simulator.runs_per_job
+        templates = self.simulator.templates
+        if any(not Path(path).exists() and self._can_make(path) for path in templates):
+            return None
+        try:
+            return Recipe.read(self.simulator.command, templates, self.study.space.columns)
+        except NroyError as error:
+            raise NroyError(f"simulator: {error}") from None
+
+    def simulation(self, job: int | None = None) -> SimulateJob:
+        """One job's rows, or else all of them. An excluded run is made only if it stands for observations."""
+        simulator = self.simulator
+        assert simulator is not None
+        size, proxies = simulator.runs_per_job, set(map(run_key, self._proxies))
         return SimulateJob(
-            self.study.space.without_defaults(),
+            self.study.space,
             self.design,
-            ((job - 1) * size, job * size),
-            self.simulator.command,
+            ((job - 1) * size, job * size) if job else (0, MAX_RUNS),
+            simulator.command,
+            self.number,
+            tuple(simulator.templates),
+            tuple(run for run in self.wave.exclude if run_key(run) not in proxies),
+            simulator.pipefail,
+            simulator.timeout_minutes,
+        )
+
+    def is_done(self, job: int) -> bool:
+        """Whether the simulator has had its turn at this job's runs, so that no upgrade should repeat one.
+
+        A receipt is judged by what it says, which also holds for one that has no record of provenance.
+        """
+        if job not in self._done:  # as it was when first asked, since Snakemake asks again after a checkpoint
+            try:
+                self._done[job] = not self.workflow.has_rule(self.design) and self._has_receipt(job)
+            except NroyError:
+                self._done[job] = False
+        return self._done[job]
+
+    def _has_receipt(self, job: int) -> bool:
+        if self.unissued and not (self.copy and self.copy.kept):
+            return False
+        table, simulation = self._so_far, self.simulation(job)
+        if self.unissued and simulation.rows[1] > len(table.ids):  # replicates are about to join this job
+            return False
+        rows = dict(list(zip(table.ids, table.settings, strict=True))[slice(*simulation.rows)])
+        outcomes = {each["run"]: each for each in read_json(self.receipt(job))["runs"]}
+        barred = set(map(run_key, simulation.exclude))
+        return set(outcomes) <= set(rows) and all(
+            run in outcomes and self._still_holds(outcomes[run], setting)
+            for run, setting in rows.items()
+            if run_key(run) not in barred
         )
 
     @cached_property
-    def settled(self) -> bool:
-        """Whether the simulator has had its turn at every run, so that not even an upgrade should repeat one.
+    def _so_far(self) -> Design:
+        return self._read([self.copy.kept.path]) if self.copy and self.copy.kept else self.table
 
-        Receipts are judged by what they say, which also holds for those that have no record of provenance.
-        """
-        if not self.simulator or self.unissued or self.workflow.has_rule(self.design):
-            return False
-        try:
-            design = read_design(self.design, self.study.space)
-            receipts = self._receipts(len(design.ids))
-            runs = [run for path in receipts for run in read_json(path)["runs"]]
-        except NroyError:
-            return False
-        if [run["run"] for run in runs] != design.ids:
-            return False
-        for run, row in zip(runs, design.values, strict=True):
-            folder = run_folder(Path(receipts[0]).parent, run["run"], self.study.space.setting(row))
-            record = folder / "command.txt"
-            other = not record.exists() or record.read_bytes() != self.simulator.command.encode()
-            if other != run.get("other_command", False) or Path(run.get("output", record)).parent != folder:
-                return False
-        return True
+    def _still_holds(self, outcome: Outcome, setting: dict[str, Value]) -> bool:
+        """Whether it is of this setting, and was right about today's command and templates."""
+        folders, recipe = self.simulated.folders(outcome["run"], setting), self._recipe
+        if "output" in outcome:
+            folders = [each for each in folders if each == Path(outcome["output"]).parent]
+        other = outcome.get("other_command", False)
+        return recipe is not None and any(recipe.made(each) != other for each in folders)
+
+    def receipt(self, job: int) -> str:
+        return str(self.simulated.path / f"job{job}.json")
 
     @property
     def receipts(self) -> list[str]:
-        return self._receipts(self.size) if self.simulator else []
+        jobs = math.ceil(self.size / self.simulator.runs_per_job) if self.simulator else 0
+        return [self.receipt(job) for job in range(1, jobs + 1)]
 
-    def _receipts(self, runs: int) -> list[str]:
-        assert self.simulator is not None
-        jobs = range(1, math.ceil(runs / self.simulator.runs_per_job) + 1)
-        return [str(Path(self.results, "runs", f"wave{self.number}", f"job{k}.json")) for k in jobs]
+    # The user's own runs
+
+    @property
+    def _proxies(self) -> list[str]:
+        """The runs that stand for observations."""
+        fields = [field for each in self.study.settings.values() for field in each.fields.values()]
+        return [field.observations.run for field in fields if field.observations.run]
 
     @property
     def _per_run(self) -> list[str]:
@@ -180,7 +262,7 @@ class WaveSource:
     def _expected(self) -> list[str]:
         """The run ids that files are looked for under. Output may show which design of ours was run."""
         if self._issued:
-            return read_designs(self._issued, self.study.space).ids
+            return self._read(self._issued).ids
         if self._run_by_rule:
             self.workflow.await_design(self.number)
         elif self.named or self.unissued:
@@ -202,7 +284,7 @@ class WaveSource:
         return "*" not in path and self.workflow.can_make(path)
 
     def _whole(self, pattern: str) -> list[str]:
-        return matching_files(pattern) or [pattern] * self._can_make(pattern)
+        return matching_files(pattern) or ([pattern] if self._can_make(pattern) else [])
 
     @cached_property
     def files(self) -> list[str]:
@@ -210,11 +292,23 @@ class WaveSource:
         whole = [path for each in self.wave.ensemble if not is_per_run(each) for path in self._whole(each)]
         if not self._per_run:
             return whole
-        proxies = [
-            field.observations.run for each in self.study.settings.values() for field in each.fields.values()
-        ]
-        own = set(map(run_key, [*self._expected, *filter(None, proxies)]))
+        own = set(map(run_key, [*self._expected, *self._proxies]))
         return whole + sorted(path for run, paths in self._by_run.items() if run in own for path in paths)
+
+    @cached_property
+    def claims(self) -> dict[tuple[Path, str], dict[str, Value]]:
+        """The setting that this wave pairs with each run of each file. Ids that nroy issued cannot clash."""
+        if self.ours or self.simulator:
+            return {}
+        barred = set(map(run_key, self.wave.exclude))
+        patterns = [each for each in self.wave.ensemble if not is_per_run(each)]
+        whole = [Path(path).resolve() for each in patterns for path in matching_files(each)]
+        return {
+            (path, key): setting
+            for key, setting in zip(map(run_key, self.table.ids), self.table.settings, strict=True)
+            if key not in barred
+            for path in (*whole, *(Path(each).resolve() for each in self._found.get(key, ())))
+        }
 
     @cached_property
     def waiting_for(self) -> list[str]:

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from nroy.config.overrides import override
+from nroy.config.schema import Config
 from nroy.config.study import DEFAULT_FILE, StudyConfig, resolve_study
 from nroy.config.yaml_file import read_yaml
 from nroy.reading.tables.ranges import read_ranges
@@ -12,6 +13,29 @@ from nroy.reading.tables.ranges import read_ranges
 
 def load_config(files: Sequence[str | Path] = (), overrides: dict[str, Any] | None = None) -> StudyConfig:
     return make_config(read_layers(files, overrides), str(files[0] if files else DEFAULT_FILE))
+
+
+def is_for_nroy(file: str) -> bool:
+    """A Snakefile may also name a file that only its own rules read."""
+    return not Config.model_fields.keys().isdisjoint(read_yaml(file))
+
+
+def study_files(declared: Sequence[str], given: Sequence[str]) -> list[str]:
+    """The layers, from a Snakefile's `configfile:` lines and those `given` on the command line.
+
+    A file that is a whole study replaces what lies beneath it, and any other only overrides that.
+    """
+    if given and _is_whole(given[0]):
+        return list(given)
+    ours = list(filter(is_for_nroy, declared))
+    layers = [*ours, *given]
+    if ours and Path(DEFAULT_FILE).exists() and not any(map(_is_whole, layers)):
+        return [DEFAULT_FILE, *layers]
+    return layers
+
+
+def _is_whole(file: str) -> bool:
+    return {"parameters", "waves"} <= read_yaml(file).keys()
 
 
 def read_layers(files: Sequence[str | Path], overrides: dict[str, Any] | None) -> dict[str, Any]:

@@ -13,6 +13,8 @@ if TYPE_CHECKING:  # a job should not wait for what its record does not hold
     from nroy.maths.space import Encoding, Space
     from nroy.storage.folders import WaveFolder
 
+PILOT_TRIES = 3  # a judgement: if a tenth of settings crash, one wave in a thousand is stopped for nothing
+
 
 @dataclass(frozen=True)
 class IssueJob:
@@ -23,6 +25,8 @@ class IssueJob:
     seed: int
     drawn_from: WaveFolder | None  # the wave whose NROY space it fills
     next_design: NextDesign
+    replicates: int = 0
+    request: str = ""  # a digest of what is asked for, whatever the parameters' order
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,27 @@ class SimulateJob:
     design: str
     rows: tuple[int, int]  # of the design, as a slice
     command: str
+    wave: int = 1
+    files: tuple[str, ...] = ()  # the templates
+    exclude: tuple[str, ...] = ()
+    pipefail: bool = False
+    timeout_minutes: float | None = None
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A field, as far as the pilot run can show whether it will be read."""
+
+    name: str
+    extraction: Extraction
+    observations: Observations
+
+
+@dataclass(frozen=True)
+class PilotJob:
+    simulation: SimulateJob
+    readings: tuple[Reading, ...]
+    files: tuple[str, ...]  # the templates and the observations
 
 
 @dataclass(frozen=True)
@@ -63,6 +88,10 @@ class IngestJob:
     proxies: tuple[tuple[int, str], ...] = ()  # the waves and runs not to train on
     files: tuple[str, ...] = ()  # what the patterns stand for
     unwarped: bool = False  # whether an observed number must be matched on its own scale, however skewed
+
+    def __post_init__(self) -> None:
+        if self.observations.is_range:  # only the verdict depends on it, so an edit refits nothing
+            object.__setattr__(self, "observations", type(self.observations)())
 
 
 @dataclass(frozen=True)

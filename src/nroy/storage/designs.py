@@ -1,16 +1,19 @@
 """Designs that nroy hands out. Run ids carry a digest, and a write-once copy stays in `designs/issued`."""
 
+import csv
 import hashlib
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from nroy.maths.space import Space
-from nroy.reading.tables.designs import Design, read_design
+from nroy.errors import NroyError, listing
+from nroy.maths.space import Space, Value
 from nroy.storage.files import csv_bytes, read_json, write_bytes, write_json
+
+Setting = Mapping[str, Value]
 
 
 def issued_folder(results: str) -> Path:
@@ -21,17 +24,59 @@ def hand_out(
     path: str, results: str, wave: int, space: Space, points: np.ndarray, origin: dict[str, Any]
 ) -> None:
     """Write the design for `wave`, after its permanent copy. `origin` says what space it was drawn from."""
-    values = [list(space.setting(row).values()) for row in space.from_unit(points)]
-    name = f"w{wave}-{hashlib.sha256(csv_bytes([space.columns, *values])).hexdigest()[:8]}"
-    content = csv_bytes(
-        [("run", *space.columns), *([f"{name}-{k:03d}", *row] for k, row in enumerate(values, 1))]
-    )
+    settings = [space.setting(row) for row in space.from_unit(points)]
+    write_settings(path, space, issue(results, wave, space, settings, origin))
+
+
+def issue(
+    results: str, wave: int, space: Space, settings: Sequence[Setting], origin: dict[str, Any], first: int = 1
+) -> dict[str, Setting]:
+    """Give these settings their run ids, numbered from `first`, and keep the permanent copy."""
+    content = csv_bytes([space.columns, *([each[name] for name in space.columns] for each in settings)])
+    if first > 1:  # replicates that are added to others may be the same rows again
+        content += str(first).encode()
+    name = f"w{wave}-{hashlib.sha256(content).hexdigest()[:8]}"
+    runs = {f"{name}-{k:03d}": setting for k, setting in enumerate(settings, first)}
     copy = issued_folder(results) / f"{name}.csv"
-    if values and not copy.exists():
+    if runs and not copy.exists():
         write_json(copy.with_suffix(".json"), origin)
-        write_bytes(copy, content)
+        write_settings(copy, space, runs)
         copy.chmod(0o444)
-    write_bytes(path, content)
+    return runs
+
+
+def write_settings(path: str | Path, space: Space, runs: Mapping[str, Setting]) -> None:
+    rows = ([run, *(setting[name] for name in space.columns)] for run, setting in runs.items())
+    write_bytes(path, csv_bytes([("run", *space.columns), *rows]))
+
+
+def issued_ids(path: str | Path) -> list[str]:
+    """Those of a design that nroy wrote, whatever parameters it had then."""
+    return [row["run"] for row in _rows(path)]
+
+
+def drawn_ids(ids: Sequence[str]) -> list[str]:
+    """Without the replicates, which follow as issued designs of their own."""
+    return [run for run in ids if design_names([run]) == design_names(ids[:1])]
+
+
+def require_parameters(path: str | Path, space: Space) -> None:
+    """Every column of a design that nroy wrote is a parameter, and one that varied cannot be forgotten."""
+    rows, known = _rows(path), {name.casefold() for name in ("run", *space.columns)}
+    gone = [name for name in (rows[0] if rows else ()) if name.removeprefix("'").casefold() not in known]
+    if varied := [name for name in gone if len({row[name] for row in rows}) > 1]:
+        raise NroyError(
+            f"the runs of {path} vary {listing(varied)}, which is no longer a parameter. Put it back under"
+            " that name; to hold it still, give it a `value`."
+        )
+
+
+def _rows(path: str | Path) -> list[dict[str, str]]:
+    with Path(path).open(encoding="utf-8-sig", errors="replace", newline="") as file:
+        rows = list(csv.DictReader(file))
+    if rows and "run" not in rows[0]:
+        raise NroyError(f"{path} has been edited. Put back its copy from designs/issued, or delete it.")
+    return rows
 
 
 def design_names(ids: Collection[str]) -> list[str]:
@@ -44,13 +89,6 @@ def issued_files(results: str, wave: int, ids: Collection[str]) -> list[Path]:
         issued_folder(results) / f"{name}.csv" for name in design_names(ids) if name.startswith(f"w{wave}-")
     ]
     return [path for path in paths if path.exists()]
-
-
-def read_designs(paths: Sequence[str | Path], space: Space) -> Design:
-    designs = [read_design(path, space) for path in paths]
-    return Design(
-        [run for each in designs for run in each.ids], np.concatenate([each.values for each in designs])
-    )
 
 
 def origins(results: str, ids: Collection[str]) -> list[dict[str, Any]]:

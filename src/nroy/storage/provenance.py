@@ -16,10 +16,14 @@ def record_of(output: str | Path) -> Path:
 
 
 def as_json(settings: Any) -> Any:
+    """With the type of each section, since a nominal error differs from a stated one in nothing else."""
+
     def opened(value: Any) -> Any:
         if dataclasses.is_dataclass(value):
             return {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-        return value.model_dump() if hasattr(value, "model_dump") else plain(value)
+        if hasattr(value, "model_dump"):
+            return dict(value) | {"section": type(value).__name__}
+        return plain(value)
 
     return plain(json.loads(json.dumps(settings, default=opened)))
 
