@@ -93,7 +93,7 @@ def test_the_simulator_runs_each_design_once(tmp_path):
     assert len(calls(folder)) == 28 + failed
     assert (
         "earlier simulator command"
-        in read_data(folder / "results/default/wave1/tas/data.nc").details["warnings"][0]
+        in read_data(folder / "results/default/wave1/tas/data.nc").details["warnings"][0]["text"]
     )
 
 
