@@ -3,7 +3,7 @@
 A crash says nothing of how well a setting would match, so it rules nothing out. It only steers designs.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, TypedDict
@@ -12,7 +12,7 @@ import numpy as np
 
 from nroy.errors import listing
 from nroy.maths.space import Space, Value
-from nroy.storage.basis_file import read_reduced
+from nroy.storage.basis_file import Reduced, read_reduced
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
@@ -170,25 +170,33 @@ class Failures:
 def find_failures(
     folder: WaveFolder, space: Space, seed: int, names: Sequence[str] | None = None
 ) -> Failures:
-    """Over this wave and those before it. `names` are this wave's fields, if it has no summary yet.
+    """Over this wave and those before it. `names` are this wave's fields, if it has no summary yet."""
+    fields = (
+        (wave.wave, name, read_reduced(wave.file(name, "basis.nc")))
+        for wave in (*folder.earlier, folder)
+        for name in (names if names is not None and wave == folder else _fields(wave))
+    )
+    return failures_among(fields, space, seed)
+
+
+def failures_among(fields: Iterable[tuple[int, str, Reduced]], space: Space, seed: int) -> Failures:
+    """From each wave's number, field's name and reduced runs.
 
     A run has failed if any field lacks it. Runs that the user excluded count neither way.
     """
     tried: dict[tuple[int, str], np.ndarray] = {}
     runs: dict[tuple[int, str], FailedRun] = {}
     d = len(space)  # later columns are parameters that have since been fixed
-    for wave in (*folder.earlier, folder):
-        for name in names if names is not None and wave == folder else _fields(wave):
-            reduced = read_reduced(wave.file(name, "basis.nc"))
-            details, own = reduced.details, len(reduced.x) - reduced.details["earlier_runs"]
-            finished = dict(zip(details["ids"][:own], reduced.x[:, :d], strict=False))
-            finished |= zip(details.get("validation_ids", ()), reduced.validation_x[:, :d], strict=False)
-            failed = details.get("failed", {})
-            tried |= {(wave.wave, run): point for run, point in (finished | failed).items()}
-            for run, point in failed.items():
-                setting = space.setting(space.from_unit(np.array(point), clip=False))
-                new = FailedRun(run=run, wave=wave.wave, parameters=setting, fields=[])
-                runs.setdefault((wave.wave, run), new)["fields"].append(name)
+    for wave, name, reduced in fields:
+        details, own = reduced.details, len(reduced.x) - reduced.details["earlier_runs"]
+        finished = dict(zip(details["ids"][:own], reduced.x[:, :d], strict=False))
+        finished |= zip(details.get("validation_ids", ()), reduced.validation_x[:, :d], strict=False)
+        failed = details.get("failed", {})
+        tried |= {(wave, run): point for run, point in (finished | failed).items()}
+        for run, point in failed.items():
+            setting = space.setting(space.from_unit(np.array(point), clip=False))
+            new = FailedRun(run=run, wave=wave, parameters=setting, fields=[])
+            runs.setdefault((wave, run), new)["fields"].append(name)
     x = np.array(list(tried.values()))
     return Failures(space, x, np.array([key in runs for key in tried]), list(runs.values()), seed)
 

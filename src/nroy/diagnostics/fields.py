@@ -9,6 +9,7 @@ import numpy as np
 from nroy.diagnostics.judging import Criterion
 from nroy.diagnostics.ranges import RangeSummary
 from nroy.diagnostics.skill import Skill, Weather, measure_skill
+from nroy.findings import Finding
 from nroy.maths.basis.vectors import chi2_bound
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp import Emulators
@@ -16,6 +17,7 @@ from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.calibration import held_out_rates
 from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.matching.validation import coefficient_scores, cross_validation, field_errors
+from nroy.reading.bad_runs import BAD_RUN_KINDS
 from nroy.reading.errors.learnt import Learnt
 from nroy.storage.basis_file import Reduced
 from nroy.storage.rmse import RmseRecord
@@ -106,6 +108,7 @@ class FieldSummary(FitSummary):
     certainty: str
     validation: Validation
     skill: Skill
+    has_bad_runs: bool  # whether a finding names runs that cannot be right
     sobol: dict[str, list[list[float]]]
     earlier_runs: int
     left_out: dict[str, str]
@@ -178,6 +181,7 @@ def describe(
         ),
         "validation": _validation(field),
         "skill": measure_skill(reduced, field.fit, ranged=field.range is not None),
+        "has_bad_runs": any(Finding.stored(each).kind in BAD_RUN_KINDS for each in details["warnings"]),
         "sobol": field.checks["sobol"],
         "earlier_runs": details["earlier_runs"],
         "left_out": details["left_out"],

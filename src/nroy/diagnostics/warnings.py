@@ -25,7 +25,9 @@ _USE_THOSE = "Use bound: likelihood or calibrated"
 
 
 def emulator_warnings(about: FieldSummary, kind: str, level: float) -> list[Finding]:
-    """`kind` is that of the field's bound."""
+    """`kind` is that of the field's bound. Bad runs would cause all of these, and have their own cure."""
+    if about["has_bad_runs"]:
+        return []
     findings = (_low_skill(about), _overconfidence(about, kind), _failing_bound(about, kind, level))
     return [finding for finding in findings if finding]
 
