@@ -1,5 +1,6 @@
 """Studies that each release stored, with what they then gave. Never make an archive again."""
 
+import json
 import shutil
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import xarray as xr
 
 import nroy
+from nroy.commands import cli
 
 import helpers
 
@@ -80,6 +82,18 @@ def test_every_format_gives_figures_that_can_be_saved_as_vectors(stored, version
     assert (tmp_path / "pairs.pdf").read_bytes().startswith(b"%PDF")
     with pytest.raises(nroy.NroyError, match=r"no figure 'pears'.*pairs"):
         study.plot("pears")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_exports_its_best_setting_and_replaces_no_file(stored, version, here, capsys):
+    results = stored[version] / "results"
+    command = ["export", "best", "--results", str(results), "--wave", "1", "--format", "json"]
+    assert cli.main(command) == 0
+    printed = capsys.readouterr().out
+    assert json.loads(printed) == nroy.Study(results, wave=1).best
+    assert cli.main([*command, "--output", "best.json"]) == 0
+    assert cli.main([*command[:-1], "yaml", "--output", "best.json"]) == 1
+    assert "already there" in capsys.readouterr().err and (here / "best.json").read_text() == printed
 
 
 def test_a_tables_rows_are_named_as_the_points_were(stored):

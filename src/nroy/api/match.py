@@ -1,31 +1,36 @@
 """One field matched in memory, from xarray objects: the workflow's mathematics without its files."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
 from numbers import Real
+from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from nroy.api.results import Results, discarded_vectors
-from nroy.config.study import DEFAULT, StudyConfig
+from nroy.api.results import Results, best_setting, discarded_vectors
+from nroy.config.fields import Field
+from nroy.config.study import DEFAULT
+from nroy.diagnostics.best import tune
+from nroy.diagnostics.exploration import Entering, explore
+from nroy.diagnostics.failures import failures_among
 from nroy.diagnostics.fields import fit_summary
-from nroy.diagnostics.judging import Criterion, matcher_for, observed_anew
-from nroy.diagnostics.ranges import FittedMetric, judged_as_range, match_ranges
+from nroy.diagnostics.judging import observed_anew
 from nroy.diagnostics.rmse import measure_rmse, rmse_limits
+from nroy.diagnostics.wave import Fitted, Judged, judge_wave
 from nroy.errors import NroyError, listing
 from nroy.findings import about_field
 from nroy.maths.basis.vectors import Basis, BasisSettings, Projection
 from nroy.maths.covariance.solvers import Solver, solver_for
-from nroy.maths.emulators.folds import fit_field
+from nroy.maths.emulators.folds import Fit, fit_field
 from nroy.maths.emulators.regressors import Regressors
-from nroy.maths.matching.likelihood import POOL
-from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
-from nroy.maths.sampling.rejection import box_points
-from nroy.maths.space import Space
+from nroy.maths.matching.matchers import Campaign
+from nroy.maths.sampling.rejection import STORED
+from nroy.maths.space import Encoding, Space, Value
 from nroy.reading.configuration import make_config
 from nroy.reading.errors.covariance import build_covariance
 from nroy.reading.grids.memory import in_memory
@@ -38,14 +43,15 @@ from nroy.stages.fit_emulators import fit_reduced
 from nroy.stages.ingest_field import Output, assemble
 from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.basis_file import Maps
-from nroy.storage.data_file import TRAINING
+from nroy.storage.data_file import TRAINING, Data
 from nroy.storage.files import plain
 from nroy.storage.rmse import RmseRecord
 
-Observed = xr.DataArray | xr.Dataset | float | Mapping[str, float]
+Observed = xr.DataArray | xr.Dataset | pd.DataFrame | float | Mapping[str, float]
 
 
 def _field_name(ensemble: xr.DataArray | xr.Dataset, variable: str | None) -> str:
+    """A DataArray goes by its own name; a Dataset holds several."""
     if not isinstance(ensemble, xr.Dataset):
         return str(getattr(ensemble, "name", None) or variable or "field")
     if variable is None:
@@ -75,6 +81,11 @@ def _stated(observations: Observed) -> dict[str, Any] | None:
     return {"value": float(observations)} if isinstance(observations, Real) else None
 
 
+def _given(**keys: Any) -> dict[str, Any]:
+    """What is left out gets its edition's default."""
+    return {key: value for key, value in keys.items() if value is not None}
+
+
 class Match(Results):
     """History matching of one field.
 
@@ -83,8 +94,9 @@ class Match(Results):
     observations  the field as observed; for a scalar also a number, or a range as {"min": ..., "max": ...}
     regressor     any scikit-learn regressor whose `predict` takes `return_std`, in place of RobustGaSP
     observed      the observations' own `select`, `variable` or `units`
+    best_by       a configuration's `best.by`
 
-    `parameters`, `error`, `edition` and any `options` (a field's other keys) are as in a configuration.
+    The other arguments, and any `options` (a field's other keys), are as in a configuration.
     `summary` holds the field's entries of summary.json that need no sampling.
     """
 
@@ -94,11 +106,14 @@ class Match(Results):
         ensemble: xr.DataArray | xr.Dataset,
         observations: Observed,
         *,
-        parameters: Mapping[str, Mapping[str, Any]] | str,
+        parameters: Mapping[str, Mapping[str, Any]] | str | Path,
+        constraints: Sequence[str] | str = (),
         error: Mapping[str, Any] | None = None,
         edition: int = 1,
         bound: str | None = None,
         level: float = 0.995,
+        samples: int | None = None,
+        best_by: str | None = None,
         regressor: Any = None,
         seed: int = 0,
         observed: Mapping[str, Any] | None = None,
@@ -108,88 +123,115 @@ class Match(Results):
         self._raw: dict[str, Any] = {
             "edition": edition,
             "seed": seed,
-            "parameters": parameters if isinstance(parameters, str) else dict(parameters),
+            "parameters": str(parameters) if isinstance(parameters, str | Path) else dict(parameters),
+            "constraints": constraints if isinstance(constraints, str) else list(constraints),
             "waves": [{"design": "the design"}],
-            "fields": options | ({} if error is None else {"error": dict(error)}),
-            "matching": {"level": level} | ({} if bound is None else {"bound": bound}),
+            "fields": options | _given(error=None if error is None else dict(error)),
+            "matching": _given(level=level, bound=bound, samples=samples),
+            "best": _given(by=best_by),
         }
-        study = self._configured(observations)
-        self._space, field = study.space, self._config
-        table, variable = _design(design, study.space), field.variable
-        runs = find_runs([in_memory(ensemble, "the ensemble", variable)], table.ids, variable)
-        job = IngestJob(
-            study.space,
-            1,
-            {1: WaveRuns("the design")},
-            (1,),
-            field.extraction,
-            field.observations,
-            unwarped=field.needs_own_scale(study.settings[DEFAULT, 1].matching.bound),
-        )
-        self._data = assemble(job, {1: Output(table, runs)}, self._files(observations))
-        pool = box_points(seed, 0, POOL, len(study.space))
-        self._criterion = Criterion.of(study.settings[DEFAULT, 1].matching, 1, seed, pool)
-        self._reduce(BasisSettings(**field.basis.model_dump()))
-        reduced, self._chosen = self._reduced, field.emulator.chosen if regressor is None else []
-        if regressor is None:
-            self._fit = fit_reduced(reduced, field.emulator, seed, study.space.encoding)
-        else:
-            fitter: Any = partial(Regressors, regressor, study.space.encoding)
-            self._fit = fit_field(reduced.x, reduced.whitened, reduced.basis, reduced.settings, fitter, seed)
+        self._space = self._configure(observations)
+        self._entering = self._space.sample(seed, STORED)
+        self._data = self._ingest(design, ensemble, observations)
+        self._reduce(BasisSettings(**self._config.basis.model_dump()))
+        self._chosen = self._config.emulator.chosen if regressor is None else []
+        self._fit = self._emulate(regressor)
         self._solvers: list[Solver] = []  # made on first use, and shared with every match that follows
-        self._judge_by(self._calibrated())
+        self._adopt(self._judge())
+
+    def __repr__(self) -> str:
+        about = self.summary
+        return (
+            f"<nroy.Match of {self._name}, edition {self._raw['edition']}: {about['runs']:,} runs,"
+            f" cells {about['cells']:,}, vectors {about['vectors']}; parameters {listing(self.parameters)}>"
+        )
+
+    @property
+    def best(self) -> dict[str, Value]:
+        """The best setting, by parameter. It is searched for on first use, among `samples` settings."""
+        if self._best is None:
+            settings, judged = self._settings, self._judged
+            whole = Entering(self._entering, fraction=1.0, error=0.0)
+            found = explore(self._campaign, whole, settings.matching.samples, settings.seed, 1, {})
+            crashes = failures_among([(1, self._name, self._reduced)], self._space, settings.seed).likely
+            pool = judged.criterion.pool
+            tuning = tune(judged.rmse, self._campaign, self._space, found.points, pool, crashes)
+            self._best = best_setting(tuning.best)
+        return dict(self._best)
 
     def against(self, observations: Observed) -> Self:
         """A match for other observations on the same cells, with the same basis and emulators.
 
         An error that follows the observations, as `learn` and percentages do, is worked out again.
         """
-        other, kind = copy(self), self._config.kind
-        other._configured(observations)
-        if other._config.kind != kind:
+        other, field = copy(self), self._config
+        other._configure(observations)
+        if other._config.kind != field.kind:
             raise NroyError("a range and observed values cannot replace one another. Start a new match.")
-        if kind == "range":
-            other._judge_by(other._calibrated())
+        if field.kind == "range":
+            other._adopt(other._judge())
             return other
         if files := other._files(observations):
             assert self._data.observe is not None
             values = self._data.observe(files)
         else:
-            values = observed_value(other._config.observations, self._data.layout, self._config.transform)
+            values = observed_value(other._config.observations, self._data.layout, field.transform)
         other._data = replace(self._data, observations=values)
-        if self._config.error.follows_observations or self._data.warp:
+        # A map of sigmas is carried through a transform at the observed values.
+        if field.error.follows_observations or (field.transform and field.error.files) or self._data.warp:
             other._reduce(self._reduced.settings, self._reduced.basis)
-            other._judge_by(other._calibrated())
-            return other
-        projection = other._reobserve()
-        matcher = self._campaign.waves[0].fields[self._name]
-        other._judge_by(observed_anew(matcher, projection.target, projection.error, self._criterion.pool))
+            other._adopt(other._judge())
+        else:
+            other._adopt(other._judge_as_before(other._reobserve()))
         return other
 
-    def _configured(self, observations: Observed) -> StudyConfig:
+    @property
+    def _config(self) -> Field:
+        return self._settings.fields[self._name]
+
+    def _configure(self, observations: Observed) -> Space:
+        """The arguments are checked as a configuration, so that they get its defaults and messages."""
         source = _stated(observations) or {"path": "the observations"}
         field = self._raw["fields"] | {"observations": source | self._observed}
         study = make_config(self._raw | {"fields": {self._name: field}})
-        self._config = study.settings[DEFAULT, 1].fields[self._name]
-        return study
+        self._settings = study.settings[DEFAULT, 1]
+        return study.space
 
     def _files(self, observations: Any) -> RunFiles | None:
+        """None for a number or a range."""
         if _stated(observations):
             return None
         variable = self._config.observations.variable or self._config.variable
         return RunFiles((in_memory(observations, "the observations", variable),))
 
-    def _reduce(self, settings: BasisSettings, basis: Basis | None = None) -> None:
-        field, data = self._config, self._data
-        self._reduced, self._maps = reduce_field(
-            data,
-            data.rows(TRAINING),
-            field.error,
+    def _ingest(self, design: Any, ensemble: xr.DataArray | xr.Dataset, observations: Observed) -> Data:
+        field, table = self._config, _design(design, self._space)
+        runs = find_runs([in_memory(ensemble, "the ensemble", field.variable)], table.ids, field.variable)
+        job = IngestJob(
+            self._space,
+            1,
+            {1: WaveRuns("the design")},
+            (1,),
             field.extraction,
-            settings,
-            self._criterion.level,
-            basis=basis,
+            field.observations,
+            unwarped=field.needs_own_scale(self._settings.matching.bound),
         )
+        return assemble(job, {1: Output(table, runs)}, self._files(observations))
+
+    def _reduce(self, settings: BasisSettings, basis: Basis | None = None) -> None:
+        """With the `basis` given, only the errors and the observations' coefficients are new."""
+        field, data, level = self._config, self._data, self._settings.matching.field_level(1)
+        self._reduced, self._maps = reduce_field(
+            data, data.rows(TRAINING), field.error, field.extraction, settings, level, basis=basis
+        )
+
+    def _emulate(self, regressor: Any) -> Fit:
+        reduced, seed = self._reduced, self._settings.seed
+        encoding = Encoding.from_dict(self._data.details["encoding"])
+        if regressor is None:
+            return fit_reduced(reduced, self._config.emulator, seed, encoding)
+        fitter: Any = partial(Regressors, regressor, encoding)
+        return fit_field(reduced.x, reduced.whitened, reduced.basis, reduced.settings, fitter, seed)
 
     def _reobserve(self) -> Projection:
         """W is applied to the new observations alone."""
@@ -208,25 +250,41 @@ class Match(Results):
         )
         return projection
 
-    def _calibrated(self) -> FieldMatcher:
-        criterion, name = self._criterion, self._name
-        if not judged_as_range(self._config, self._data.details):
-            return matcher_for(self._reduced, self._fit, criterion)
-        fitted = {name: FittedMetric(self._reduced, self._fit, self._maps)}
-        return match_ranges(
-            fitted, {name: self._config}, 1 - criterion.level, criterion.pool, criterion.seed
-        )[name][0]
+    def _judge(self) -> Judged:
+        """As the workflow judges a first wave."""
+        fitted = Fitted(self._config, self._reduced, self._fit, lambda: self._maps, lambda: self._data)
+        settings = self._settings
+        return judge_wave({self._name: fitted}, settings.matching, self._space, settings.seed, self._entering)
 
-    def _judge_by(self, matcher: FieldMatcher) -> None:
-        reduced, level = self._reduced, self._criterion.level
+    def _judge_as_before(self, projection: Projection) -> Judged:
+        """Under the same W no threshold depends on the observations, so none is calibrated again."""
+        name, judged, reduced = self._name, self._judged, self._reduced
+        criterion = judged.criterion
+        matcher = observed_anew(judged.wave.fields[name], projection.target, projection.error, criterion.pool)
         rmse = measure_rmse(
-            self._config, matcher, self._fit, self._maps, self._data, reduced.rows, self._space, level
+            self._config,
+            matcher,
+            self._fit,
+            self._maps,
+            self._data,
+            reduced.rows,
+            self._space,
+            criterion.level,
         )
-        self._campaign = Campaign(
-            (WaveMatcher({self._name: matcher}, limits=rmse_limits({self._name: rmse})),)
+        return replace(
+            judged,
+            wave=replace(judged.wave, fields={name: matcher}, limits=rmse_limits({name: rmse})),
+            fields={name: replace(judged.fields[name], reduced=reduced, matcher=matcher)},
+            rmse={name: rmse},
         )
-        about = fit_summary(reduced, matcher, level, self._chosen, rmse.record)
-        findings = about_field(self._name, reduced.details["warnings"])
+
+    def _adopt(self, judged: Judged) -> None:
+        name, reduced = self._name, self._reduced
+        self._judged, self._campaign = judged, Campaign((judged.wave,))
+        self._best: dict[str, Value] | None = None
+        matcher, rmse = judged.wave.fields[name], judged.rmse[name].record
+        about = fit_summary(reduced, matcher, judged.criterion.level, self._chosen, rmse)
+        findings = judged.findings + about_field(name, reduced.details["warnings"])
         texts = [finding.text for finding in findings]
         self.summary: dict[str, Any] = plain({**about, "warnings": texts, "findings": findings})
 

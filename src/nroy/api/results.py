@@ -1,6 +1,7 @@
 """What a stored study and a match in memory can both do: judge settings, and predict fields there."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ import xarray as xr
 
 from nroy.errors import NroyError
 from nroy.maths.matching.matchers import Campaign, FieldMatcher
-from nroy.maths.space import Space
+from nroy.maths.space import Space, Value
 from nroy.reading.tables.designs import RUN_NAMES, Design, as_points
 from nroy.storage.basis_file import Maps, Reduced
 from nroy.storage.netcdf import Record, variable_name, write_record
@@ -70,9 +71,13 @@ class Results(ABC):
     def _evaluate(self, points: Design, coefficients: bool) -> Record:
         record, unit = points_record(self._space, points), self._space.to_unit(points.values)
         add_verdicts(record, self._campaign, unit, coefficients)
-        for name, field in self._campaign.waves[-1].fields.items():
+        wave = self._campaign.waves[-1]
+        scores = wave.in_detail(unit)
+        if wave.together:
+            record.add("score_together", "point", scores.together, long_name="of the fields' summed evidence")
+        for (name, field), score in zip(wave.fields.items(), scores.by_field, strict=True):
             meaning = "of this field alone; below 1 where it does not object"
-            record.add(variable_name(name, "score"), "point", field.score(unit), long_name=meaning)
+            record.add(variable_name(name, "score"), "point", score, long_name=meaning)
             add_rmse(record, name, field, *self._rmse(name), unit)
         return record
 
@@ -87,6 +92,13 @@ class Results(ABC):
     @abstractmethod
     def _rmse(self, name: str) -> tuple[Maps, RmseRecord | None]:
         """A field's maps, and what its summary says of its RMSE."""
+
+
+def best_setting(best: Mapping[str, Any] | None) -> dict[str, Value]:
+    """From a summary's `best`."""
+    if best is None:
+        raise NroyError("there is no best setting, since every field has `weight: 0`. Give one a weight.")
+    return dict(best["parameters"])
 
 
 def discarded_vectors(reduced: Reduced, runs: np.ndarray) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nroy.api.results import Results, discarded_vectors
+from nroy.api.results import Results, best_setting, discarded_vectors
 from nroy.diagnostics.ranges import read_metric_fit
 from nroy.errors import NroyError, listing
 from nroy.maths.matching.matchers import FieldMatcher
@@ -50,9 +50,7 @@ class Study(Results):
         """The best setting, by parameter."""
         if "best" not in self.summary:
             return self._best_stored_point()
-        if self.summary["best"] is None:
-            raise NroyError("there is no best setting, since every field has `weight: 0`. Give one a weight.")
-        return dict(self.summary["best"]["parameters"])
+        return best_setting(self.summary["best"])
 
     @property
     def figures(self) -> list[str]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 
 from nroy import __version__
 from nroy.errors import ERROR_MARK, NroyError
-from nroy.execution.threads import use_one_thread_for_libraries
+from nroy.execution.parallel import use_one_thread_for_libraries
 
 if TYPE_CHECKING:
     from nroy.api.study import Study
@@ -66,6 +66,17 @@ def _parser() -> argparse.ArgumentParser:
     predict.add_argument("--seed", type=int, default=0, help="for the draws")
     predict.set_defaults(action=_predict)
 
+    export = commands.add_parser("export", help="write the best setting as the model reads it")
+    export.add_argument("setting", choices=["best"])
+    form = export.add_mutually_exclusive_group()
+    form.add_argument("--format", choices=["namelist", "yaml", "json"], default="yaml", help="default: yaml")
+    form.add_argument("--template", metavar="FILE", help="a file with {{ name }} where a parameter goes")
+    export.add_argument("--group", default="parameters", help="the namelist's name")
+    export.add_argument("--seed", type=int, default=1, help="for {{ seed }} in the template")
+    export.add_argument("--output", metavar="FILE", help="a new file; by default the setting is printed")
+    _add_wave_options(export)
+    export.set_defaults(action=_export)
+
     toy = commands.add_parser("toy", help="write runs and observations of a toy model, to practise on")
     toy.add_argument("folder", metavar="DIR")
     toy.add_argument(
@@ -114,6 +125,25 @@ def _predict(args: argparse.Namespace) -> None:
     study = _study(args)
     fields = study.predict(args.points, args.draws, args.seed, args.output)
     print(_written(study, args.output, fields.sizes["point"]))
+
+
+def _export(args: argparse.Namespace) -> None:
+    from nroy.commands.export import in_format, in_template
+    from nroy.storage.files import write_bytes
+
+    if args.output and Path(args.output).exists():
+        raise NroyError(f"--output {args.output} is already there. Give another name, or delete it first.")
+    study = _study(args)
+    if args.template:
+        content = in_template(study.best, args.template, args.seed)
+    else:
+        content = in_format(study.best, args.format, args.group)
+    if study.summary["status"] == "empty":
+        print("warning: every setting is ruled out, this one too. See the report.", file=sys.stderr)
+    if args.output:
+        write_bytes(args.output, content)
+    else:
+        sys.stdout.buffer.write(content)
 
 
 def _written(study: "Study", output: str, count: int) -> str:
