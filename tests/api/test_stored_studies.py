@@ -87,10 +87,10 @@ def test_every_format_gives_figures_that_can_be_saved_as_vectors(stored, version
 @pytest.mark.parametrize("version", [1, 2])
 def test_every_format_exports_its_best_setting_and_replaces_no_file(stored, version, here, capsys):
     results = stored[version] / "results"
-    command = ["export", "best", "--results", str(results), "--wave", "1", "--format", "json"]
+    command = ["export", "best", "--results", str(results), "--wave", "2", "--format", "json"]
     assert cli.main(command) == 0
     printed = capsys.readouterr().out
-    assert json.loads(printed) == nroy.Study(results, wave=1).best
+    assert json.loads(printed) == nroy.Study(results).best
     assert cli.main([*command, "--output", "best.json"]) == 0
     assert cli.main([*command[:-1], "yaml", "--output", "best.json"]) == 1
     assert "already there" in capsys.readouterr().err and (here / "best.json").read_text() == printed
