@@ -33,20 +33,30 @@ EDITIONS = {
     ),
     3: Defaults(
         each_field={
-            "basis": {"method": "svd", "vectors": "auto"},
-            "emulator": {"mean": "auto", "covariance": "auto", "search": "screened"},
+            "basis": {"method": "svd", "vectors": "all"},
+            "emulator": {"mean": "auto", "covariance": "shared", "search": "screened"},
             "align_time": True,
         },
         each_wave={"include_earlier": "all"},
         simulator={"pilot": True, "pipefail": True},
         best={"by": "auto"},
         error={"sparse_above": 10_000},
-        matching={"bound": "likelihood", "level_for": "wave", "together": True},
+        matching={"bound": "likelihood", "level_for": "wave", "together": True, "search_within": True},
         next_design={"include_best": True, "criterion": "representative", "exploit": 0.5},
     ),
 }
 # Ranges, predicted outputs and learnt errors have no older verdicts to keep, so edition 1 has these.
 _NEWER_KINDS = EDITIONS[2].each_field
+
+
+def _can_share(given: dict[str, Any]) -> bool:
+    """Whether nothing in a field's section stands against one kernel for all its vectors."""
+    needed = {"basis": ("method", "svd"), "emulator": ("covariance", "shared")}
+    return all(
+        given[section].get(key) in (None, value)
+        for section, (key, value) in needed.items()
+        if isinstance(given.get(section), dict)
+    )
 
 
 def with_defaults(given: dict[str, Any], defaults: Defaults) -> dict[str, Any]:
@@ -58,6 +68,10 @@ def with_defaults(given: dict[str, Any], defaults: Defaults) -> dict[str, Any]:
     usual = defaults.each_field
     if learns or kind_of(given) != "observed":
         usual = usual or _NEWER_KINDS
+    if usual and not _can_share(given):
+        usual = usual | _NEWER_KINDS
+    elif learns:  # its allowance for bias holds for a dozen vectors
+        usual = usual | {"basis": _NEWER_KINDS["basis"]}
     filled = {
         key: override(section, given[key], key) if key in given else section for key, section in usual.items()
     }

@@ -12,7 +12,7 @@ from nroy.limits import MAX_SAMPLES
 
 def _or_auto(value: Any, handler: Callable[[Any], Any]) -> Any:
     """Not a union, whose errors would come twice."""
-    return value if value == "auto" else handler(value)
+    return value if value in ("auto", "all") else handler(value)
 
 
 class Basis(Section):
@@ -33,12 +33,14 @@ class Basis(Section):
 
 class Emulator(Section):
     mean: Literal["constant", "linear", "auto"] = "constant"
-    covariance: Literal["independent", "full", "auto"] = "independent"
+    covariance: Literal["independent", "full", "shared", "auto"] = "independent"
     search: Literal["thorough", "screened"] = "thorough"
 
     @property
     def chosen(self) -> list[str]:
         """What is left to cross-validation."""
+        if self.covariance == "shared":  # its linear part is a term of the kernel, so there is no choice
+            return []
         return [key for key in ("mean", "covariance") if getattr(self, key) == "auto"]
 
 
@@ -49,6 +51,7 @@ class Matching(Section):
     level_for: Literal["field", "wave"] = "field"
     tolerate: Annotated[Whole, Rule(ge=0)] = 0
     together: bool = False
+    search_within: bool = False
 
     @model_validator(mode="after")
     def _can_add_up(self) -> Self:

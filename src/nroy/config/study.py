@@ -46,7 +46,11 @@ def resolve_study(raw: dict[str, Any], subject: str, read_ranges: RangeReader) -
     problems = Problems()
     raw = {key: value for key, value in raw.items() if value is not None}  # a key with nothing under it
     config = problems.check(Config, with_top_defaults(raw), "")
-    space = parameter_space(raw["parameters"], problems, read_ranges) if "parameters" in raw else None
+    space = None
+    if "parameters" in raw:
+        space = parameter_space(
+            raw["parameters"], problems, read_ranges, config.constraints if config else ()
+        )
     settings = {}
     if config is not None:
         if DEFAULT in config.scenarios or set(config.scenarios) & set(_RESERVED):
@@ -156,7 +160,7 @@ def _is_number(value: object) -> bool:
 def _cross_check(study: StudyConfig, problems: Problems) -> None:
     config, space = study.config, study.space
     if config.truth is not None:
-        if odd := (set(config.truth) - set(space.fixed)) ^ set(space.names):
+        if odd := (set(config.truth) - set(space.fixed) - set(space.formulae)) ^ set(space.names):
             problems.add(f"truth: give one value for each parameter; check {listing(sorted(odd))}.")
         elif words := [
             k
@@ -170,11 +174,18 @@ def _cross_check(study: StudyConfig, problems: Problems) -> None:
             problems.add(
                 f"truth: {listing(np.array(space.names)[strays])} is outside its range. Correct one of them."
             )
+        elif not space.allows(space.to_unit(space.row(config.truth))):
+            problems.add("truth: it breaks a constraint. Correct one of them.")
     for (scenario, wave), settings in study.settings.items():
         for name, field in settings.fields.items():
             if field.observations.run is not None and field.observations.wave > wave:
                 problems.add(
                     f"fields.{name}.observations: wave {wave} cannot use a run of a later wave. Lower `wave`."
+                )
+            if field.emulator.covariance == "shared" and field.basis.method != "svd":
+                problems.add(
+                    f"fields.{name}: covariance: shared goes with basis: {{method: svd}}. Set that, or leave"
+                    " covariance out."
                 )
             if field.rmse_at_most == "default" and space.defaults is None:
                 lacking = listing(key for key in space.names if key not in space.default_setting)

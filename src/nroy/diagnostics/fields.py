@@ -11,8 +11,7 @@ from nroy.diagnostics.ranges import RangeSummary
 from nroy.diagnostics.skill import Skill, Weather, measure_skill
 from nroy.findings import Finding
 from nroy.maths.basis.vectors import chi2_bound
-from nroy.maths.emulators.folds import Fit
-from nroy.maths.emulators.gp import Emulators
+from nroy.maths.emulators.folds import Fit, Processes, covariance_of
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.calibration import held_out_rates
 from nroy.maths.matching.matchers import FieldMatcher
@@ -140,14 +139,14 @@ def fit_summary(
         "coefficient_bound": chi2_bound(basis.q, level),
         "runs": len(reduced.x),
         "chosen": reduced.details.get("chosen", []) + chosen,
-        "covariance": "full" if matcher.emulators.joint else "independent",
+        "covariance": covariance_of(matcher.emulators),
         "rmse": rmse,
     }
     if learnt:
         summary["learnt"] = learnt
     if weather := reduced.details.get("weather"):
         summary["variability"], summary["weather"] = weather["share"], weather
-    if isinstance(matcher.emulators, Emulators):
+    if isinstance(matcher.emulators, Processes):
         summary["mean"] = "linear" if matcher.emulators.linear else "constant"
     return summary
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp
 
 from nroy.diagnostics.exploration import Exploration
 from nroy.diagnostics.fields import FieldState, FieldSummary
-from nroy.maths.emulators.gp import Emulators
+from nroy.maths.emulators.folds import covariance_of
 from nroy.maths.matching.bounds import LikelihoodBound
 from nroy.maths.matching.implausibility import coefficient_implausibility
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, WaveMatcher
@@ -148,22 +148,20 @@ def _with_perfect_emulators(
     field: FieldMatcher, about: FieldSummary, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which points the field would keep, and its D there, for one draw of what the emulators would learn."""
-    emulators, bound = field.emulators, field.bound
-    assert isinstance(emulators, Emulators)
+    axes, bound = field.uncorrelated, field.bound
     if isinstance(bound, RangeBound) and bound.observed is None:
         # They would know the run's value. All ranges share these draws, as if they were missed together.
         inside = (np.arange(len(points)) + 0.5) / len(points) < bound.probability(field, points)
         return inside, np.zeros(len(points))
-    if isinstance(bound, LikelihoodBound) and bound.allows_for_bias:  # which stays, however good they are
-        axes = field.uncorrelated
-        assert axes.packed is not None
+    # An allowance for bias stays, however good they are. Over dozens of vectors, chi2(q) is no guide.
+    if isinstance(bound, LikelihoodBound) and (field.is_learnt or covariance_of(field.emulators) == "shared"):
         mean, variance = axes.moments(points)
-        lasting = np.minimum(variance, (axes.packed.nugget * axes.packed.scale)[:, None])
+        lasting = np.minimum(variance, axes.lasting(points))
         learnt = mean + np.sqrt(variance - lasting) * rng.standard_normal(mean.shape)
         coefficient, deviance = axes.density(bound.mixture).misfits(field.target @ axes.turn, learnt, lasting)
         return (_relative(deviance) < bound.threshold) & (coefficient < bound.value), deviance
     mean, variance = field.predict(points)
-    lasting = emulators.nugget * emulators.scale
+    lasting = axes.lasting(points).mean(1) @ np.linalg.inv(axes.turn) ** 2
     learnt = mean + np.sqrt(np.maximum(variance - lasting, 0)) * rng.standard_normal(mean.shape)
     if isinstance(bound, RangeBound):
         centre, scale = bound.warped(learnt, lasting[None])

@@ -6,11 +6,11 @@ import numpy as np
 
 from nroy.config.method import Emulator
 from nroy.execution.parallel import process_map
-from nroy.maths.emulators import kernel
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.emulators.gp_fit import MANY_RUNS, load_compiled
 from nroy.maths.emulators.selection import EmulatorSettings, fit_chosen
 from nroy.maths.emulators.sensitivity import sobol_indices
+from nroy.maths.matching.implausibility import Comparison
 from nroy.maths.matching.validation import calibration_of, standardised
 from nroy.maths.space import Encoding
 from nroy.stages.find_basis import require_runs
@@ -21,7 +21,10 @@ from nroy.storage.emulator_file import write_fit
 
 
 def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, encoding: Encoding, threads: int = 1) -> Fit:
-    require_runs(encoding(reduced.x), emulator.mean == "linear")
+    """Ingest's encoding goes before the one given: it also knows parameters that have since been fixed."""
+    if "encoding" in reduced.details:
+        encoding = Encoding.from_dict(reduced.details["encoding"])
+    require_runs(encoding(reduced.x), emulator.mean == "linear" and emulator.covariance != "shared")
     load_compiled()
     wanted = EmulatorSettings(**emulator.model_dump())
     with process_map(threads, "Fitting emulators") as mapper:
@@ -46,9 +49,10 @@ def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads:
 
 def _sobol(fit: Fit, seed: int, quick: bool) -> dict[str, np.ndarray]:
     """Over the box that the training runs span, so that later waves do not extrapolate far."""
-    packed, x = kernel.pack(fit.emulators), fit.emulators.x
+    x, q = fit.emulators.encoding.points(fit.emulators.x), fit.basis.q
+    field = Comparison(fit.emulators, np.zeros(q), np.eye(q), 0.0)  # for its compiled predictions
     first, total = sobol_indices(
-        lambda unit: kernel.predict(packed, fit.emulators.encoding(x.min(0) + unit * np.ptp(x, axis=0)))[0],
+        lambda unit: field.predict(x.min(0) + unit * np.ptp(x, axis=0))[0],
         x.shape[1],
         seed,
         512 if quick else 2048,
@@ -58,12 +62,10 @@ def _sobol(fit: Fit, seed: int, quick: bool) -> dict[str, np.ndarray]:
 
 def _against_validation_runs(reduced: Reduced, fit: Fit, data: str, basis: str) -> dict[str, Any]:
     field, maps = read_data(data).emulated(), read_maps(basis)
-    mean, variance = fit.emulators.predict(reduced.validation_x)
+    mean, covariances = fit.emulators.predict_full(reduced.validation_x)
     varying = maps.vectors.any(0) | (maps.discarded_sd > 0)  # the rest would flatter the coverage
     vectors, scores = maps.vectors[:, varying], []
-    for row, centre, covariance in zip(
-        field.rows(VALIDATION), mean, fit.emulators.full(variance), strict=True
-    ):
+    for row, centre, covariance in zip(field.rows(VALIDATION), mean, covariances, strict=True):
         spread = np.sum(vectors * (covariance @ vectors), axis=0) + maps.discarded_sd[varying] ** 2
         scores.append(
             calibration_of(standardised((field.runs[row] - maps.mean)[varying], centre @ vectors, spread))

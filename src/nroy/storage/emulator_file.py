@@ -1,45 +1,53 @@
 """A field's emulator.nc: its emulators, and those of each fold."""
 
-from dataclasses import asdict
+from dataclasses import asdict, astuple
 from typing import Any
 
 import numpy as np
 
 from nroy.maths.basis.vectors import Basis
-from nroy.maths.emulators.folds import Fit, Fold
+from nroy.maths.emulators.folds import Fit, Fold, Processes
 from nroy.maths.emulators.gp import Emulators
+from nroy.maths.emulators.shared import Frame, Kernel, SharedEmulators
 from nroy.maths.space import Encoding
 from nroy.storage.basis_file import add_basis, basis_in
 from nroy.storage.netcdf import Record, read_record, write_record
 
 
-def _fit_record(basis: Basis, emulators: Emulators) -> Record:
+def _fit_record(basis: Basis, emulators: Processes) -> Record:
     record = Record(
         details={"linear": emulators.linear, "joint": emulators.joint, "encoding": asdict(emulators.encoding)}
     )
     add_basis(record, basis)
     record.add("x", "run parameter", emulators.x, long_name="training inputs, scaled to [0, 1]")
     record.add("coefficients", "run vector", emulators.y)
-    record.add(
-        "inverse_ranges",
-        "vector parameter" if emulators.beta.shape[1] == emulators.x.shape[1] else "vector input",
-        emulators.beta,
-    )
-    record.add("nugget", "vector", emulators.nugget)
+    if isinstance(emulators, SharedEmulators):
+        _add_shared(record, emulators)
+    else:
+        inputs = "parameter" if emulators.beta.shape[1] == emulators.x.shape[1] else "input"
+        record.add("inverse_ranges", ("vector", inputs), emulators.beta)
+        record.add("nugget", "vector", emulators.nugget)
     return record
 
 
-def _emulators(record: Record) -> Emulators:
+def _add_shared(record: Record, emulators: SharedEmulators) -> None:
+    kernel = emulators.kernel
+    record.details["slope"] = kernel.slope
+    record.add("frame", "place input", astuple(kernel.frame), long_name="centre, lower and upper")
+    record.add("inverse_ranges", "input", kernel.beta)
+    record.add("amplitude_weights", "feature amplitude", kernel.weights)
+    record.add("turn", "vector output", emulators.turn)
+    record.add("nugget", "output", emulators.nugget)
+    record.add("scale", "output", emulators.scale)
+
+
+def _emulators(record: Record) -> Processes:
     x, y, beta, nugget = (record[name] for name in ("x", "coefficients", "inverse_ranges", "nugget"))
-    return Emulators(
-        x,
-        y,
-        beta,
-        nugget,
-        record.details["linear"],
-        record.details["joint"],
-        Encoding.from_dict(record.details.get("encoding", {})),
-    )
+    details, encoding = record.details, Encoding.from_dict(record.details.get("encoding", {}))
+    if "turn" not in record:
+        return Emulators(x, y, beta, nugget, details["linear"], details["joint"], encoding)
+    kernel = Kernel(Frame(*record["frame"]), beta, details["slope"], record["amplitude_weights"])
+    return SharedEmulators(x, y, kernel, record["turn"], nugget, record["scale"], encoding)
 
 
 def write_fit(path: str, fit: Fit, checks: dict[str, Any]) -> None:

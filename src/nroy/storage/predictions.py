@@ -60,7 +60,7 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
             if field.emulators.joint:
                 both = (*dims, variable_name(name, "other_vector"))
                 record.add(
-                    variable_name(name, "coefficient_covariance"), both, field.emulators.full(variance)
+                    variable_name(name, "coefficient_covariance"), both, field.emulators.predict_full(unit)[1]
                 )
 
 
@@ -97,8 +97,8 @@ def predict_field(
             f"these predictions need about {needed / 1e9:,.1f} GB of memory. Ask for fewer points or draws at"
             " a time."
         )
-    mean, variance = field.predict(unit)
-    values, axes = np.linalg.eigh(field.emulators.full(variance))
+    mean, covariance = field.emulators.predict_full(unit)
+    values, axes = np.linalg.eigh(covariance)
     roots = axes.transpose(0, 2, 1) * np.sqrt(np.maximum(values, 0))[:, :, None]
     spread = np.array([np.sum((root @ maps.vectors) ** 2, axis=0) for root in roots])
     result = {"mean": maps.mean + mean @ maps.vectors, "sd": np.sqrt(spread + np.sum(discarded**2, axis=0))}

@@ -1,14 +1,12 @@
 """A field's expected RMSE, and any limit on it, from its maps and its entry in the summary."""
 
-from typing import TYPE_CHECKING, TypedDict
+from typing import TypedDict
 
 import numpy as np
 
+from nroy.maths.matching.implausibility import Comparison
 from nroy.maths.tuning.rmse import ExpectedRmse, RmseLimit, SquaredError
 from nroy.storage.basis_file import Maps
-
-if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
-    from nroy.maths.matching.matchers import FieldMatcher
 
 
 class RmseRecord(TypedDict):
@@ -29,7 +27,7 @@ def squared_error(maps: Maps) -> SquaredError:
     )
 
 
-def expected_rmse(field: "FieldMatcher", maps: Maps, record: RmseRecord | None) -> ExpectedRmse:
+def expected_rmse(field: Comparison, maps: Maps, record: RmseRecord | None) -> ExpectedRmse:
     """Format 1 has no record. The discarded vectors' whole size is a bound on the scatter, and stands in."""
     scatter = record["scatter"] if record else float(np.sqrt(maps.layout.area @ maps.discarded_sd**2))
     return ExpectedRmse(field, squared_error(maps), scatter)

@@ -8,7 +8,7 @@ from typing import Any
 
 from nroy.errors import NroyError, listing
 from nroy.maths.coverage import Coverage
-from nroy.maths.emulators.gp import Emulators
+from nroy.maths.emulators.folds import Processes
 from nroy.maths.matching.bounds import Bound, ImplausibilityBound, LikelihoodBound, Together
 from nroy.maths.matching.matchers import Campaign, FieldMatcher, Limit, WaveMatcher
 from nroy.maths.matching.ranges import RangeBound
@@ -31,11 +31,11 @@ def wave_digest(wave: WaveMatcher, previous: str) -> str:
     """Identifies a wave's fits and bounds, and those of every wave before it."""
     digest = hashlib.sha256(f"{previous} {wave.tolerate}".encode())
     for name, field in wave.fields.items():
-        assert isinstance(field.emulators, Emulators)
+        assert isinstance(field.emulators, Processes)
         digest.update(f"{name} {field.bound.value!r} {field.bound.kind == 'field'}".encode())
         if not isinstance(field.bound, ImplausibilityBound):
             digest.update(json.dumps(stored_bound(field.bound), sort_keys=True).encode())
-        digest.update(field.emulators.y.tobytes() + field.emulators.beta.tobytes())
+        digest.update(field.emulators.fingerprint)
     for name, limit in wave.limits.items():
         numbers = [float(value) for value in vars(limit).values() if isinstance(value, int | float)]
         digest.update(f"{name} {numbers}".encode())

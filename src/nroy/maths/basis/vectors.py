@@ -4,18 +4,18 @@ from dataclasses import dataclass, replace
 from typing import Literal, Self
 
 import numpy as np
+from scipy.special import chdtri
 
 from nroy.errors import NroyError
 from nroy.maths.basis.rotation import rotate
 from nroy.maths.basis.whitened import Whitened
 
 NEVER_VARIES = "the field is the same in every run, so it says nothing of the parameters. Remove it."
+MOST_VECTORS = 100  # under `all`. A judgement: later ones have been noise, and each costs time and a map
 _RANK_TOLERANCE = 1e-6  # a Gram matrix resolves singular values down to about 1e-8 of the largest
 
 
 def chi2_bound(freedom: int, level: float) -> float:
-    from scipy.special import chdtri
-
     return float(chdtri(freedom, 1 - level))
 
 
@@ -25,7 +25,7 @@ class BasisSettings:
 
     method: str = "auto"
     variance: float = 0.9
-    vectors: int | Literal["auto"] | None = None
+    vectors: int | Literal["auto", "all"] | None = None
     weighted: bool = True
     uncertainty: bool = True
     rotated_vectors: int = 3
@@ -72,6 +72,9 @@ class Basis:
         return beyond + np.sum((whitened.target - axes @ along) ** 2)
 
     def truncated(self, settings: BasisSettings) -> Self:
+        """With `q` set. Fewer than are asked for are kept only if the runs span no more."""
+        if settings.vectors == "all":
+            return replace(self, q=min(MOST_VECTORS, len(self.spread)))
         enough = int(np.searchsorted(self.explained, settings.variance - 1e-12)) + 1
         return replace(self, q=min(settings.count or max(enough, self.rotated), len(self.spread)))
 

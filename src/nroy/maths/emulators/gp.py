@@ -6,10 +6,11 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import lapack
 
 from nroy.maths.space import Encoding
 
-PRIOR_POWER = 0.2
+PRIOR_POWER = 0.2  # RobustGaSP's default
 
 
 def correlation(a: np.ndarray, b: np.ndarray, beta: np.ndarray) -> np.ndarray:
@@ -60,8 +61,6 @@ class Process:
     """All that depends on inputs and hyperparameters alone, so any outputs y (n, ...) can share it."""
 
     def __init__(self, x: np.ndarray, beta: np.ndarray, nugget: float, linear: bool) -> None:
-        from scipy.linalg import lapack
-
         self.x, self.beta, self.nugget, self.linear = x, beta, nugget, linear
         n, terms = len(x), trend(x, linear)
         used = estimable(terms)
@@ -147,6 +146,11 @@ class Emulators:
     def scale(self) -> np.ndarray:
         return np.diag(self.covariance)
 
+    @property
+    def fingerprint(self) -> bytes:
+        """Tells this fit from others."""
+        return self.y.tobytes() + self.beta.tobytes()
+
     def predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances, each (points, q)."""
         inputs = self.encoding(points)
@@ -163,6 +167,10 @@ class Emulators:
         """Var[c], (points, q, q), from the variances that `predict` gives."""
         sd = np.sqrt(variance / np.where(self.scale > 0, self.scale, 1))
         return sd[:, :, None] * self.covariance * sd[:, None, :]
+
+    def predict_full(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self.predict(points)
+        return mean, self.full(variance)
 
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances, each (n, q)."""

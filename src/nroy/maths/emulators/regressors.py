@@ -31,5 +31,6 @@ class Regressors:
             ) from None
         return mean * self.sd, (sd * self.sd) ** 2
 
-    def full(self, variance: np.ndarray) -> np.ndarray:
-        return variance[:, :, None] * np.eye(len(self.models))
+    def predict_full(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = self.predict(points)
+        return mean, variance[:, :, None] * np.eye(len(self.models))

@@ -12,9 +12,10 @@ import numpy as np
 
 from nroy.maths.basis.vectors import Basis, BasisSettings, svd_basis
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.emulators.folds import FOLDS, Fit, fewest_runs, fit_field
+from nroy.maths.emulators.folds import FOLDS, Fit, fewest_runs, fit_field, split_runs
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.emulators.gp_fit import MANY_RUNS, fit_emulators, updated
+from nroy.maths.emulators.shared_fit import fit_shared_field
 from nroy.maths.space import Encoding
 
 COUNTS = (1, 2, 3, 4, 6, 8, 11, 14, 18, 24, 32)
@@ -130,6 +131,9 @@ def fit_chosen(
     mapper: Callable[..., Iterable[Emulators]] = map,
 ) -> Fit:
     """Each fold chooses its own mean, so that the bound pays for the choice."""
+    if wanted.covariance == "shared":
+        whole, *splits = split_runs(x, whitened, basis, settings, seed)
+        return fit_shared_field(whole, splits, wanted.mean != "constant", encoding, mapper)
     y = basis.coefficients(whitened)
     fit_in_folds = partial(fit_field, x, whitened, basis, settings, seed=seed, mapper=mapper)
     inputs, q, screened = encoding(x), y.shape[1], wanted.search == "screened"

@@ -106,6 +106,7 @@ def _emit_power_of_two(builder: Any, shifted: Any) -> Any:
 
 splat = _unary(lambda builder, a: a)
 absolute = _unary(_llvm("fabs"))
+root = _unary(_llvm("sqrt"))
 larger = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 fma: Any = intrinsic(lambda typer, a, b, c: _lanewise(_llvm("fmuladd"), a, b, c))
 _power_of_two = _unary(_emit_power_of_two)

@@ -9,8 +9,9 @@ from typing import Any, Self
 import numpy as np
 
 from nroy.maths.emulators import kernel
+from nroy.maths.emulators.folds import Emulator
 from nroy.maths.emulators.gp import Emulators
-from nroy.maths.emulators.protocol import Emulator
+from nroy.maths.emulators.shared import SharedEmulators
 from nroy.maths.matching.density import GAUSSIAN, Density, Mixture
 from nroy.maths.space import Encoding
 
@@ -37,6 +38,8 @@ class Uncorrelated:
     def of(cls, emulators: Emulator, noise: np.ndarray) -> Self:
         """Under one shared correlation, a fixed linear map diagonalises the noise as well."""
         turn = np.eye(len(noise))
+        if isinstance(emulators, SharedEmulators):
+            return cls(emulators, emulators.turn, emulators.turn.T @ noise @ emulators.turn, None, Encoding())
         if not isinstance(emulators, Emulators):
             return cls(emulators, turn, noise, None, Encoding())
         turned = copy(emulators)  # so that the original does not keep the n x n factors
@@ -56,8 +59,17 @@ class Uncorrelated:
         """Means and variances, each (q, points)."""
         if self.packed is not None:
             return kernel.moments(self.packed, self.encoding(points))
+        if isinstance(self.emulators, SharedEmulators):
+            return self.emulators.moments(points)
         mean, variance = self.emulators.predict(points)
         return mean.T, variance.T
+
+    def lasting(self, points: np.ndarray) -> np.ndarray:
+        """The part of those variances that no more runs would remove, as far as the emulators can say."""
+        if isinstance(self.emulators, SharedEmulators):
+            return self.emulators.lasting(points)
+        nugget = np.zeros(len(self.turn)) if self.packed is None else self.packed.nugget * self.packed.scale
+        return np.repeat(nugget[:, None], len(points), axis=1)
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,12 @@ Expected RMSE is the root of the expected mean squared error, so emulator varian
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-if TYPE_CHECKING:  # reports use this module, and should not wait for Numba
-    from nroy.maths.matching.matchers import FieldMatcher
-
-_BATCH_VALUES = 500_000  # entries of Var[c] held at once
+from nroy.maths.matching.implausibility import Comparison
 
 
 @dataclass(frozen=True)
@@ -30,15 +28,25 @@ class SquaredError:
         centre = np.linalg.lstsq(gram / sizes / sizes[:, None], vectors @ target / sizes)[0] / sizes
         return cls(gram, centre, float(np.sum((target - centre @ vectors) ** 2) + discarded))
 
+    def turned(self, turn: np.ndarray) -> Self:
+        """As a function of c times `turn`."""
+        back = np.linalg.inv(turn)
+        return type(self)(back @ self.gram @ back.T, self.centre @ turn, self.floor)
+
     def mean(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Its expectation, for normal c with means (points, q) and covariances (points, q, q)."""
-        miss = mean - self.centre
-        spread = covariance.reshape(len(mean), self.gram.size) @ self.gram.ravel()
+        """Its expectation for normal c, with covariances (points, q, q) or their diagonals (points, q)."""
+        miss, gram = mean - self.centre, self.gram.diagonal() if covariance.ndim == 2 else self.gram.ravel()
+        spread = covariance.reshape(len(mean), len(gram)) @ gram
         return self.floor + np.sum(miss @ self.gram * miss, axis=1) + spread
 
     def variance(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        slope, product = (mean - self.centre) @ self.gram, covariance @ self.gram
-        linear = np.sum((covariance @ slope[:, :, None])[:, :, 0] * slope, axis=1)
+        slope = (mean - self.centre) @ self.gram
+        if covariance.ndim == 2:
+            return np.sum(covariance * (4 * slope**2 + 2 * covariance @ self.gram**2), axis=1)
+        linear, product = (
+            np.sum((covariance @ slope[:, :, None])[:, :, 0] * slope, axis=1),
+            covariance @ self.gram,
+        )
         return 4 * linear + 2 * np.einsum("pij,pji->p", product, product)
 
 
@@ -55,29 +63,30 @@ def rmse_with_sd(
 class ExpectedRmse:
     """A function of points in the unit cube."""
 
-    field: "FieldMatcher"
+    field: Comparison
     square: SquaredError
     scatter: float = 0.0  # the standard deviation that the discarded vectors give a run's RMSE
 
+    @cached_property
+    def _along_axes(self) -> SquaredError:
+        """In which Var[c] is diagonal, so that no point needs a q x q matrix."""
+        return self.square.turned(self.field.uncorrelated.turn)
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        squares = [self.square.mean(*self._predict(batch)) for batch in self._batches(points)]
-        return np.sqrt(np.maximum(np.concatenate(squares), 0))
+        mean, variance = self.field.uncorrelated.moments(points)
+        return np.sqrt(np.maximum(self._along_axes.mean(mean.T, variance.T), 0))
 
     def with_sd(self, points: np.ndarray) -> np.ndarray:
         """Expected RMSE and its standard deviation, (2, points)."""
-        return np.hstack(
-            [
-                rmse_with_sd(self.square, *self._predict(batch), self.scatter)
-                for batch in self._batches(points)
-            ]
-        )
+        mean, variance = self.field.uncorrelated.moments(points)
+        return rmse_with_sd(self._along_axes, mean.T, variance.T, self.scatter)
 
-    def _batches(self, points: np.ndarray) -> list[np.ndarray]:
-        return np.array_split(points, 1 + len(points) * len(self.field.target) ** 2 // _BATCH_VALUES)
-
-    def _predict(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        mean, variance = self.field.predict(points)
-        return mean, self.field.emulators.full(variance)
+    def doubt(self, points: np.ndarray) -> np.ndarray:
+        """The part of that standard deviation which more runs could remove."""
+        axes, square = self.field.uncorrelated, self._along_axes
+        mean, variance = axes.moments(points)
+        unsure = np.maximum(variance - axes.lasting(points), 0)
+        return np.sqrt(square.variance(mean.T, unsure.T) / (4 * np.maximum(self(points) ** 2, 1e-300)))
 
 
 @dataclass(frozen=True)
