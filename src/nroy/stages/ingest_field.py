@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field
-from pathlib import Path
 from typing import Self
 
 import numpy as np
@@ -23,7 +22,7 @@ from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, write_data
 from nroy.storage.designs import design_names, issued_files
 from nroy.storage.files import read_json
-from nroy.storage.folders import run_folder
+from nroy.storage.runs import require_own_runs
 
 _FAR_FROM_GAUSSIAN = Finding(
     "far_from_gaussian",
@@ -168,7 +167,8 @@ def _runs(job: IngestJob, number: int, output: Output) -> Iterator[Run]:
     barred = _proxies(job, number) | set(map(run_key, about.exclude))
     held = set(map(run_key, listed))
     if isinstance(about.validation, int) and about.validation:
-        held = set([key for key in keys if key in output.files and key not in barred][-about.validation :])
+        usable = [k for k, key in enumerate(keys) if key in output.files and key not in barred]
+        held = _last_settings({keys[k]: design.settings[k] for k in usable}, about.validation)
     for run, key, values, setting in zip(design.ids, keys, design.values, design.settings, strict=True):
         if key in barred:
             continue
@@ -178,6 +178,18 @@ def _runs(job: IngestJob, number: int, output: Output) -> Iterator[Run]:
             )
         elif key in output.files:
             yield Run(number, run, EARLIER, values, setting, output.files[key])
+
+
+def _last_settings(settings: dict[str, dict[str, Value]], count: int) -> set[str]:
+    """The last runs, to hold back. Replicates train if they can, and else go together, or each has a twin."""
+    groups: dict[tuple[Value, ...], list[str]] = {}
+    for key, setting in settings.items():
+        groups.setdefault(tuple(setting.values()), []).append(key)
+    held: set[str] = set()
+    for group in sorted(reversed(groups.values()), key=lambda group: len(group) > 1):
+        if len(held) < count:
+            held.update(group)
+    return held
 
 
 def _proxies(job: IngestJob, wave: int) -> set[str]:
@@ -255,7 +267,7 @@ def _simulated(path: str, about: WaveRuns, job: IngestJob, may_lack: bool) -> Ou
     runs = [run for receipt in about.receipts for run in read_json(receipt)["runs"]]
     paths = {run_key(run["run"]): run["output"] for run in runs if "output" in run}
     design = read_runs([path], job.space, about.exclude)
-    _require_own_runs(design, paths, Path(about.receipts[0]).parent)
+    require_own_runs(design, paths)
     if may_lack and not holds_field(list(paths.values()), job.extraction.variable, any_name=True):
         return Output(design, {})
     output = Output.of(design, simulated_output(paths, job.extraction.variable), job)
@@ -267,13 +279,6 @@ def _simulated(path: str, about: WaveRuns, job: IngestJob, may_lack: bool) -> Ou
         )
         output.warnings.append(Finding("earlier_command", text))
     return output
-
-
-def _require_own_runs(design: Design, paths: dict[str, str], folder: Path) -> None:
-    for run, setting in zip(design.ids, design.settings, strict=True):
-        own = run_folder(folder, run, setting)
-        if run_key(run) in paths and Path(paths[run_key(run)]).parent.name != own.name:
-            raise NroyError(f"run {run} was made before its row of the design changed. Run snakemake again.")
 
 
 def _limit_missing(left_out: dict[str, str], expected: int, limit: float, output: Output) -> None:
