@@ -5,14 +5,17 @@ import pickle
 import signal
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from nroy.errors import NroyError
+from nroy.execution.shell import fill_command
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 from nroy.stages import simulate_runs as stage
+from nroy.stages.pilot_run import pilot_run
 
 import helpers
 
@@ -87,3 +90,69 @@ simulate_runs(pickle.load(open("job.pickle", "rb")), "{RECEIPT}")
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=60)
     assert done.returncode == -signal.Signals[f"SIG{name}"] and not RECEIPT.exists()
+
+
+@pytest.mark.parametrize("path", ["a b'c\"d $(echo x) `y` \\ {run}", "müller/x"])
+@pytest.mark.parametrize(
+    "command",
+    [
+        "printf %s {output}",
+        "printf %s '{output}'",
+        'printf %s "{output}"',
+        "X=; printf %s ${X}{output}",
+        'printf %s "$(dirname {output}/x)"',
+        'printf %s "$(dirname "$(dirname \'{output}/x/y\')")"',
+        ": \"it's (\" 'a\\' $((1 + (2))); printf %s {output}",
+    ],
+)
+def test_paths_stay_one_word(command, path):
+    line = fill_command(command, {"output": path, "run": "1"})
+    assert subprocess.check_output(["bash", "-c", line], text=True) == path
+
+
+def test_only_pipefail_sees_a_failure_within_a_pipe():
+    piped = job("cp {parameters} {output}; (exit 3) | cat || exit")
+    stage.simulate_runs(replace(piped, pipefail=True), RECEIPT)
+    assert "status 3" in outcomes()[1]["failure"]
+    stage.simulate_runs(piped, RECEIPT)
+    assert all("output" in run for run in outcomes())
+
+
+def test_one_invocation_does_not_pay_twice_for_a_failure(monkeypatch):
+    for invocation, made in (("first", 3), ("first", 3), ("second", 4)):
+        monkeypatch.setenv(stage.INVOCATION, invocation)
+        stage.simulate_runs(job("exit 1"), RECEIPT)
+        assert len(calls()) == made and "status 1" in outcomes()[1]["failure"]
+
+
+def test_a_job_that_stopped_by_itself_or_never_started_leaves_no_run_out():
+    with pytest.raises(NroyError, match="never started"):
+        stage.leave_out_unfinished(job("exit 130"), RECEIPT)
+    for attempt in (stage.simulate_runs, stage.leave_out_unfinished):
+        with pytest.raises(NroyError, match="run 2 was interrupted"):
+            attempt(job("exit 130"), RECEIPT)
+    assert calls() == ["1", "2"] and not RECEIPT.exists()
+
+
+def test_an_edited_template_marks_finished_runs_as_made_otherwise():
+    for text, other in (("{{ a }}", False), ("{{ a }}", False), ("a = {{ a }}", True)):
+        Path("namelist").write_text(text)
+        stage.simulate_runs(replace(job(":"), files=("namelist",)), RECEIPT)
+        assert {run.get("other_command", False) for run in outcomes()} == {other} and len(calls()) == 3
+
+
+def test_a_pilot_gives_up_on_a_model_that_always_fails():
+    content = helpers.simulated(
+        {"design": "design.csv"}, command="echo 1 >> calls; false {parameters} {output}"
+    )
+    with pytest.raises(NroyError, match=r"the pilot tried 3 runs.*status 1"):
+        pilot_run(Plan(make_config(content)).pilot_run(1), "runs/pilot.json")
+    assert len(calls()) == 3
+
+
+def test_a_pilot_passes_over_a_run_that_blew_up():
+    helpers.observations().to_netcdf("2.nc")
+    (helpers.observations() * float("nan")).to_netcdf("1.nc")
+    content = helpers.simulated({"design": "design.csv"}, command="cp {run}.nc {output} # {parameters}")
+    pilot_run(Plan(make_config(content)).pilot_run(1), RECEIPT)
+    assert [run["run"] for run in outcomes()] == ["1", "2"]

@@ -1,14 +1,12 @@
 """Waves over time: waiting, the simulator, and designs that were handed out."""
 
 import json
-import subprocess
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
 from nroy import Study
-from nroy.stages.simulate_runs import fill_command
 from nroy.storage.data_file import read_data
 
 import helpers
@@ -109,18 +107,6 @@ def test_an_empty_wave_ends_the_campaign_until_the_errors_are_loosened(here):
     write_config(here, content)
     snakemake(here)
     assert len(calls(here)) == 20 and summary(wave=2)["status"] == "ok"
-
-
-@pytest.mark.parametrize(
-    "command",
-    ["printf %s {output}", "printf %s '{output}'", 'printf %s "{output}"', "X=; printf %s ${X}{output}"],
-)
-def test_paths_stay_one_word(command):
-    path = "a b'c\"d $(echo x) {run}"
-    assert (
-        subprocess.check_output(fill_command(command, {"output": path, "run": "1"}), shell=True, text=True)
-        == path
-    )
 
 
 def test_bad_input_ends_the_terminal_with_its_message(study):
