@@ -1,4 +1,4 @@
-"""A model driven as centres drive theirs. One study goes through the real workflow, and each run tests a point."""
+"""A model driven as centres drive theirs. One study goes through the workflow; each run tests a point."""
 
 import json
 

@@ -68,13 +68,13 @@ def test_what_nroy_asks_of_snakemake(here):
     for name, text in (files | {"kept": "old\n", "forced": "old\n"}).items():
         Path(name).write_text(text)
     flags = ["--forcerun", "flaky", "--retries", 1, "--latency-wait", 7, "--configfile", "given.yaml"]
-    snakemake(here, "forced", "flaky.txt", "--snakefile", "Snakefile", *flags, "--config", "c=3")
+    snakemake(here, "forced", "flaky.txt", "--snakefile", "Snakefile", *flags, "--config", "key=3")
     assert (Path("forced").read_text(), Path("kept").read_text()) == ("new\n", "old\n")
     assert json.loads(Path("seen.json").read_text()) == {
         "events": ["ours", "theirs"],
         "retries": 1,
         "files": [["declared.yaml"], ["given.yaml"]],
-        "line": [True, {"c": 3}, ["flaky.txt", "forced"], 7],
+        "line": [True, {"key": 3}, ["flaky.txt", "forced"], 7],
         "asked": [True, True, False],
         "rules": [[True, True], [True, False], [False, False]],
         "locked": True,

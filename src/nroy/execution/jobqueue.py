@@ -12,7 +12,7 @@ from typing import Any
 import dask
 import dask_jobqueue
 from dask.utils import parse_timedelta
-from distributed import SchedulerPlugin
+from distributed import SchedulerPlugin, Status
 
 from nroy.errors import NroyError
 from nroy.execution.keys import secured
@@ -27,7 +27,7 @@ _CLUSTERS = {
     "moab": "Moab",
     "htcondor": "HTCondor",
 }
-_LIVES = 3  # how often each worker may end with no chunk finished anywhere
+_LIVES = 3  # how often each worker may end with no chunk finished anywhere; a judgement
 _REFUSALS = (OSError, RuntimeError, TypeError, ValueError)
 
 
@@ -59,13 +59,16 @@ class WorkerJobs(SchedulerPlugin):
         names = [f"nroy-{next(self._numbers)}" for _ in range(count)]
         self.cluster.worker_spec.update(dict.fromkeys(names, self.cluster.new_spec))
         try:
-            self.cluster.sync(self.cluster._correct_state)
+            self.cluster.sync(self._match_spec)
         except _REFUSALS:
-            self.cluster._created.clear()  # on closing, Dask would assert that each of these had been started
             with self._lock:  # a full queue may have room later
                 refused = [n for n in names if not getattr(self.cluster.workers.get(n), "job_id", None)]
                 self._lost_at.update(dict.fromkeys(refused, time.monotonic()))
             raise
+
+    async def _match_spec(self) -> None:
+        """Awaiting a cluster starts and ends jobs to match its `worker_spec`. `scale` would hide a refusal."""
+        await self.cluster
 
     def replace_ended(self, finished: int) -> None:
         """`finished` counts the chunks done so far: jobs are replaced only while that grows."""
@@ -99,7 +102,7 @@ def worker_jobs(kind: str, jobs: int, options: dict[str, Any]) -> Iterator[Worke
         stack.enter_context(unwinding_when_cancelled())
         try:
             options = stack.enter_context(secured(_with_defaults(options), kind))
-            cluster = stack.enter_context(getattr(dask_jobqueue, f"{_CLUSTERS[kind]}Cluster")(**options))
+            cluster = stack.enter_context(_cluster(kind, options))
             workers = WorkerJobs(cluster)
             workers.submit(jobs)
         except _REFUSALS as error:
@@ -116,7 +119,20 @@ def worker_jobs(kind: str, jobs: int, options: dict[str, Any]) -> Iterator[Worke
     raise NroyError(f"compute.jobqueue: no worker could be started ({refusal}). Check `kind` and `options`.")
 
 
+def _cluster(kind: str, options: dict[str, Any]) -> Any:
+    cluster = getattr(dask_jobqueue, f"{_CLUSTERS[kind]}Cluster")
+
+    class Job(cluster.job_cls):  # type: ignore[name-defined]
+        async def close(self) -> None:
+            """A cluster that closes asserts that its jobs have, which dask-jobqueue's own never say."""
+            await super().close()
+            self.status = Status.closed
+
+    return cluster(job_cls=Job, **options)
+
+
 def _with_defaults(given: dict[str, Any]) -> dict[str, Any]:
+    """The options are the user's, for dask-jobqueue, and so have no fixed keys."""
     options = {"cores": 1, "processes": 1, "memory": "2GB", "python": shlex.quote(sys.executable)} | given
     options.pop("n_workers", None)  # `jobs` decides
     local = "127.0.0.1:0"  # no dashboard is offered to the network

@@ -13,12 +13,13 @@ from nroy.stamps import source_digest
 if TYPE_CHECKING:
     from nroy.execution.jobqueue import WorkerJobs
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS = 15  # a judgement, as is the next
 _POLL_SECONDS = 0.1
 _OTHER_CODE = "compute: some workers have no nroy, or another version. Start them in this environment."
 
 
 def compute_locally(task: Any, what: str, **scheduler: Any) -> Any:
+    """With progress. Dask is imported where it is used, since jobs that only read results come here too."""
     from dask.callbacks import Callback
 
     progress = Progress(what)
@@ -60,9 +61,9 @@ def _connect(where: dict[str, Any], stack: contextlib.ExitStack) -> tuple[Any, "
     try:
         return stack.enter_context(Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)), jobs
     except (OSError, TypeError, ValueError) as error:
-        keys = " Its keys go in Dask's configuration, under distributed.comm.tls." * (
-            "tls://" in str(address)
-        )
+        keys = ""
+        if "tls://" in str(address):
+            keys = " Its keys go in Dask's configuration, under distributed.comm.tls."
         raise NroyError(
             f"compute.scheduler: no Dask scheduler answers at {address} ({error}). "
             f"Start one, correct the address, or remove the key to evaluate locally.{keys}"
@@ -134,6 +135,8 @@ def _term(shared: Any, chunk: tuple[int, ...], term: Callable[..., Any], digest:
 
 
 def _require_same_code(client: Any) -> None:
+    """A worker with other code would give other verdicts without a word."""
+
     def theirs() -> str:  # sent by value, so that it also runs where nroy is missing
         from nroy import stamps
 

@@ -24,7 +24,6 @@ def pilot_run(job: PilotJob, output: str, threads: int = 1, latency: float = 0) 
         outcomes.append(outcome := batch.outcome(run))
         problem = outcome.get("failure") or _unusable(outcome, job.readings)
         if problem is None:
-            batch.note_failures(outcomes)
             write_json(output, {"runs": outcomes})
             return
     raise NroyError(

@@ -24,6 +24,7 @@ from nroy.storage.templates import Template
 INVOCATION = "NROY_INVOCATION"  # a name that all the jobs of one `snakemake` share
 _CANCEL_SECONDS = 2  # a judgement, as is the next
 _POLL_SECONDS = 0.5
+_FAILURE = "failure.json"  # so that no retry, nor the job after a pilot, pays for a failure again
 _KILLED = "its job was killed before the run had finished, most likely for lack of time or memory."
 
 
@@ -73,29 +74,26 @@ class Batch:
         if folder := self.runs.finished(run, self.settings[run]):
             other = (folder / RECIPE).exists() and not self.recipe.made(folder)
             return {"run": run, "output": str(folder / OUTPUT), "other_command": other}
-        note = self._folder(run) / "failure.json"
+        note = self._folder(run) / _FAILURE
         if note.exists() and (failed := read_json(note))["invocation"] == os.environ.get(INVOCATION, ""):
             return {"run": run, "failure": failed["failure"]}
         return None
 
     def outcome(self, run: str) -> Outcome:
         """Makes the run, unless it is known."""
-        outcome = self.known(run) or self._make(run, self.settings[run])
+        if known := self.known(run):
+            return known
+        outcome = self._make(run, self.settings[run])
         if outcome.get("signal") == "SIGINT":
             raise NroyError(f"run {run} was interrupted. Finished runs are kept; run snakemake again.")
         if "failure" in outcome:
             print(f"Run {run} failed: {outcome['failure']}", file=sys.stderr)
-        return outcome
-
-    def note_failures(self, outcomes: Sequence[Outcome]) -> None:
-        """So that no retry, nor the job after a pilot, pays for them again. A killed run may do better."""
-        failed = [outcome for outcome in outcomes if "failure" in outcome]
-        if failed:  # cancelling a job signals its processes one by one: if the model was first, this is next
+            # Cancelling a job signals its processes one by one. If the model was first, this one is next.
             time.sleep(_CANCEL_SECONDS)
-        for outcome in failed:
-            if "signal" not in outcome:
+            if "signal" not in outcome:  # a killed run may do better on a retry
                 note = {"invocation": os.environ.get(INVOCATION), "failure": outcome["failure"]}
-                write_json(self._folder(outcome["run"]) / "failure.json", note)
+                write_json(self._folder(run) / _FAILURE, note)
+        return outcome
 
     def give_up(self, run: str) -> Outcome:
         """For a run that its job never finished."""
@@ -131,7 +129,7 @@ class Batch:
         """The command line, and where it is to write. Nothing of an earlier attempt is left in its way."""
         write_bytes(folder / PARAMETERS, json.dumps(setting, indent=2).encode())
         write_bytes(folder / RECIPE, self.recipe.text)
-        (folder / "failure.json").unlink(missing_ok=True)
+        (folder / _FAILURE).unlink(missing_ok=True)
         directory = folder.absolute() / "work"
         for abandoned in (directory, *folder.glob("partial-*")):
             shutil.rmtree(abandoned, ignore_errors=True)
@@ -170,7 +168,6 @@ def simulate_runs(
 
 def _outcomes(batch: Batch, last_attempt: bool) -> list[Outcome]:
     outcomes = [batch.outcome(run) for run in batch.settings]
-    batch.note_failures(outcomes)
     if killed := [outcome["run"] for outcome in outcomes if "signal" in outcome]:
         if not last_attempt:
             raise NroyError(
