@@ -1,5 +1,5 @@
 # The built-in example: one wave of a toy energy-balance model. Every key is described in docs/configuration.md.
-edition: 2
+edition: 3
 seed: 0
 
 parameters:

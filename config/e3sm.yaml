@@ -1,6 +1,6 @@
 # E3SM v2's tropospheric zonal means, in four seasons, against ERA-Interim. No error is known, so none is given.
 # docs/studies.md says where the data comes from, and what comes out.
-edition: 2
+edition: 3
 
 parameters:
   ice_sed_ai: {min: 350, max: 1400, default: 500}
@@ -16,14 +16,17 @@ waves:
 
 fields:
   RELHUM:
+    label: Relative humidity
     observations: data/e3sm_zonal/obs.nc
     select: {plev: {min: 10000}}
     error: {discrepancy: learn}
   T:
+    label: Temperature
     observations: data/e3sm_zonal/obs.nc
     select: {plev: {min: 10000}}
     error: {discrepancy: learn}
   U:
+    label: Zonal wind
     observations: data/e3sm_zonal/obs.nc
     select: {plev: {min: 10000}}
     error: {discrepancy: learn}

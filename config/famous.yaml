@@ -1,5 +1,5 @@
 # FAMOUS forest fraction, with one run standing in for observations. docs/studies.md says where the data comes from.
-edition: 2
+edition: 3
 
 parameters:  # the source states no ranges; these cover its design
   F0: {min: 0.7, max: 0.95}

@@ -1,5 +1,5 @@
 # The built-in example over three waves: snakemake --cores N --configfile config/three_waves.yaml
-edition: 2
+edition: 3
 seed: 0
 
 parameters:
@@ -35,8 +35,8 @@ truth:
 
 waves:
   - {runs: 111, validation: 49}  # 62 are trained on
-  - {runs: 62, include_earlier: true}
-  - {runs: 62, include_earlier: true}
+  - {runs: 62}
+  - {runs: 62}
 
 simulator:
   command: "{python} -m nroy.example {parameters} {output}"

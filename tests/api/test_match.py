@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF
@@ -103,3 +104,45 @@ def test_edition_2_in_memory_equals_the_workflow(study):
     np.testing.assert_allclose(
         match(edition=2).evaluate(points).score, stored.evaluate(points).score, rtol=1e-3
     )
+
+
+def test_edition_3_with_a_constraint_and_a_gap_equals_the_workflow(study):
+    shared = {
+        "edition": 3,
+        "parameters": helpers.RANGES | {"c": {"min": -2, "max": 6}},
+        "constraints": ["a < 0.6"],
+    }
+    helpers.run_stages(helpers.CONFIG | shared)
+    table, stored = helpers.design(), nroy.Study()
+    found = nroy.Match(
+        table, helpers.ensemble(table), helpers.observations(), error=ERROR, samples=20000, **shared
+    )
+    points = helpers.design(40, seed=4).assign(c=lambda t: 2 * t.c + 2)
+    verdicts = found.table(points)
+    pd.testing.assert_frame_equal(verdicts, stored.table(points), rtol=1e-3)
+    allowed, unexplored = (points.a < 0.6).to_numpy(), (points.c > 2.1).to_numpy()
+    assert not verdicts.nroy[~allowed].any() and verdicts.nroy[allowed & unexplored].all()
+    assert not verdicts.nroy[allowed & ~unexplored].all()
+    assert found.best == pytest.approx(stored.best, rel=1e-3) and found.best["a"] <= 0.6
+    assert "unexplored" in [each["kind"] for each in found.summary["findings"]]
+    assert repr(found).startswith("<nroy.Match of tas, edition 3: 24 runs")
+
+
+def test_many_points_need_no_covariances_and_a_regressor_gets_few_vectors(monkeypatch):
+    found, points = match(edition=3), helpers.design(50, seed=4)
+    assert found.summary["vectors"] > 2 * match(edition=3, regressor=BayesianRidge()).summary["vectors"]
+    monkeypatch.setattr("nroy.storage.predictions.memory_available", lambda: 10**5)
+    with pytest.raises(nroy.NroyError, match="Use `table`"):
+        found.evaluate(points)
+    assert len(found.table(points)) == 50
+    assert len(found.evaluate(points, coefficients=False).to_dataframe()) == 50 * len(found.parameters)
+
+
+def test_the_best_setting_follows_the_observations():
+    first = match(edition=2, samples=5000)
+    assert first.best == pytest.approx(helpers.TRUTH, rel=0.3)
+    other = {"a": 0.2, "b": 40, "c": -1}
+    assert first.against(helpers.model(**other)).best == pytest.approx(other, rel=0.1)
+    assert first.best == pytest.approx(helpers.TRUTH, rel=0.3)
+    with pytest.raises(nroy.NroyError, match="weight: 0"):
+        match(weight=0, samples=1000).best  # noqa: B018

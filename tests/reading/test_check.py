@@ -67,3 +67,10 @@ def test_check_describes_an_error_in_a_modellers_words(study):
     text = checked(helpers.config(error={"observation": correlated}))
     assert "error: sigma 0.5, correlated between cells" in text and "Kronecker" not in text
     assert "correlated" not in checked(helpers.config())
+
+
+def test_check_shows_constraints_and_what_the_design_leaves_unexplored(study):
+    parameters = helpers.RANGES | {"a": {"min": 0, "max": 2}, "d": {"formula": "2 * c"}}
+    text = checked(helpers.config() | {"parameters": parameters, "constraints": ["d < 5"]})
+    assert "3 parameters, and 1 by formula" in text and "constraint: d < 5" in text
+    assert text.count("No run has a above") == 1

@@ -120,6 +120,8 @@ class Match(Results):
         **options: Any,
     ) -> None:
         self._name, self._observed = _field_name(ensemble, options.get("variable")), dict(observed or {})
+        if regressor is not None:  # it is fitted to each coefficient alone, so a few vectors must do
+            options["emulator"] = {"covariance": "independent", **options.get("emulator", {})}
         self._raw: dict[str, Any] = {
             "edition": edition,
             "seed": seed,

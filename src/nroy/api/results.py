@@ -45,14 +45,16 @@ class Results(ABC):
             columns |= {f"{name}_{kind}": record[variable_name(name, kind)] for kind in ("score", "rmse")}
         return pd.DataFrame(columns, index=_row_labels(points, design, self._space))
 
-    def evaluate(self, points: Any, output: str | Path | None = None) -> xr.Dataset:
+    def evaluate(
+        self, points: Any, output: str | Path | None = None, coefficients: bool = True
+    ) -> xr.Dataset:
         """Each point's verdict, implausibilities, RMSEs and coefficients; also written to any `output`.
 
         Each field's coefficients have dimensions of their own, which `to_dataframe` would multiply
-        together. Use `table` for a DataFrame.
+        together. Use `table` for a DataFrame, or leave the `coefficients` out.
         """
         _refuse_to_replace(output)
-        return _dataset(self._evaluate(as_points(points, self._space), coefficients=True), output)
+        return _dataset(self._evaluate(as_points(points, self._space), coefficients), output)
 
     def predict(
         self, points: Any, draws: int = 0, seed: int = 0, output: str | Path | None = None

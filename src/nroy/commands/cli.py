@@ -59,6 +59,9 @@ def _parser() -> argparse.ArgumentParser:
         command.add_argument("points", metavar="POINTS.csv")
         command.add_argument("--output", required=True, metavar="OUT.nc")
         _add_wave_options(command)
+    evaluate.add_argument(
+        "--no-coefficients", dest="coefficients", action="store_false", help="for a far smaller file"
+    )
     evaluate.set_defaults(action=_evaluate)
     predict.add_argument(
         "--draws", type=int, default=0, metavar="N", help="random fields to draw at each point"
@@ -117,7 +120,7 @@ def _check(args: argparse.Namespace) -> None:
 
 def _evaluate(args: argparse.Namespace) -> None:
     study = _study(args)
-    kept = study.evaluate(args.points, args.output)["nroy"].values
+    kept = study.evaluate(args.points, args.output, args.coefficients)["nroy"].values
     print(f"{_written(study, args.output, len(kept))} In NROY space: {kept.sum():,} of {len(kept):,}.")
 
 

@@ -53,15 +53,24 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
             record.add(variable_name(name, "implausibility"), "point", field.error + coefficient)
             record.add(variable_name(name, "coefficient_implausibility"), "point", coefficient)
         if coefficients:
-            dims = ("point", variable_name(name, "vector"))
-            mean, variance = field.predict(unit)
-            record.add(variable_name(name, "coefficient_mean"), dims, mean)
-            record.add(variable_name(name, "coefficient_variance"), dims, variance)
-            if field.emulators.joint:
-                both = (*dims, variable_name(name, "other_vector"))
-                record.add(
-                    variable_name(name, "coefficient_covariance"), both, field.emulators.predict_full(unit)[1]
-                )
+            _add_coefficients(record, name, field, unit)
+
+
+def _add_coefficients(record: Record, name: str, field: FieldMatcher, unit: np.ndarray) -> None:
+    dims = ("point", variable_name(name, "vector"))
+    mean, variance = field.predict(unit)
+    record.add(variable_name(name, "coefficient_mean"), dims, mean)
+    record.add(variable_name(name, "coefficient_variance"), dims, variance)
+    if field.emulators.joint:
+        _require_memory(mean.size * mean.shape[1], "Use `table`, or `nroy evaluate --no-coefficients`.")
+        both = (*dims, variable_name(name, "other_vector"))
+        record.add(variable_name(name, "coefficient_covariance"), both, field.emulators.predict_full(unit)[1])
+
+
+def _require_memory(values: int, cure: str) -> None:
+    """Allows for four copies of the doubles on their way to a file, which is a judgement."""
+    if (needed := 4 * 8 * values) > memory_available():
+        raise NroyError(f"these predictions need about {needed / 1e9:,.1f} GB of memory. {cure}")
 
 
 def add_rmse(
@@ -90,13 +99,8 @@ def predict_field(
 
     `discarded` holds the discarded vectors times their sd, whose spread is added; it may have no rows.
     """
-    # Doubles, and room for four copies: on the cells, on the grid, in the file's buffer and in its bytes.
-    needed = 4 * 8 * len(unit) * (2 + draws) * maps.layout.mask.size
-    if needed > memory_available():
-        raise NroyError(
-            f"these predictions need about {needed / 1e9:,.1f} GB of memory. Ask for fewer points or draws at"
-            " a time."
-        )
+    for_each_point = max((2 + draws) * maps.layout.mask.size, len(maps.vectors) ** 2)
+    _require_memory(len(unit) * for_each_point, "Ask for fewer points or draws at a time.")
     mean, covariance = field.emulators.predict_full(unit)
     values, axes = np.linalg.eigh(covariance)
     roots = axes.transpose(0, 2, 1) * np.sqrt(np.maximum(values, 0))[:, :, None]
