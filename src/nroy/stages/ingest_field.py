@@ -186,7 +186,7 @@ def _last_settings(settings: dict[str, dict[str, Value]], count: int) -> set[str
     for key, setting in settings.items():
         groups.setdefault(tuple(setting.values()), []).append(key)
     held: set[str] = set()
-    for group in sorted(reversed(groups.values()), key=lambda group: len(group) > 1):
+    for group in sorted(list(groups.values())[::-1], key=lambda group: len(group) > 1):
         if len(held) < count:
             held.update(group)
     return held

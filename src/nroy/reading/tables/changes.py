@@ -46,7 +46,7 @@ def _inputs(name: str, settings: Settings, space: Space) -> Iterator[np.ndarray]
         yield from (words == word for word in np.unique(words[former]))
     elif former.any():
         numbers = np.array([space.fixed[name], *written], dtype=float)
-        if _looks_logarithmic(numbers):
+        if numbers[0] > 0 and _looks_logarithmic(numbers[1:]):
             numbers = np.log(numbers)
         yield np.where(former, numbers[1:] - numbers[0], 0) / np.ptp(numbers)
 
