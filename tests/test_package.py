@@ -1,23 +1,27 @@
 """The installed product, and the docs' commands."""
 
+import ast
+import json
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import sysconfig
 import tomllib
+from pathlib import Path
 
+import pandas as pd
 import pytest
-import xarray as xr
 import yaml
 from snakemake.cli import get_argument_parser
 
+from nroy import Study
 from nroy.commands import cli
 from nroy.config import compute, error_terms, fields, method, parameters, schema
 from nroy.config.editions import EDITIONS
 from nroy.config.overrides import override
+from nroy.findings import UNCLASSIFIED
 from nroy.reading.configuration import load_config, make_config
 
 import helpers
@@ -73,30 +77,76 @@ def test_the_readmes_example_from_a_wheel(wheel, tmp_path):
     assert (tmp_path / "study/results/default/wave1/report.html").stat().st_size < 5e6
     assert (found["runs"], field["cells"], field["validation"]["validation_runs"]["runs"]) == (62, 8192, 49)
     assert field["reconstruction_error"] / 8192 == pytest.approx(1, abs=0.06)  # the noise is the stated error
+    wheel("snakemake --report all.html", tmp_path / "study")
+    assert "pairs.png" in (tmp_path / "study/all.html").read_text()
+    version = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
+    assert wheel("python -c 'import nroy; print(nroy.__version__)'", tmp_path).strip() == version
+    assert yaml.safe_load((ROOT / "CITATION.cff").read_text())["version"] == version
+
+
+def follow(page, shell, folder):
+    """Does what a guide says, with fewer samples. Returns the study's folder and the last block's output.
+
+    A YAML block replaces those sections of the configuration, or all of it if it starts with `edition`.
+    """
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        if language == "sh":
+            *printed, last = shell(f"{block}pwd", folder).splitlines()
+            folder = Path(last)
+            continue
+        path, sections = folder / "config/config.yaml", yaml.safe_load(block)
+        kept = {} if "edition" in sections else yaml.safe_load(path.read_text())
+        helpers.write_config(folder, kept | sections | {"matching": {"samples": 20_000}})
+    return folder, "\n".join(printed)
+
+
+def assert_confirmed(study, printed):
+    """Wave 2 ran wave 1's best setting, and the last command printed its own."""
+    first, second = (Study(study / "results", wave=wave) for wave in (1, 2))
+    design = pd.read_csv(study / "results/default/wave1/next_design.csv")
+    assert design.iloc[0, 1:].to_dict() == pytest.approx(first.best)
+    assert all(repr(value) in printed for value in second.best.values())
+    assert second.summary["best"]["ratio"] < second.summary["best"]["default_ratio"]
+    assert_documented(second.summary)
+    return second
+
+
+def assert_documented(summary):
+    documented = set(
+        re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", (ROOT / "docs/files.md").read_text())))
+    )
+    keys = {*summary, *summary["best"], *(key for field in summary["fields"].values() for key in field)}
+    assert not keys - documented
 
 
 @pytest.mark.slow
-def test_the_guide_and_the_python_page(wheel, shared, tmp_path):
-    shutil.copytree(shared / "e3sm_zonal", tmp_path / "data", copy_function=shutil.copyfile).chmod(0o755)
-    draft, *steps = blocks("docs/guide.md", "sh")
-    wheel(draft, tmp_path / "data")
-    study = tmp_path / "data/e3sm"
-    drafted = (study / "config/config.yaml").read_text()
-    assert drafted.count("discrepancy: learn") == 3
-    (study / "config/config.yaml").write_text(
-        drafted.partition("fields:\n")[0] + blocks("docs/guide.md", "yaml")[0]
-    )
-    printed = wheel("".join(steps), study)
-    best = helpers.summary(study)["best"]
-    assert best["nroy"] and best["ratio"] < 1 and repr(best["parameters"]["zmconv_tau"]) in printed
-    assert (
-        best["tradeoffs"]["pairs"][0]["correlation"] < -0.2
-        and "RELHUM" in best["tradeoffs"]["pairs"][0]["fields"]
-    )
-    assert xr.load_dataset(study / "fields.nc").sizes["draw"] == 5
-    assert (study / "results/default/wave1/report.html").stat().st_size < 5e6
-    printed = wheel(f"python -c {shlex.quote(''.join(blocks('docs/python.md', 'python')))}", study)
-    assert printed.splitlines()[-2].endswith(" True") and float(printed.splitlines()[-1]) < 1
+def test_the_guide_to_fields_and_the_python_page(wheel, tmp_path):
+    folder, printed = follow("docs/guide_fields.md", wheel, tmp_path)
+    study = assert_confirmed(folder, printed)
+    assert study.summary["fields"]["tas"]["learnt"]
+    assert (folder / "results/default/wave2/report.html").stat().st_size < 5e6
+    code = "".join(blocks("docs/python.md", "python")).replace("edition=3,", "edition=3, samples=20_000,")
+    checks = """
+assert fields.sizes["draw"] == 3
+np.testing.assert_allclose([*match.best.values()], [*study.best.values()], rtol=1e-3)"""
+    wheel(f"python -c {shlex.quote(code + checks)}", folder)
+    assert (folder / "pairs.pdf").stat().st_size
+
+
+@pytest.mark.slow
+def test_the_guide_to_metrics(wheel, tmp_path):
+    folder, printed = follow("docs/guide_metrics.md", wheel, tmp_path)
+    best = assert_confirmed(folder, printed).summary["best"]
+    assert {"lowest", "highest"} <= {each["aim"] for each in best["tradeoffs"]["candidates"]}
+    targets = pd.read_csv(folder.parent / "targets.csv", index_col="metric")  # the page repeats them
+    shown = yaml.safe_load(blocks("docs/guide_metrics.md", "yaml")[0])["fields"]
+    assert all(shown[name]["observations"] == value for name, value in targets.value.dropna().items())
+
+
+@pytest.mark.slow
+def test_the_guide_to_driving_a_model(wheel, tmp_path):
+    folder, printed = follow("docs/guide_model.md", wheel, tmp_path)
+    assert json.loads(printed) == assert_confirmed(folder, printed).best
 
 
 @pytest.mark.slow
@@ -125,10 +175,12 @@ def test_init_drafts_from_a_file_a_run_and_never_overwrites(here, capsys):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_configurations_commands_and_links_are_valid(page):
     text = page.read_text()
-    for block in blocks(page, "yaml"):
+    for block in [] if page.name.startswith("guide_") else blocks(page, "yaml"):  # the guides are run
         make_config(override(helpers.CONFIG, yaml.safe_load(block)))
     for command in re.findall(
-        r"(?:^|`)((?:snakemake --|nroy \w+ [^`\n]*--output|nroy init \w)[^`\n]*)", text, re.MULTILINE
+        r"(?:^|`)((?:snakemake --|nroy \w+ [^`\n]*--output|nroy (?:init|toy|export) \w)[^`\n]*)",
+        text,
+        re.MULTILINE,
     ):
         program, *words = shlex.split(re.sub(r"\bN\b", "2", command), comments=True)
         (get_argument_parser() if program == "snakemake" else cli._parser()).parse_args(words)
@@ -163,8 +215,16 @@ def keys(model, *opened):
 
 
 SECTIONS = {
-    "Top level": keys(schema.Config, ("matching", method.Matching), ("next_design", schema.NextDesign)),
-    "A parameter": keys(parameters.Fixed) | keys(parameters.Choice) | keys(parameters.Range),
+    "Top level": keys(
+        schema.Config,
+        ("matching", method.Matching),
+        ("next_design", schema.NextDesign),
+        ("best", schema.Best),
+    ),
+    "A parameter": keys(parameters.Formula)
+    | keys(parameters.Fixed)
+    | keys(parameters.Choice)
+    | keys(parameters.Range),
     "A wave": keys(schema.Wave),
     "A field": keys(
         fields.Field,
@@ -186,7 +246,7 @@ def test_the_key_tables_have_every_key_no_other_and_the_true_defaults(heading):
             assert yaml.safe_load(default.strip("`")) == SECTIONS[heading][key].default, key
 
 
-def test_the_table_of_editions_is_true():
+def test_the_table_of_editions_has_every_default_that_differs_and_is_true():
     def flat(section, prefix=""):
         inner = [
             flat(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
@@ -194,12 +254,25 @@ def test_the_table_of_editions_is_true():
         ]
         return {key: value for each in inner for key, value in each.items()}
 
-    defaults = dict(vars(EDITIONS[2]))
-    stated = {
-        key: yaml.safe_load(row[2].strip("`"))
-        for key, row in table_rows("configuration.md", "Editions").items()
-    }
-    assert stated == flat(defaults.pop("each_field") | defaults)
+    def defaults(edition):
+        study = make_config(
+            helpers.simulated({"runs": 9}) | {"edition": edition, "fields": helpers.CONFIG["fields"]}
+        )
+        wave = study.settings["default", 1]
+        sections = {
+            "matching": wave.matching,
+            "next_design": wave.next_design,
+            "simulator": study.config.simulator,
+        }
+        found = study.config.waves[0].model_dump() | wave.fields["tas"].model_dump()
+        found |= {key: each.model_dump() for key, each in sections.items()}
+        return flat(found | {"best": {"by": EDITIONS[edition].best.get("by", "rmse")}})
+
+    real, rows = [defaults(edition) for edition in EDITIONS], table_rows("configuration.md", "Editions")
+    assert set(rows) == {key for key in real[0] if any(each[key] != real[0][key] for each in real)}
+    for key, (_, *cells) in rows.items():
+        for cell, edition in zip(cells, real, strict=True):
+            assert edition[key] == (None if cell.startswith("by ") else yaml.safe_load(cell.strip("`"))), key
 
 
 @pytest.mark.parametrize(
@@ -218,12 +291,24 @@ def test_the_other_keys_are_shown_as_keys_on_their_own_page(page, models):
     assert {key for model in models for key in model.model_fields} <= set(shown)
 
 
+def test_troubleshooting_has_a_row_for_each_kind_of_finding_and_no_other():
+    kinds = set()
+    for path in (ROOT / "src").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Finding":
+                kind = [*node.args, *(each.value for each in node.keywords if each.arg == "kind")][0]
+                assert isinstance(kind, ast.Constant), f"{path}:{node.lineno}: write the kind as a literal"
+                kinds.add(kind.value)
+    assert set(table_rows("troubleshooting.md", "Warnings")) == kinds | {UNCLASSIFIED}
+
+
 def test_conda_and_the_lock_are_in_step_with_pyproject():
     from packaging.requirements import Requirement
 
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     conda = yaml.safe_load((ROOT / "envs/nroy.yaml").read_text())["dependencies"]
-    assert conda == [f"python{project['requires-python']}", "pip", *project["dependencies"]]
+    without_extras = [re.sub(r"\[.*\]", "", each) for each in project["dependencies"]]
+    assert conda == [f"python{project['requires-python']}", "pip", *without_extras]
     locked = re.findall(r"^(\S+)==(\S+)", (ROOT / "requirements.lock").read_text(), re.MULTILINE)
     for wanted in map(
         Requirement,
