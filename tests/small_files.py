@@ -87,3 +87,17 @@ def assert_means(fields, runs, observed=None):
 
 def said(fields):
     return " ".join([finding.text for finding in fields.warnings] + fields.notes)
+
+
+def kinds(fields):
+    return [finding.kind for finding in fields.warnings]
+
+
+def read_runs(runs, observed=None, **field):
+    """Several runs in memory, numbered from 1, against a dataset, a stated number or nothing."""
+    files = {str(k): RunFiles((in_memory(run, f"run {k}", "v"),)) for k, run in enumerate(runs, 1)}
+    extraction = Extraction(**{"variable": "v"} | field)
+    if not isinstance(observed, xr.Dataset):
+        return read_fields(files, None, Observations(**observed or {}), extraction)
+    seen = RunFiles((in_memory(observed, "the observations", "v"),))
+    return read_fields(files, seen, Observations(path="unused"), extraction)

@@ -37,6 +37,15 @@ class Coordinate:
     long_name: str = ""
     climatology: bool = False  # times whose year means nothing
 
+    def equals(self, other: "Coordinate") -> bool:
+        about = [
+            (each.dims, each.units, each.role, each.calendar, each.values.dtype.kind)
+            for each in (self, other)
+        ]
+        return about[0] == about[1] and np.array_equal(
+            self.values, other.values, equal_nan=about[0][-1] == "f"
+        )
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -53,6 +62,10 @@ class Grid:
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.shape, strict=True))
+
+    def equals(self, other: "Grid") -> bool:
+        alike = (self.dims, self.shape, self.coords.keys()) == (other.dims, other.shape, other.coords.keys())
+        return alike and all(coord.equals(other.coords[name]) for name, coord in self.coords.items())
 
     def with_role(self, role: Role) -> str | None:
         """The name of the first coordinate that plays this role."""

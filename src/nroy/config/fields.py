@@ -8,7 +8,17 @@ from pydantic import Field as Rule
 
 from nroy.config.error_terms import Error
 from nroy.config.method import Basis, Emulator
-from nroy.config.values import Number, Positive, Section, Selector, Text, Texts, Whole, short_for
+from nroy.config.values import (
+    Number,
+    Positive,
+    Section,
+    Selector,
+    Text,
+    Texts,
+    Whole,
+    checked_selector,
+    short_for,
+)
 
 Kind = Literal["observed", "range", "predicted"]
 
@@ -33,6 +43,17 @@ def _widened(given: Any) -> Any:
     return short_for("value" if is_number(given) else "path")(given)
 
 
+def _base_period(given: Any) -> Any:
+    periods = isinstance(given, dict) and len(given) == 1 and str(*given).lower() in ("year", "time")
+    if not periods and given not in (None, "already"):
+        raise ValueError("give the base period, as {year: {min: 1850, max: 1900}}; or `already`")
+    return {key: checked_selector(each) for key, each in given.items()} if periods else given
+
+
+# A base period whose mean is taken off; or "already", for anomalies whose file does not say so.
+Anomaly = Annotated[dict[str, Any] | Literal["already"] | None, BeforeValidator(_base_period)]
+
+
 class Observations(Section):
     """A file, a run of the model that stands in for one, a number, an acceptable range, or nothing."""
 
@@ -40,6 +61,8 @@ class Observations(Section):
     variable: Text | None = None
     units: Text | None = None
     select: dict[Text, Selector | None] = {}
+    anomaly: Anomaly = None  # in place of the field's
+    missing_as: Number | None = None
     run: Text | None = None
     wave: Annotated[Whole, Rule(ge=1)] = 1
     value: Number | None = None
@@ -54,6 +77,8 @@ class Observations(Section):
             raise ValueError("a proxy run takes no variable or units of its own; remove them")
         if self.path is None and self.run is None and (self.variable or self.select):
             raise ValueError("variable and select say what to read from a file; add its path, or remove them")
+        if self.path is None and (self.anomaly or self.missing_as is not None):
+            raise ValueError("anomaly and missing_as say how to read a file; add its path, or remove them")
         if self.min is not None and self.max is not None and self.min >= self.max:
             raise ValueError(
                 f"min, {self.min:g}, must be below max, {self.max:g}; swap them, or give a number and `error`"
@@ -88,6 +113,10 @@ class Extraction(Section):
     transform: Literal["log10", "log", "sqrt", "logit"] | None = None
     regrid: Literal["linear", "nearest", "conservative"] | None = None
     align_time: bool = False
+    anomaly: Anomaly = None
+    missing_as: Number | None = (
+        None  # what a missing value of the runs stands for, as 0 where there is no ice
+    )
 
 
 def kind_of(raw: dict[str, Any]) -> Kind:

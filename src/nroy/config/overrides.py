@@ -38,7 +38,9 @@ def override(base: Any, new: Any, key: str = "") -> Any:
         if key == "observations" and name == "select" and isinstance(value, dict):
             merged[name] = (merged.get(name) or {}) | value  # here null means "without the field's selector"
         else:
-            merged[name] = value if key == "select" else override(merged.get(name), value, name)
+            merged[name] = (
+                value if key == "select" or name == "anomaly" else override(merged.get(name), value, name)
+            )
     return {name: value for name, value in merged.items() if value is not None}
 
 
@@ -51,6 +53,8 @@ def _still_apply(observations: dict[str, Any], new: dict[str, Any]) -> dict[str,
         gone.add("units")
     if given & numbers:
         gone.add("select")
+    if given & {"run", "wave", *numbers}:
+        gone |= {"anomaly", "missing_as"}
     if "path" in given and numbers & set(observations):
         gone.add("units")
     return {name: value for name, value in observations.items() if name not in gone}

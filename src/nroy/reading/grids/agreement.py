@@ -13,8 +13,9 @@ from nroy.reading.grids import pairing, periods
 from nroy.reading.grids.coordinates import metres, role_by_name
 from nroy.reading.grids.datasets import text_attribute
 from nroy.reading.grids.remarks import Remarks, extent
-from nroy.reading.grids.selection import CALENDAR_PARTS, months_wanted
+from nroy.reading.grids.selection import CALENDAR_PARTS, items, months_wanted
 from nroy.reading.grids.subset import Subset
+from nroy.reading.grids.times import YEARS
 from nroy.reading.grids.units import is_pressure
 from nroy.reading.grids.variables import Source
 
@@ -35,7 +36,7 @@ class Used(TypedDict):
 
 def describe(subset: Subset) -> Used:
     """For `nroy check` and the report."""
-    cut, quantity = subset.cut, subset.source.quantity
+    cut, quantity = subset.cut, subset.quantity
     dates = level = ""
     if subset.times:
         months = (
@@ -89,13 +90,73 @@ def require_keys(runs: Subset, observed: Subset, remarks: Remarks) -> None:
             remarks.note(text)
 
 
-def require_agreement(runs: Subset, observed: Subset, remarks: Remarks) -> None:
+def require_agreement(runs: Subset, observed: Subset, remarks: Remarks, months_aligned: bool) -> None:
     """What aligning cannot check, being averaged or a single value. An own `select` is on purpose."""
     if "vertical" not in observed.cut.own:
         _same_levels(runs, observed, remarks)
-    if "months" not in observed.cut.own:
+    if "months" not in observed.cut.own and not months_aligned:
         _same_months(runs, observed, remarks)
     _same_place(runs, observed, remarks)
+    if runs.quantity.anomaly != observed.quantity.anomaly:
+        one, other = ("runs", "observations") if runs.quantity.anomaly else ("observations", "runs")
+        where = " under `observations`" if runs.quantity.anomaly else " for the field"
+        text = (
+            f"The {one} are anomalies, and the {other} do not say that they are. Give the field a base"
+            f" period, as `anomaly: {{year: {{min: 1961, max: 1990}}}}`; or if both are, add `anomaly:"
+            f" already`{where}."
+        )
+        remarks.warn(Finding("anomaly_on_one_side", text))
+
+
+def compare_periods(runs: Subset, observed: Subset | None, remarks: Remarks) -> None:
+    """Say which years each side covers, and warn if one covers much less of what is compared."""
+    sides = {"runs": runs, "observations": observed}
+    series = {name: each for name, each in sides.items() if each and _is_series(each)}
+    if (
+        observed
+        and runs.times
+        and observed.times
+        and periods.years(runs.times) != periods.years(observed.times)
+    ):
+        remarks.note(
+            f"The runs cover {periods.span(runs.times)}, and the observations {periods.span(observed.times)}."
+        )
+    if observed and runs.times and observed.times and len(series) == 2 and "years" not in observed.cut.own:
+        monthly = all(each.source.steps and each.source.steps.parts > 1 for each in series.values())
+        ours, theirs = (periods.covered(each, 2 if monthly else 1) for each in (runs.times, observed.times))
+        if runs.cut.years:
+            unlike = len(ours & theirs) < periods.MOST * max(len(ours), len(theirs))
+        else:  # short runs are commonly set against a long record, and model years against real ones
+            unlike = bool(ours & theirs) and len(theirs) < len(ours) / 2
+            unlike |= 0 < len(ours & theirs) < len(ours) / 2 and not runs.over_time
+        if unlike:
+            text = (
+                f"The runs cover {periods.span(runs.times)}, and the observations"
+                f" {periods.span(observed.times)}, with {len(ours & theirs):,} of {len(ours | theirs):,}"
+                f" {'months' if monthly else 'years'} in common. `select` a period that both have."
+            )
+            remarks.warn(Finding("unlike_period", text))
+        return
+    for name, each in series.items():
+        selectors = [
+            selector
+            for selector in each.cut.years.values()
+            if not each.cut.by_date or any(isinstance(end, str) for end in items(selector))
+        ]
+        if each.times and any(periods.share_of_years(each.times, one) < periods.MOST for one in selectors):
+            text = (
+                f"Of the selected period the {name} cover only {periods.span(each.times)}. `select` what they"
+                " have."
+            )
+            remarks.warn(Finding("unlike_period", text))
+
+
+def _is_series(subset: Subset) -> bool:
+    """Whether its steps tell which dates it covers. A single one without bounds may be any mean."""
+    steps = subset.source.steps
+    if not steps or not periods.dated(steps) or steps.time.dims[0] in pairing.horizontal(subset.source.grid):
+        return False
+    return len(steps.stored) > 1
 
 
 def require_same_level(usual: Subset, run: Subset) -> None:
@@ -184,7 +245,7 @@ def _months(subset: Subset) -> tuple[set[int] | None, bool]:
 
 def _same_months(runs: Subset, observed: Subset, remarks: Remarks) -> None:
     """Two means over time should be of the same months."""
-    if runs.grid.with_role("time"):
+    if runs.grid.with_role("time") or (observed.source.steps and observed.source.steps.time.units == YEARS):
         return
     (ours, _), (theirs, certain) = _months(runs), _months(observed)
     if observed.steps == 1 and theirs and len(theirs) == 12 and observed.cut.by_month and not certain:

@@ -52,7 +52,7 @@ def on_grid(subset: Subset, target: Grid, method: str | None, index: int = 0) ->
     return placement(subset, target, method)(subset.values(index)).values
 
 
-def placement(subset: Subset, target: Grid, method: str | None) -> Alignment:
+def placement(subset: Subset, target: Grid, method: str | None, parts: int = 0) -> Alignment:
     """How to average over what the target does not have, and align the rest. `method` allows regridding."""
     grid, dims, single = subset.grid, target.dims, []
     for dim, wanted in subset.cut.to_regrid.items():
@@ -63,7 +63,7 @@ def placement(subset: Subset, target: Grid, method: str | None) -> Alignment:
     grid = grid.without(over)
     if "years" in subset.cut.own:
         grid = _in_other_years(grid, target)
-    plan = alignment(grid, target, subset.remarks, method, subset.cut.axes)
+    plan = alignment(grid, target, subset.remarks, method, subset.cut.axes, parts)
     return replace(plan, dims=dims, over=over, weights=subset.weights() if over else None, single=single)
 
 
@@ -76,14 +76,29 @@ def _in_other_years(grid: Grid, target: Grid) -> Grid:
 
 
 def alignment(
-    grid: Grid, target: Grid, remarks: Remarks, method: str | None = None, axes: Axes | None = None
+    grid: Grid,
+    target: Grid,
+    remarks: Remarks,
+    method: str | None = None,
+    axes: Axes | None = None,
+    parts: int = 0,
 ) -> Alignment:
-    """From `grid` to `target`, or an error that says how they differ."""
+    """From `grid` to `target`, or an error that says how they differ.
+
+    With `parts`, two series are paired by so many parts of their dates, and `grid` may lack some.
+    """
     plan = Alignment(target.dims, method=method or "")
+    if grid.equals(target):
+        return plan
     if pairing.horizontal(grid) and target.scattered():
         plan.rows = _cells(grid, target)
         grid, target = (each.without(set(pairing.horizontal(each))) for each in (grid, target))
     elif pairing.horizontal(target) and grid.scattered():
+        if len(pairing.horizontal(grid)) == 1 and not method:
+            raise NroyError(
+                "it is a list of places, and the ensemble's grid is rectilinear. Add `regrid: linear` or"
+                " `nearest` to the field, to sample the runs there."
+            )
         raise NroyError(
             "its grid is curvilinear or unstructured and the ensemble's is rectilinear, and `regrid` needs"
             " both to be rectilinear. Put it on the ensemble's grid with a tool such as CDO or xESMF."
@@ -94,6 +109,8 @@ def alignment(
         if other != dim:
             plan.names[other] = dim
         if ours and theirs:
+            if rows is None and parts and ours.role == "time":
+                rows = pairing.common_steps(ours, theirs, parts)
             can_regrid = ours.role in ("lat", "lon", "vertical") and theirs.values.dtype.kind == "f"
             one_row = len(ours.values) == 1 and ours.role != "vertical"
             if method and can_regrid and (rows is None or one_row):
@@ -201,7 +218,10 @@ def _other_values(dim: str, ours: Coordinate, theirs: Coordinate, can_regrid: bo
     if can_regrid:
         fix = "Add `regrid: linear`, `nearest` or `conservative` to the field."
     elif ours.role == "time":
-        fix += " For other years, give `observations` a `select` of their own."
+        fix += (
+            " `align_time: true` pairs the dates that both have. For other years, give `observations` a"
+            " `select` of their own."
+        )
     elif ours.values.dtype.kind == "U":
         fix = "Give them the same names, or `select` what both have."
     return NroyError(

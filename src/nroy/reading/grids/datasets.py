@@ -2,6 +2,7 @@
 
 import math
 import mmap
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -14,6 +15,7 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
+from nroy.arithmetic import Expression, parse
 from nroy.errors import NroyError, listing, suggestion
 
 _RAW: dict[str, Any] = dict.fromkeys(
@@ -21,6 +23,10 @@ _RAW: dict[str, Any] = dict.fromkeys(
 )
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
 _HUGE = 9.9e36  # netCDF's default fill for floats is 9.97e36
+# What files use as a mark for a missing value without saying so, besides anything from 1e30 up: nines, the
+# sevens and eights of aircraft data, the ends of short integers, and the defaults of CMIP and of MOM.
+_MARKS = r"-99(\.9+)?|-?9{3,}(\.9+)?|-7{4,}|-8{3,}|-?32767|-32768|65535|-?1e\+20|-1e\+10"
+_MOST_MARKS = 4  # at each end of the values; more are a run that blew up. A judgement.
 _OTHER_FORMATS = {
     b"GRIB": "it is GRIB. Convert it to NetCDF, as with `cdo -f nc copy`",
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it to NetCDF",
@@ -37,6 +43,7 @@ class InMemory:
 
     label: str
     dataset: xr.Dataset
+    from_table: bool = False
 
     def __str__(self) -> str:
         return self.label
@@ -173,6 +180,27 @@ def find_field(dataset: xr.Dataset, name: str) -> tuple[xr.Dataset, str] | None:
     return group, key
 
 
+def formula_in(variable: str) -> Expression | None:
+    """What `variable` means where no file has a variable of that name; None if it is only a name."""
+    if not re.search(r"[-+*/(^`<>]", variable):
+        return None
+    try:
+        formula = parse(variable)
+    except NroyError:
+        if re.search(r"[+*^]| [-/] ", variable):  # others may be odd names
+            raise
+        return None
+    return formula if formula.names else None
+
+
+def fields_in(dataset: xr.Dataset, variable: str) -> list[tuple[xr.Dataset, str]]:
+    """The variable, or else whichever terms of its formula the dataset has."""
+    if found := find_field(dataset, variable):
+        return [found]
+    formula = formula_in(variable)
+    return [found for name in formula.names if (found := find_field(dataset, name))] if formula else []
+
+
 def no_variable(path: Location | Path, dataset: xr.Dataset, name: str) -> NroyError:
     """The error, with the nearest name that the file has."""
     groups = dataset.encoding.get("groups", {})
@@ -224,6 +252,41 @@ def decode(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
     values = _unpacked(_unsigned(stored, attrs), attrs)
     values[missing | (values < low) | (values > high) | ~(np.abs(values) < _HUGE)] = np.nan
     return values
+
+
+def drop_undeclared(values: np.ndarray, attrs: dict[Any, Any]) -> list[str]:
+    """Mark as missing, in decoded values, what is plainly a fill value. Returns those found, as stored."""
+    scale, offset = (*_numbers(attrs, "scale_factor"), 1.0)[0], (*_numbers(attrs, "add_offset"), 0.0)[0]
+    found = []
+    for extreme in (np.fmin, np.fmax) if scale else ():
+        # Several marks may lie beside one another, as -9999 and -8888, so all are set aside first.
+        others, peeled = values, []
+        while (
+            np.isfinite(value := extreme.reduce(others, None, initial=np.nan)) and len(peeled) < _MOST_MARKS
+        ):
+            mark = (value - offset) / scale
+            if abs(mark) < 1e30 and not re.fullmatch(_MARKS, f"{mark:.7g}"):
+                break
+            others = others[np.isfinite(others) & (others != value)]
+            peeled.append((value, mark))
+        for value, mark in peeled:
+            if _stands_apart(mark, (others - offset) / scale):
+                values[values == value] = np.nan
+                found.append(f"{mark:.7g}")
+    return found
+
+
+def _stands_apart(mark: float, others: np.ndarray) -> bool:
+    """Whether no field would hold this number beside the others, as it may 999 hPa. Factors by judgement."""
+    others = others[np.abs(others) < 1e30]
+    if not others.size:
+        return mark <= -999 or mark >= 1e19
+    if abs(mark) >= 1e30:  # a run that blew up has every size on the way
+        return bool(np.abs(others).max() < 1e-10 * abs(mark))
+    gap = np.abs(others - mark).min()
+    if mark < 0 and others.min() >= 0:
+        return True
+    return bool(gap > max(abs(mark) / 2, np.ptp(others)))
 
 
 def valid_limits(attrs: dict[Any, Any], stored: np.dtype) -> tuple[float, float]:

@@ -2,28 +2,30 @@
 
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal
 
 import numpy as np
 import xarray as xr
 
 from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError, listing
-from nroy.execution.progress import Progress
+from nroy.execution.parallel import Progress
 from nroy.findings import Finding
 from nroy.grid import Layout
 from nroy.limits import MAX_CELLS, memory_available
-from nroy.reading.grids import periods
-from nroy.reading.grids.agreement import Used, describe, require_agreement, require_keys, require_same_level
-from nroy.reading.grids.align import alignment, on_grid
-from nroy.reading.grids.datasets import about
-from nroy.reading.grids.pairing import in_common
-from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.runs import Archive, RunFiles, open_subset
-from nroy.reading.grids.subset import Request, Subset
-from nroy.reading.grids.transform import transform_rows
+from nroy.reading.grids.agreement import Used
+from nroy.reading.grids.comparison import Comparison
+from nroy.reading.grids.runs import RunFiles
+from nroy.reading.grids.transform import beside, transform_rows, typical_size, unwrap_runs
+
+# Judgements on masks. Losing under 2% of the cells is not worth a word, and where a fifth of the runs, and at
+# least three, have masks of their own, it is the parameters that move them.
+_NEARLY_ALL, _MANY_RUNS, _FEWEST_RUNS = 0.98, 0.2, 3
+
+
+class NoUsableRun(NroyError):
+    """The files could be opened and have the variable, but no run has values to use."""
 
 
 @dataclass(frozen=True)
@@ -43,241 +45,166 @@ def read_fields(
     runs: dict[str, RunFiles], observed: RunFiles | None, source: Observations, extraction: Extraction
 ) -> Fields:
     """Where nothing is observed, the runs' mean stands in for the observations."""
-    reader = _Reader(runs, extraction)
-    full = reader.reference.grid
-    if observed is None:
-        with about(next(iter(runs.values())).paths, extraction.variable):
-            require_keys(reader.reference, reader.reference, reader.remarks)
-    observations = np.ones(reader.grid.shape) if observed is None else reader.observations(observed, source)
-    common = np.isfinite(observations) if observations.shape == full.shape else np.ones(full.shape, bool)
-    values = reader.read_all(common)
-    if reader.reference.over and observations.shape == full.shape:
-        observations = reader.averaged(observations, reader.common)
-    valid = reader.common.any(reader.over_axes) if reader.reference.over else reader.common
-    mask = np.asarray(valid & np.isfinite(observations))
-    if not mask.any():
-        raise NroyError(
-            "no cell has a value in the observations and in every run. Check the masks and `select`."
-        )
-    reference, quantity = reader.reference, reader.quantity
-    layout = Layout(
-        reader.grid,
-        mask,
-        quantity.units,
-        reference.cut.axes,
-        reference.areas(),
-        quantity.positive,
-        quantity.long_name,
-        quantity.difference,
-    )
-    kept = values if mask.all() else values[:, mask.ravel()]
-    observations = np.asarray(observations)[mask].reshape(1, -1)
-    if extraction.transform:
-        transform_rows(kept, extraction.transform, [f"run {run}" for run in reader.ids], layout.grid, mask)
-    if observed is None:
-        observations = kept.mean(0, keepdims=True)
-    elif extraction.transform:
-        transform_rows(observations, extraction.transform, ["the observations"], layout.grid, mask)
+    comparison = Comparison(runs, observed, source, extraction)
+    reader, remarks = _Reader(comparison, runs, extraction), comparison.remarks
+    seen = comparison.observations()
+    if seen is not None and seen.shape == reader.common.shape:
+        reader.common = np.isfinite(seen)
+    values = reader.read_all()
+    observations = np.ones(comparison.grid.shape) if seen is None else reader.finished(seen)
+    layout = reader.layout(np.isfinite(observations))
+    values = values if layout.mask.all() else values[:, layout.mask.ravel()]
+    observations = np.asarray(observations)[layout.mask].reshape(1, -1)
+    if comparison.turn:
+        stated = [each for each in (source.value, source.min, source.max) if each is not None]
+        near = observations[0] if seen is not None else float(np.mean(stated)) if stated else None
+        if spread := unwrap_runs(values, near, comparison.turn):
+            text = (
+                f"The runs' directions wrap: at {spread:,} cells they spread over more than half the circle,"
+                " which no emulator can follow. Match the components instead."
+            )
+            remarks.warn(Finding("directions_wrap", text))
+    size = typical_size(values)
+    if name := extraction.transform:
+        rounded = transform_rows(values, name, [f"run {run}" for run in reader.ids], layout.grid, layout.mask)
+        if seen is not None:
+            rounded += transform_rows(
+                observations, name, ["the observations"], layout.grid, layout.mask, size
+            )
+        if rounded:
+            remarks.note(f"{rounded:,} values that are round-off below zero count as 0.")
+    middle = values.mean(0)
     return Fields(
         layout,
         reader.ids,
-        kept,
-        observations[0],
+        values,
+        middle if seen is None else observations[0],
         reader.left_out,
-        reader.remarks.warnings,
-        reader.remarks.notes,
-        reader.used,
-        partial(_on_same_cells, reader, source, layout),
+        remarks.warnings,
+        remarks.notes,
+        comparison.used,
+        partial(reader.on_same_cells, layout, middle, size),
     )
-
-
-def _on_same_cells(reader: "_Reader", source: Observations, layout: Layout, files: RunFiles) -> np.ndarray:
-    values, transform = reader.observations(files, source), reader.extraction.transform
-    averaged = bool(reader.reference.over) and values.shape == reader.reference.grid.shape
-    if lacking := int(np.sum(~np.isfinite(values[reader.common if averaged else layout.mask]))):
-        raise NroyError(
-            f"{files.paths[0]}: {lacking:,} of the cells in use are missing. Fill them, or start a new match."
-        )
-    cells = np.asarray(reader.averaged(values, reader.common) if averaged else values)[layout.mask].reshape(
-        1, -1
-    )
-    if transform:
-        transform_rows(cells, transform, ["the observations"], layout.grid, layout.mask)
-    return cells[0]
 
 
 class _Reader:
-    def __init__(self, runs: dict[str, RunFiles], extraction: Extraction) -> None:
-        self.runs, self.extraction = runs, extraction
-        self.left_out: dict[str, str] = {}
-        self.remarks = Remarks()
+    """Settles which runs and cells are used, and averages over space."""
+
+    def __init__(self, comparison: Comparison, runs: dict[str, RunFiles], extraction: Extraction) -> None:
+        self._comparison, self._runs, self._extraction = comparison, runs, extraction
+        self._reference, cells = comparison.reference, comparison.grid.size
+        needed = 3 * 8 * len(runs) * cells  # doubles, and two copies while they are cut and stored
+        if cells > MAX_CELLS or needed > memory_available():
+            raise NroyError(
+                f"{len(runs)} runs of {cells:,} cells need about {needed / 1e9:,.1f} GB; the limits are"
+                f" {MAX_CELLS:,} cells and this machine's {memory_available() / 1e9:,.1f} GB. Use `select` or"
+                " `average`."
+            )
         self.ids: list[str] = []
-        self.reference = self._usual_subset()
-        self.archive = Archive(extraction, self.reference.cut.axes)
-        self.quantity = self.reference.source.quantity
-        self.used = {"runs": describe(self.reference)}
-        self.period = periods.span(self.reference.times) if self.reference.times else ""
-        self.grid = self.reference.grid.without(self.reference.over)
-        self.over_axes = tuple(self.reference.grid.dims.index(dim) for dim in self.reference.over)
-        self.common = np.ones(self.reference.grid.shape, bool)
-        needed = 3 * 8 * len(runs) * self.grid.size
-        if self.grid.size > MAX_CELLS or needed > memory_available():
-            raise NroyError(
-                f"{len(runs)} runs of {self.grid.size:,} cells need about {needed / 1e9:,.1f} GB; the limits"
-                f" are {MAX_CELLS:,} cells and this machine's {memory_available() / 1e9:,.1f} GB. Use"
-                " `select` or `average`."
-            )
-        self.weights = self.reference.weights()
+        self.left_out: dict[str, str] = {}
+        self.common = np.ones(self._reference.grid.shape, bool)  # before averages over space
+        self._weights = self._reference.weights()
+        comparison.remarks.add(self._reference.remarks, "the runs")
 
-    def _usual_subset(self) -> Subset:
-        """The first run of the commonest shape, so that a run which stopped early cannot set the grid."""
-        archive, shapes, errors = Archive(self.extraction), {}, []
-        for run, files in self.runs.items():
-            try:
-                subset = archive.subset(files)
-                shapes[run] = (subset.grid.size, subset.steps)
-            except NroyError as error:
-                errors.append(error)
-        if not shapes:
-            raise errors[0]
-        usual = max(Counter(shapes.values()).items(), key=lambda item: (item[1], item[0]))[0]
-        return archive.subset(self.runs[next(run for run, shape in shapes.items() if shape == usual)])
-
-    def observations(self, files: RunFiles, source: Observations) -> np.ndarray:
-        """On the ensemble's grid before averages over space, or after them if the file comes averaged."""
-        extraction, full = self.extraction, self.reference.grid
-        variable = source.variable or extraction.variable
-        units = source.units if source.path else extraction.units
-        regridded: Literal["all", None] = "all" if extraction.regrid else None
-        request = Request(extraction.select, extraction.average, self.archive.axes, source.select, regridded)
-        try:
-            subset = open_subset(files, variable, units, request)
-        except NroyError as error:
-            own = (
-                " The observations can have a `select` of their own, in which null drops one of the field's."
-            )
-            raise NroyError(
-                f"{error}{own if ': select: ' in str(error) and not source.select else ''}"
-            ) from None
-        target = full if len(in_common(subset.grid, full)[1]) == len(full.dims) else self.grid
-        if target is not full and subset.over & set(subset.cut.to_regrid):
-            subset = open_subset(files, variable, units, replace(request, regridded="kept"))
-        with about(next(iter(self.runs.values())).paths, extraction.variable):
-            require_keys(self.reference, subset, self.remarks)
-        with about(files.paths, variable):
-            require_agreement(self.reference, subset, self.remarks)
-            values = on_grid(subset, target, extraction.regrid, files.index)
-            values = self._converted(values, subset, "the observations")
-        self.remarks.add(subset.remarks, "the observations")
-        self.used["observations"] = describe(subset)
-        if subset.gaps:
-            self.remarks.warn(
-                Finding(
-                    "observed_gaps",
-                    f"The observations lack some time steps at {subset.gaps:,} cells; each is averaged over"
-                    " the rest.",
-                )
-            )
-        if (
-            subset.times
-            and self.reference.times
-            and periods.years(subset.times) != periods.years(self.reference.times)
-        ):
-            self.remarks.note(
-                f"The runs cover {self.period}, and the observations {periods.span(subset.times)}."
-            )
-        return values
-
-    def read_all(self, common: np.ndarray) -> np.ndarray:
+    def read_all(self) -> np.ndarray:
         """(runs, cells). An average over space is taken over the same cells in every run."""
-        values = np.empty((len(self.runs), self.grid.size))
-        valid: dict[str, np.ndarray] = {}
-        progress = Progress(f"Reading {self.extraction.variable}")
-        for k, run in enumerate(self.runs):
-            progress(k / len(self.runs))
+        values = np.empty((len(self._runs), self._comparison.grid.size))
+        masks: dict[str, np.ndarray] = {}  # as bits
+        progress = Progress(f"Reading {self._extraction.variable}")
+        for k, (run, files) in enumerate(self._runs.items()):
+            progress(k / len(self._runs))
             try:
-                cells = self._read(run)
+                cells = self._comparison.run(files)
             except NroyError as error:
                 self.left_out[run] = str(error)
                 continue
-            values[len(valid)] = self.averaged(cells, common).ravel()
-            valid[run] = np.packbits(np.isfinite(cells) & common)
-        counts = {run: int(np.bitwise_count(bits).sum()) for run, bits in valid.items()}
-        if not counts:
-            raise NroyError(f"no run could be read. {next(iter(self.left_out.values()))}")
-        usual = float(np.median(list(counts.values())))
-        for row, (run, count) in enumerate(counts.items()):
+            values[len(masks)] = self.finished(cells).ravel()
+            masks[run] = np.packbits(np.isfinite(cells) & self.common)
+        if not masks:
+            raise NoUsableRun(f"no run could be read. {next(iter(self.left_out.values()))}")
+        self._judge_masks(masks)
+        shared = np.bitwise_and.reduce([masks[run] for run in self.ids])
+        self.common = np.unpackbits(shared, count=self.common.size).astype(bool).reshape(self.common.shape)
+        rows = {run: row for row, run in enumerate(masks)}
+        for row, run in enumerate(self.ids):
+            if self._reference.over and not np.array_equal(masks[run], shared):
+                values[row] = self.finished(self._comparison.run(self._runs[run])).ravel()
+            else:
+                values[row] = values[rows[run]]
+        return values[: len(self.ids)]
+
+    def finished(self, cells: np.ndarray) -> np.ndarray:
+        """Averaged over the common cells, unless they come averaged; and directions as angles again."""
+        if self._reference.over and cells.shape == self.common.shape:
+            values = xr.DataArray(np.where(self.common, cells, np.nan), dims=self._reference.grid.dims)
+            cells = values.weighted(self._weights).mean(self._reference.over).values
+        if turn := self._comparison.turn:
+            return np.asarray(np.angle(cells) * turn / (2 * np.pi) % turn)
+        return cells
+
+    def layout(self, observed: np.ndarray) -> Layout:
+        """Of the cells that are `observed` and that every run has."""
+        reference, quantity = self._reference, self._reference.quantity
+        counted = xr.DataArray(self.common, dims=reference.grid.dims) & (self._weights > 0)
+        mask = np.asarray(counted.any(reference.over).values & observed)
+        if not mask.any():
+            raise NroyError(
+                "no cell has a value in the observations and in every run. Check the masks and `select`."
+            )
+        long_name = quantity.long_name
+        if long_name and quantity.anomaly and not reference.source.quantity.anomaly:
+            long_name += " anomaly"
+        return Layout(
+            self._comparison.grid,
+            mask,
+            quantity.units,
+            reference.cut.axes,
+            reference.areas(),
+            quantity.positive,
+            long_name,
+            quantity.difference,
+        )
+
+    def on_same_cells(self, layout: Layout, middle: np.ndarray, size: float, files: RunFiles) -> np.ndarray:
+        """Other observations, on the cells in use. `middle` and `size` are typical of the runs."""
+        values = self._comparison.other_observations(files)
+        whole = self._reference.over and values.shape == self.common.shape
+        if lacking := int(np.sum(~np.isfinite(values[self.common if whole else layout.mask]))):
+            raise NroyError(
+                f"{files.paths[0]}: {lacking:,} of the cells in use are missing. Fill them, or start a new"
+                " match."
+            )
+        cells = np.asarray(self.finished(values))[layout.mask].reshape(1, -1)
+        if name := self._extraction.transform:
+            transform_rows(cells, name, ["the observations"], layout.grid, layout.mask, size)
+        return beside(cells[0], middle, self._comparison.turn) if self._comparison.turn else cells[0]
+
+    def _judge_masks(self, masks: dict[str, np.ndarray]) -> None:
+        """A run with few cells has crashed, unless the mask follows the parameters, as that of ice does."""
+        counts = {run: int(np.bitwise_count(bits).sum()) for run, bits in masks.items()}
+        usual, warn = float(np.median(list(counts.values()))), self._comparison.remarks.warn
+        unusual = len(masks) - max(Counter(bits.tobytes() for bits in masks.values()).values())
+        shared = int(np.bitwise_count(np.bitwise_and.reduce(list(masks.values()))).sum())
+        nested = 0 < shared >= min(counts.values()) / 2  # damage leaves holes anywhere
+        many = unusual >= max(_FEWEST_RUNS, _MANY_RUNS * len(masks))
+        if nested and (many or self._reference.quantity.comes_and_goes):
+            self.ids = list(masks)
+            if shared < _NEARLY_ALL * max(counts.values()):
+                text = (
+                    f"Which cells have values differs from run to run, between {min(counts.values()):,} and"
+                    f" {max(counts.values()):,}, and only the {shared:,} that all have are used. If a missing"
+                    " value means that there is none, as of ice, set `missing_as: 0` for the field."
+                )
+                warn(Finding("mask_varies", text))
+            return
+        for run, count in counts.items():
             if count < usual / 2:
                 self.left_out[run] = f"it has values at {count:,} cells, and most runs at {usual:,.0f}."
             else:
-                values[len(self.ids)] = values[row]
                 self.ids.append(run)
-        if holed := [run for run in self.ids if counts[run] < 0.98 * usual]:
-            self.remarks.warn(
-                Finding(
-                    "run_lacks_cells",
-                    f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all."
-                    " `exclude` it to keep them.",
-                )
+        if holed := [run for run in self.ids if counts[run] < _NEARLY_ALL * usual]:
+            text = (
+                f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude`"
+                " it to keep them."
             )
-        shared = np.bitwise_and.reduce([valid[run] for run in self.ids])
-        self.common = np.unpackbits(shared, count=common.size).astype(bool).reshape(common.shape)
-        for row, run in enumerate(self.ids):
-            if self.reference.over and counts[run] > self.common.sum():
-                values[row] = self.averaged(self._read(run), self.common).ravel()
-        return values[: len(self.ids)]
-
-    def averaged(self, cells: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        if not self.reference.over:
-            return cells
-        values = xr.DataArray(np.where(valid, cells, np.nan), dims=self.reference.grid.dims)
-        return values.weighted(self.weights).mean(self.reference.over).values
-
-    def _read(self, run: str) -> np.ndarray:
-        files = self.runs[run]
-        subset = self.archive.subset(files)
-        with about(files.paths, self.extraction.variable):
-            if subset.steps < self.reference.steps:
-                raise NroyError(f"it has {subset.steps} time steps, and most runs {self.reference.steps}.")
-            values = alignment(subset.grid, self.reference.grid, subset.remarks)(
-                subset.values(files.index)
-            ).values
-            if not np.isfinite(values).any() or subset.empty_steps:
-                raise NroyError(
-                    "every value is missing"
-                    + (f" at {subset.empty_steps} time steps." if subset.empty_steps else ".")
-                )
-            require_same_level(self.reference, subset)
-            self.remarks.add(subset.remarks, "the runs")
-            if subset.steps > self.reference.steps:
-                self.remarks.warn(
-                    Finding(
-                        "runs_differ_in_time",
-                        f"Some runs have more time steps than the usual {self.reference.steps}. `select` a"
-                        " common period.",
-                    )
-                )
-            elif subset.times and subset.steps > 1 and periods.span(subset.times)[:7] != self.period[:7]:
-                self.remarks.warn(
-                    Finding("runs_differ_in_time", f"Some runs cover other dates than {self.period}.")
-                )
-            return self._converted(values, subset, "some runs")
-
-    def _converted(self, values: np.ndarray, subset: Subset, whose: str) -> np.ndarray:
-        own, usual = subset.source.quantity, self.quantity
-        if bool(own.units) != bool(usual.units):
-            self.remarks.warn(
-                Finding(
-                    "units_unstated",
-                    f"Only one of {whose} and the ensemble states units ({own.units or usual.units}); they"
-                    " are taken to agree.",
-                )
-            )
-        scale, offset = own.to(usual)
-        if own.opposes(usual):
-            self.remarks.note(
-                f"Changed the sign of {whose}, from positive {own.positive} to positive {usual.positive}."
-            )
-        if (-scale if own.opposes(usual) else scale, offset) != (1, 0):
-            self.remarks.note(f"Converted {whose} from {own.units} to {usual.units}.")
-        return values if (scale, offset) == (1, 0) else values * scale + offset
+            warn(Finding("run_lacks_cells", text))

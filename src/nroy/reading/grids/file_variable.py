@@ -18,6 +18,19 @@ from nroy.reading.grids.remarks import Remarks
 from nroy.reading.tables.designs import RUN_NAMES
 
 _AREAS = ("area", "areacella", "areacello", "tarea", "areacell", "cell_area")
+_SURFACES = {  # names and standard names of the share of a cell that is land, or sea
+    "land": (
+        "landfrac",
+        "land_frac",
+        "land_fraction",
+        "frac_land",
+        "frland",
+        "sftlf",
+        "lsm",
+        "land_area_fraction",
+    ),
+    "sea": ("ocnfrac", "ocean_fraction", "sea_fraction", "frocean", "sftof", "sea_area_fraction"),
+}
 
 
 @dataclass
@@ -31,6 +44,9 @@ class Part:
     coords: dict[str, Coordinate] = field(default_factory=dict)
     bounds: dict[str, np.ndarray] = field(default_factory=dict)  # the last axis runs over ends or corners
     area: Coordinate | None = None
+    surfaces: dict[str, str] = field(
+        default_factory=dict
+    )  # the variables that hold the land and sea fractions
     terrain: Coordinate | None = None  # which levels follow the ground, if the vertical is the model's own
     lost_bounds: str = ""  # the name of time bounds that are not in the file
     step_numbers: np.ndarray | None = None  # what a number selects, where dates came from text
@@ -42,7 +58,7 @@ class Part:
 
 
 def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_time: bool = False) -> Part:
-    """With `months_as_time`, a `month` dimension serves as the time that the file lacks."""
+    """With `months_as_time`, a `month` or else `year` dimension serves as the time that the file lacks."""
     variable = dataset.variables[name]
     part = Part(str(path), dataset, variable, Quantity.of(variable.attrs))
     if not variable.size:
@@ -64,10 +80,11 @@ def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_t
     ]:
         area = _without_repeats(within[areas[0]], time=True)
         part.area = Coordinate(tuple(map(str, area.dims)), decode(area.values, area.attrs))
+    part.surfaces = {kind: key for key in reversed(within) if (kind := _surface(key, within[key]))}
     _one_of_each(part.coords)
     _date_from_text(part, within)
     if months_as_time and not part.grid.with_role("time"):
-        _months_as_time(part)
+        _calendar_as_time(part)
     in_degrees(part.coords, part.bounds, part.remarks)
     if level := part.grid.with_role("vertical"):
         part.terrain = _terrain(dataset, level, part.coords[level])
@@ -80,12 +97,19 @@ def describes_cells(name: str, variable: xr.Variable) -> bool:
     """Whether the reader would use it though nothing links it to the field."""
     if _is_text(variable):
         return variable.ndim == 1
-    return _is_area(name, variable) or role_by_name(name) in ("lat", "lon")
+    return _is_area(name, variable) or bool(_surface(name, variable)) or role_by_name(name) in ("lat", "lon")
 
 
 def _is_area(name: str, variable: xr.Variable) -> bool:
     named = text_attribute(variable, "standard_name") == "cell_area" or name.lower() in _AREAS
     return named and not _is_text(variable)
+
+
+def _surface(name: str, variable: xr.Variable) -> str:
+    called = {name.lower(), text_attribute(variable, "standard_name")}
+    return next(
+        (kind for kind, names in _SURFACES.items() if called & set(names) and not _is_text(variable)), ""
+    )
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -244,7 +268,8 @@ def _date_from_text(part: Part, within: dict[str, xr.Variable]) -> None:
     part.coords[key] = time
 
 
-def _months_as_time(part: Part) -> None:
+def _calendar_as_time(part: Part) -> None:
+    """As xarray's groupby leaves months or years."""
     for name, coord in part.coords.items():
         if name.lower() in ("month", "months") and len(coord.dims) == 1:
             values = coord.values
@@ -253,6 +278,14 @@ def _months_as_time(part: Part) -> None:
             if times.dates_of(values, "months", ""):
                 part.coords[name] = Coordinate(coord.dims, values, "months", "time")
                 return
+    for name, coord in part.coords.items():
+        if (
+            name.lower() in ("year", "years")
+            and len(coord.dims) == 1
+            and times.dates_of(coord.values, times.YEARS, "")
+        ):
+            part.coords[name] = Coordinate(coord.dims, coord.values, times.YEARS, "time")
+            return
 
 
 def _mark_time(part: Part, name: str) -> None:

@@ -8,18 +8,30 @@ from typing import Any
 
 import cftime
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from nroy.errors import NroyError
 from nroy.limits import MAX_CELLS
 from nroy.reading.grids.datasets import InMemory, decode, open_beside, valid_limits
 from nroy.reading.grids.file_variable import describes_cells
+from nroy.reading.grids.observed_tables import table_as_dataset
+from nroy.reading.tables.table import Table
 
 _LINKS = ("bounds", "climatology", "coordinates", "cell_measures", "formula_terms", "grid_mapping")
 
 
-def in_memory(data: xr.DataArray | xr.Dataset, label: str, variable: str) -> InMemory:
+def in_memory(data: xr.DataArray | xr.Dataset | pd.DataFrame, label: str, variable: str) -> InMemory:
     """`label` is what messages call it. A DataArray is taken as `variable`, whatever its own name."""
+    if isinstance(data, pd.DataFrame):
+        frame = data.reset_index() if any(data.index.names) else data
+        rows = [["" if pd.isna(cell) else str(cell) for cell in row] for row in frame.itertuples(index=False)]
+        if not rows:
+            raise NroyError(f"{label} has no rows. Add some.")
+        lines = list(range(2, len(rows) + 2))
+        return table_as_dataset(
+            Table(label, list(map(str, frame.columns)), rows, lines, ",", False), variable
+        )
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise NroyError(f"{label} must be an xarray DataArray or Dataset, not {type(data).__name__}.")
     if isinstance(data, xr.DataArray) and variable in data.coords:

@@ -111,7 +111,7 @@ def positions(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
             if ours.climatology or theirs.climatology:
                 a, b = (np.array([label.partition("-")[2] for label in each]) for each in (a, b))
             return _lookup(Coordinate((), a), Coordinate((), b)) if len(set(a)) == len(a) else None
-        if here or there or ours.units != theirs.units:
+        if here or there or theirs.units not in ("", ours.units):
             return None
     if "U" in (a.dtype.kind, b.dtype.kind):
         return _lookup(ours, theirs)
@@ -124,6 +124,14 @@ def positions(ours: Coordinate, theirs: Coordinate) -> np.ndarray | None:
     if np.any(~(np.abs(b[order][nearest] - a) <= np.minimum(tolerance(a), tolerance(b)[order][nearest]))):
         return None
     return None if ours.role == "lat" and np.ptp(nearest) >= len(a) else order[nearest]
+
+
+def common_steps(ours: Coordinate, theirs: Coordinate, parts: int) -> np.ndarray | None:
+    """Where each of our years, months or days is among theirs, or -1; None if they have none of them."""
+    here, there = (times.keys(times.dates(each) or [], parts).tolist() for each in (ours, theirs))
+    where = {key: k for k, key in enumerate(there)}
+    rows = np.array([where.get(key, -1) for key in here])
+    return rows if len(where) == len(there) and rows.max() >= 0 else None
 
 
 def same_but_for_years(ours: Coordinate, theirs: Coordinate) -> bool:
@@ -143,7 +151,7 @@ def same_cells(grid: Grid, target: Grid) -> np.ndarray:
         and (rows := by_label(target, our_dims[0], grid, their_dims[0])) is not None
     ):
         return rows
-    ours, theirs = _places(target), _places(grid)
+    ours, theirs = unit_vectors(target), unit_vectors(grid)
     numbers = np.arange(theirs[..., 0].size).reshape(theirs.shape[:-1])
     for order in permutations(range(len(their_dims))):
         turned = theirs.transpose(*order, -1)
@@ -170,7 +178,7 @@ def same_cells(grid: Grid, target: Grid) -> np.ndarray:
     return cells
 
 
-def _places(grid: Grid) -> np.ndarray:
-    """Unit vectors, (*horizontal shape, 3)."""
+def unit_vectors(grid: Grid) -> np.ndarray:
+    """Of the cells' centres, (*horizontal shape, 3)."""
     flat = grid.without(set(grid.dims) - set(horizontal(grid)))
     return geometry.on_sphere(*(flat.per_cell(grid.with_role(role) or "") for role in ("lat", "lon")))

@@ -13,6 +13,10 @@ from nroy.reading.grids import selection, times
 from nroy.reading.grids.remarks import Remarks, extent
 from nroy.reading.grids.steps import LONG, Steps
 
+# The share of a year, a month or a day that must have values: all of a year's months, else a judgement.
+WHOLE = {1: 0.95, 2: 0.8, 3: 0.8}
+MOST = 0.75  # of a period: a side that covers less of it is pointed out. A judgement.
+
 
 def in_period(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Remarks) -> np.ndarray:
     """`part` is season, month, year or the time's own name. A foreign file may hold the mean already."""
@@ -145,3 +149,37 @@ def span(steps: Steps) -> str:
 def years(steps: Steps) -> list[str]:
     """The first and the last."""
     return re.findall(r"\b\d{4,}", span(steps))
+
+
+def dated(steps: Steps | None) -> list[Any] | None:
+    """The dates of steps whose years mean something."""
+    return None if steps is None or steps.time.climatology else steps.dates()
+
+
+def covered(steps: Steps, parts: int) -> set[int]:
+    """The years, or with two `parts` the months, that some step stands for."""
+    spread = _spread(steps)
+    return set(times.keys((times.dates(spread[0]) if spread else steps.dates()) or [], parts).tolist())
+
+
+def share_of_years(steps: Steps, selector: Any) -> float:
+    """How much of a closed range of years or dates the steps reach; 1 for any other selector."""
+    if not isinstance(selector, dict) or len(selector) < 2 or not dated(steps):
+        return 1.0
+    first, last = (int(float(str(selector[end]).partition("-")[0] or 0)) for end in ("min", "max"))
+    return len(covered(steps, 1)) / max(last - first + 1, 1)
+
+
+def bins(steps: Steps, weights: np.ndarray, parts: int) -> np.ndarray:
+    """For each step the number of its year, month or day, counting only whole ones; -1 for the others.
+
+    A season that runs over the year's end belongs to the year in which it ends.
+    """
+    moments = steps.dates() or []
+    keys, months = times.keys(moments, parts), times.stamps(moments)[:, 1]
+    if parts == 1 and {1, 12} <= set(months) and len(set(months)) < 12:
+        keys = keys + (months > max(set(range(1, 13)) - set(months)))
+    which = np.unique(keys, return_inverse=True)[1]
+    totals = np.bincount(which, weights)
+    whole = totals >= WHOLE[parts] * totals.max()
+    return np.where(whole[which], np.cumsum(whole)[which] - 1, -1)

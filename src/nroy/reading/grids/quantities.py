@@ -1,5 +1,6 @@
 """What a variable's attributes say that its numbers mean, and what a formula of such variables means."""
 
+import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -50,6 +51,34 @@ class Quantity:
     def of_layout(cls, layout: Layout) -> Self:
         """The runs', as far as a stored result keeps it."""
         return cls(layout.units, layout.positive, long_name=layout.long_name, difference=layout.difference)
+
+    @property
+    def is_direction(self) -> bool:
+        """An angle that wraps round, so that 359 degrees is beside 1."""
+        if self.standard_name.endswith("_direction") and not self.units:
+            return True
+        named = re.search(
+            r"direction\b|phase\b|bearing|azimuth|heading|longitude",
+            f"{self.standard_name} {self.long_name}".lower(),
+        )
+        return bool(named and self.radians) and not self.difference and "spread" not in self.long_name.lower()
+
+    @property
+    def radians(self) -> float | None:
+        """The size of its unit, if that is an angle."""
+        if re.fullmatch(r"deg(ree)?s?([ _.]*(t|true|from .*|clockwise.*))?", self.units.lower()):
+            return math.pi / 180
+        return conversion(self.units, "rad")[0] if self.units and convertible(self.units, "rad") else None
+
+    @property
+    def comes_and_goes(self) -> bool:
+        """Whether it exists only where there is ice, snow or cloud, so that the parameters move its mask."""
+        return bool(
+            re.search(
+                r"sea.?ice|snow|cloud.(top|base)|ice thickness",
+                f"{self.standard_name} {self.long_name}".lower(),
+            )
+        )
 
     @property
     def is_salinity(self) -> bool:

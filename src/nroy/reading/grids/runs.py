@@ -1,16 +1,15 @@
 """An ensemble's runs, whether each has its own files or they share a run dimension."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import xarray as xr
 
 from nroy.config.fields import Extraction
 from nroy.errors import NroyError, listing, repeated
-from nroy.grid import Axes
-from nroy.reading.grids.datasets import Location, about, find_field, find_variable, no_variable, open_dataset
+from nroy.reading.grids.datasets import Location, about, fields_in, find_variable, no_variable, open_dataset
 from nroy.reading.grids.subset import Request, Subset
-from nroy.reading.grids.variables import open_source
+from nroy.reading.grids.variables import Source, open_source
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
 from nroy.reading.tables.designs import RUN_NAMES, run_key
 
@@ -29,19 +28,30 @@ class Archive:
     """Opens runs for one field. Consecutive runs of one file share its view."""
 
     extraction: Extraction
-    axes: Axes | None = None  # the ensemble's, once they are known
-    _last: tuple[tuple[Location, ...], Subset] | None = field(default=None, repr=False)
+    request: Request | None = None  # if not just the field's `select` and `average`
+    changes: Sequence[Callable[[Source], Source]] = ()  # made to each run before anything is selected
+    _last: tuple[tuple[Location, ...], Subset] | None = field(default=None, init=False, repr=False)
 
     def subset(self, run: RunFiles) -> Subset:
         if self._last is None or self._last[0] != run.paths:
-            request = Request(self.extraction.select, self.extraction.average, self.axes)
-            self._last = run.paths, open_subset(run, self.extraction.variable, self.extraction.units, request)
+            wanted = self.extraction
+            request = self.request or Request(wanted.select, wanted.average)
+            self._last = run.paths, open_subset(run, wanted.variable, wanted.units, request, self.changes)
         return self._last[1]
 
 
-def open_subset(files: RunFiles, variable: str, units: str | None, request: Request) -> Subset:
+def open_subset(
+    files: RunFiles,
+    variable: str,
+    units: str | None,
+    request: Request,
+    changes: Sequence[Callable[[Source], Source]],
+) -> Subset:
     with about(files.paths, variable):
-        return Subset(open_source(files.paths, variable, units, request.months_as_time), request, files.dim)
+        source = open_source(files.paths, variable, units, request.months_as_time)
+        for change in changes:
+            source = change(source)
+        return Subset(source, request, files.dim)
 
 
 def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
@@ -52,8 +62,8 @@ def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) ->
     paths += [path for pattern in patterns if not is_per_run(pattern) for path in matching_files(pattern)]
     groups: dict[tuple[str, ...], tuple[str, list[Location]]] = {}
     for path in paths:
-        if held := find_field(open_dataset(path), variable):
-            dim, labels = _run_dimension(path, *held)
+        if held := fields_in(open_dataset(path), variable):
+            dim, labels = _run_dimension(path, *max(held, key=lambda each: each[0].variables[each[1]].size))
             groups.setdefault(tuple(labels), (dim, []))[1].append(path)
     if paths and not groups:
         raise no_variable(paths[0], open_dataset(paths[0]), variable)

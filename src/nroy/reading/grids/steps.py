@@ -15,10 +15,12 @@ from nroy.findings import Finding
 from nroy.grid import Coordinate
 from nroy.reading.grids import times
 from nroy.reading.grids.coordinates import role_by_name
+from nroy.reading.grids.datasets import text_attribute
 from nroy.reading.grids.file_variable import Part
 from nroy.reading.grids.remarks import Remarks
 
 LONG = 45  # days, halfway between one month and two: a step that lasts longer belongs to several
+YEAR = 359  # days: the shortest calendar has 360
 
 
 @dataclass(frozen=True)
@@ -64,6 +66,25 @@ class Steps:
             return np.array([float(times.rounded(moment).daysinmonth) for moment in moments])
         return np.ones(len(self.stored))
 
+    @cached_property
+    def length(self) -> float:
+        """The days that a step usually stands for, even if many are lacking; 0 if that is unknown."""
+        if self.days is not None:
+            return float(np.median(self.days))
+        gaps = times.gaps(self.dates() or [])
+        if not gaps.any() or gaps[gaps > 0].min() < 27.5:
+            return float(gaps[gaps > 0].min()) if gaps.any() else 0.0
+        months = int(np.gcd.reduce(np.round(gaps / 30.44).astype(int)))
+        return 30.44 * (12 if months >= 12 else months if months % 3 == 0 else 1)
+
+    @property
+    def parts(self) -> int:
+        """How many parts of a stamp name a step: 1 for a year, 2 a month, 3 a day, 5 less; else 0."""
+        days = self.length
+        if YEAR <= days < 367:
+            return 1
+        return 0 if days >= LONG or not days else 2 if days >= 27.5 else 3 if days >= 0.999 else 5
+
     def named(self, rows: np.ndarray) -> str:
         """These steps, for a message."""
         if moments := self.dates(self.time.values[rows]):
@@ -81,10 +102,14 @@ def join_steps(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
 def _joined(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
     steps = _concatenated(parts, name)
     dim = steps.time.dims[0]
-    if dim == name or role_by_name(dim) == "time":  # else these are the times of stations or runs
-        steps = _as_climatology(steps) or _without_odd_steps(_with_all_bounds(steps, remarks), parts, remarks)
+    if steps.time.climatology and _is_series(steps, text_attribute(parts[0].variable, "cell_methods")):
+        steps = replace(steps, time=replace(steps.time, climatology=False))
+    if climatology := _as_climatology(steps):
+        steps = climatology
     else:
-        steps = _as_climatology(steps) or _with_all_bounds(steps, remarks)
+        steps = _with_all_bounds(steps, remarks)
+        if dim == name or role_by_name(dim) == "time":  # else these are the times of stations or runs
+            steps = _without_odd_steps(steps, parts, remarks)
     if len(parts) > 1:
         steps = steps.take(np.argsort(steps.time.values, kind="stable"))
         if (twice := np.flatnonzero(np.diff(steps.time.values) == 0)).size:
@@ -181,6 +206,20 @@ def _as_climatology(steps: Steps) -> Steps | None:
     if not (monthly and all(inside)):
         time = replace(time, values=folded.mean(1))
     return replace(steps, time=time, bounds=None if monthly and all(inside) else folded, years=years)
+
+
+def _is_series(steps: Steps, methods: str) -> bool:
+    """CF also calls a time climatological if it is only over days, as monthly means of daily maxima are.
+
+    Such steps each lie within a year, and may run on for many.
+    """
+    moments, days = steps.dates(), steps.days
+    if not moments or " since " not in steps.time.units or "over years" in methods:
+        return False
+    span = (max(moments) - min(moments)).days
+    if days is None:
+        return "over days" in methods and span >= 27  # else the hours of a mean day
+    return days.max() <= 366 and (span >= YEAR or ("over days" in methods and span >= days.min() - 4))
 
 
 def _next(date: Any, after: Any) -> Any:

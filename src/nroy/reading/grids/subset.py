@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -12,10 +13,22 @@ from nroy.errors import NroyError
 from nroy.findings import Finding
 from nroy.grid import Axes, Axis, Coordinate, Grid
 from nroy.reading.grids import periods, selection
-from nroy.reading.grids.averages import MESH_DIMS, STEP, Block, Sums, space_weights, sum_steps
+from nroy.reading.grids.averages import (
+    GROUP,
+    MESH_DIMS,
+    STEP,
+    Block,
+    Sums,
+    horizontal_dims,
+    space_weights,
+    sum_steps,
+    surface_share,
+)
 from nroy.reading.grids.coordinates import level_in_units_of, lookup, no_coordinate, role_by_name
 from nroy.reading.grids.pairing import labels_along, positions
 from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.steps import YEAR
+from nroy.reading.grids.times import YEARS, stamps
 from nroy.reading.grids.variables import Source
 
 
@@ -32,16 +45,21 @@ class Request:
     axes: Axes | None = None
     own: dict[str, Any] = field(default_factory=dict)  # in place of `select`'s keys; None drops one
     regridded: Literal["all", "kept", None] = None  # which axes go on the ensemble's grid: averaged ones too?
+    anomaly: dict[str, Any] | Literal["already"] | None = None
+    dated: bool = False  # whether months or years must count as time, though no key says so
+    coarser: int = 0  # a series becomes means of years, months or days: 1, 2 or 3 parts of a stamp
+    observed: bool = False  # then one step, or none, may be the anomaly that is asked for
+    at_places: bool = False  # whether the points of a track are places, and not steps
 
     @property
     def months_as_time(self) -> bool:
-        """Whether a file's `month` dimension has to stand for time."""
+        """Whether a file's `month` or `year` dimension has to stand for time."""
         axes = self.axes or {}
         if "month" in axes and axes["month"].role != "time":
             return False
         keys = [key.lower() for key in (*self.select, *self.average, *self.own)]
         asked = any(key == "season" or role_by_name(key) == "time" for key in keys)
-        return asked or any(axis.role == "time" for axis in axes.values())
+        return asked or self.dated or any(axis.role == "time" for axis in axes.values())
 
 
 class Cut:
@@ -50,7 +68,7 @@ class Cut:
     def __init__(self, source: Source, request: Request, run_dim: str | None) -> None:
         self.source, self._request, self._run_dim = source, request, run_dim
         self.grid, self.remarks = source.grid, Remarks()
-        self.axes = _axes(source.grid) if request.axes is None else request.axes
+        self.axes = axes_of(source.grid) if request.axes is None else request.axes
         self.index = {dim: np.arange(size) for dim, size in self.grid.sizes.items()}
         self.masks: list[Coordinate] = []
         self.absent: dict[str, NroyError] = {}  # keys that it has no coordinate for
@@ -62,6 +80,10 @@ class Cut:
         shared = {key: each for key, each in request.select.items() if self._subject(key) not in self.own}
         self.selected, self.dropped = set(shared), set(request.select) - set(shared)
         self.by_month = "months" in map(self._subject, shared)
+        self.years = {
+            key: each for key, each in (shared | request.own).items() if self._subject(key) == "years"
+        }
+        self.by_date = any(key.lower() != "year" for key in self.years)
         for key, selector in (shared | request.own).items():
             try:
                 if selector is not None:
@@ -124,7 +146,7 @@ class Cut:
             try:
                 level = level_in_units_of(name, self.grid.coords[name], axis)
             except NroyError:
-                if "vertical" in self.own:
+                if "vertical" in self.own or (self._request.at_places and len(axis.values) < 2):
                     return
                 raise
             self.grid = replace(self.grid, coords=self.grid.coords | {name: level})
@@ -147,6 +169,8 @@ class Cut:
             if key.lower() in selection.CALENDAR_PARTS and name in (None, self.source.time)
             else ""
         )
+        if steps and steps.time.units == YEARS and part in ("season", "month"):
+            steps = name = None  # yearly values may be of any months
         if steps and (part or dated):
             coord = steps.time
             hit = periods.in_period(steps, part or key, selector, foreign, self.remarks)
@@ -264,7 +288,8 @@ class Subset:
         self.remarks = cut.remarks
         self.times = source.steps.take(cut.index[source.time_dim or ""]) if source.steps else None
         self.steps = len(self.times.stored) if self.times else 1
-        self.over_time = source.time_dim in cut.over
+        on_track = request.at_places and source.time_dim in horizontal_dims(source.grid)
+        self.over_time = source.time_dim in cut.over and not on_track
         gone = {run_dim, cut.merged, source.time_dim if self.over_time else None}
         sizes = {dim: len(rows) for dim, rows in cut.index.items() if len(rows) > 1 and dim not in gone}
         coords = {
@@ -274,6 +299,12 @@ class Subset:
         }
         self.grid = Grid(tuple(sizes), tuple(sizes.values()), coords)
         self.over = cut.over & set(sizes)  # dimensions still to be averaged
+        self._coarser, self._bins = request.coarser, None
+        if request.coarser:
+            self._coarsen()
+        self.quantity, self._base = source.quantity, None
+        if request.anomaly:
+            self._as_anomalies(request)
         if any(dim.lower() in MESH_DIMS for dim in self.over) and not space_weights(source, self.over):
             text = "the cells' areas are not in the file, so all count alike. Add a variable `area`."
             self.remarks.warn(Finding("areas_absent", text))
@@ -288,6 +319,14 @@ class Subset:
         """Along the dimensions of `grid`, without coordinates."""
         if self.over_time:
             values = self.sums(run, np.zeros(self.steps, int), 1).means
+        elif self._bins is not None:
+            count = int(self._bins.max()) + 1
+            sums = self.sums(run, self._bins % (count + 1), count + 1)  # the last takes the steps left over
+            whole = xr.DataArray(
+                np.bincount(self._bins % (count + 1), self.step_weights, count + 1), dims=GROUP
+            )
+            values = sums.means.where(sums.weight >= periods.WHOLE[self._coarser] * whole)
+            values = values.isel({GROUP: slice(count)}).rename({GROUP: self.source.time_dim})
         else:
             blocks = [block for _, block in self.blocks(run)]
             values = xr.concat(blocks, STEP) if len(blocks) > 1 else blocks[0]
@@ -302,8 +341,12 @@ class Subset:
         if dim is None or dim == self._run_dim:
             yield np.zeros(1, int), self._tidied(self.source.read(index), {})
             return
+        base = self._base.sums(run, self._base.months, 12).means if self._base else None
         for rows in self.source.batches(index):
-            yield rows, self._tidied(self.source.read(index | {dim: index[dim][rows]}), {dim: rows})
+            block = self._tidied(self.source.read(index | {dim: index[dim][rows]}), {dim: rows})
+            if base is not None:
+                block = block - base.isel({GROUP: xr.Variable(STEP, self.months[rows])})
+            yield rows, block
 
     def sums(self, run: int, groups: np.ndarray, count: int) -> Sums:
         """Over groups of the selected steps, each weighted by its length."""
@@ -318,22 +361,91 @@ class Subset:
         steps = self.source.steps
         return steps.weights[self.cut.index[steps.time.dims[0]]] if steps else np.ones(1)
 
+    @cached_property
+    def months(self) -> np.ndarray:
+        """Each step's calendar month, from 0. Steps of a year or more all count as the first."""
+        moments = self.times.dates() if self.times else None
+        if not moments or not self.source.steps or self.source.steps.length >= YEAR:
+            return np.zeros(self.steps, int)
+        return stamps(moments)[:, 1] - 1
+
     def weights(self, dims: set[str] | None = None) -> xr.DataArray:
         """Each cell's weight in an average over these dimensions, or else over `over`."""
         weights = xr.DataArray(1.0)
         for factor in space_weights(self.source, self.over if dims is None else dims):
             weights = weights * self._left_of(factor).fillna(0)
+        if (
+            dims is None
+            and self.over & horizontal_dims(self.source.grid)
+            and (found := surface_share(self.source))
+        ):
+            self.remarks.note(f"the mean is weighted by {found[0]}.")
+            weights = weights * self._left_of(found[1])
         return weights
 
     def areas(self) -> np.ndarray | None:
         """Relative areas of the cells that are left after averaging; None if the file does not tell."""
-        across = {dim for c in self.grid.coords.values() if c.role in ("lat", "lon") for dim in c.dims}
-        across |= {dim for dim in self.grid.dims if dim.lower() in MESH_DIMS}
         try:
-            areas = self.weights(across).variable.set_dims(self.grid.sizes)
+            areas = self.weights(horizontal_dims(self.grid)).variable.set_dims(self.grid.sizes)
         except NroyError:
             return None
         return areas.sum(self.over).values
+
+    def _coarsen(self) -> None:
+        """Each whole year, month or day takes the date of its middle step."""
+        name, dim = self.source.time, self.source.time_dim
+        if not (self.times and name and dim in self.grid.dims):
+            return
+        bins = periods.bins(self.times, self.step_weights, self._coarser)
+        if bins.max() < 1:
+            return
+        members = (np.sort(self.times.time.values[bins == k]) for k in range(bins.max() + 1))
+        time = replace(self.times.time, values=np.array([each[len(each) // 2] for each in members]))
+        sizes = self.grid.sizes | {dim: len(time.values)}
+        self.grid = Grid(
+            self.grid.dims, tuple(sizes.values()), self.grid.without({dim}).coords | {name: time}
+        )
+        self._bins = bins
+        self.remarks.note(
+            f"each whole {('year', 'month', 'day')[self._coarser - 1]} is averaged, as on the other side."
+        )
+
+    def _as_anomalies(self, request: Request) -> None:
+        """The base period is read from the same files and cells, and taken off month by calendar month."""
+        if isinstance(request.anomaly, dict):
+            try:
+                self._base = self._base_period(request, request.anomaly)
+            except NroyError as error:
+                if self.quantity.anomaly and self.steps > 1:
+                    text = (
+                        "the values are anomalies already, and do not reach the base period, so they are"
+                        " used as they are. Choose a period that both sides have, or say `anomaly: already`."
+                    )
+                    self.remarks.warn(Finding("unlike_period", text))
+                elif self.steps > 1 or not (self.quantity.anomaly or request.observed):
+                    raise NroyError(
+                        f"anomaly: {str(error).removeprefix('select: ')} If it holds anomalies already, say"
+                        " `anomaly: already`. The observations can have an `anomaly` of their own."
+                    ) from None
+                return
+        self.quantity = replace(self.quantity, difference=True, anomaly=True)
+
+    def _base_period(self, request: Request, period: dict[str, Any]) -> "Subset":
+        steps = self.source.steps
+        if steps is None or len(steps.stored) < 2 or not periods.dated(steps):
+            raise NroyError("it has no series of dates to take a base period from.")
+        if self.source.time_dim in horizontal_dims(self.source.grid):
+            raise NroyError("a track has no base period at its points.")
+        own = {key: each for key, each in request.own.items() if key not in self.cut.years}
+        asked = replace(request, own=own | period, average=[self.source.time or ""], anomaly=None, coarser=0)
+        base = Subset(self.source, asked, self._run_dim)
+        if base.times and periods.share_of_years(base.times, *period.values()) < periods.MOST:
+            text = (
+                f"the base period of `anomaly` is covered only for {periods.span(base.times)}. Choose one"
+                " that both sides have."
+            )
+            self.remarks.warn(Finding("unlike_period", text))
+        return base
 
     def _tidied(self, block: xr.DataArray, steps: dict[str, np.ndarray]) -> xr.DataArray:
         """Masked outside the selected region, and along STEP and the dimensions of `grid` only."""
@@ -353,7 +465,7 @@ class Subset:
         return xr.DataArray(left.values, dims=left.dims)
 
 
-def _axes(grid: Grid) -> Axes:
+def axes_of(grid: Grid) -> Axes:
     """What other files need to know of the ensemble's first."""
     axes = {dim: Axis("", "") for dim in grid.dims}
     for name, coord in grid.coords.items():

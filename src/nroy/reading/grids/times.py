@@ -16,6 +16,7 @@ from nroy.grid import Coordinate
 
 _INITIALS = "JFMAMJJASOND"
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+YEARS = "calendar year"  # the units of a dimension that holds whole years
 _CALENDARS = {  # spellings, in lower case and without separators
     "360_day": r"360(d|days?)?|thirtydaymonths|uniform30day",
     "noleap": r"365(d|days?)?|(gregorian)?noleap(years?)?",
@@ -103,6 +104,8 @@ def _decode(values: np.ndarray, units: str, calendar: str) -> list[Any]:
     """Counts of months and years, and dates packed into digits, which cftime does not read."""
     if re.fullmatch(r"months?( of year)?", units, re.IGNORECASE) and set(values) <= set(range(1, 13)):
         return [cftime.datetime(1, int(month), 15, calendar="noleap") for month in values]
+    if units == YEARS and np.all(values % 1 == 0):
+        return [cftime.datetime(int(year), 7, 1, calendar="noleap") for year in values]
     if (lacking := _PACKED.get(units.lower().removesuffix(".%f"))) is not None:
         digits = [int(v) * 100**lacking + (0, 15, 701)[lacking] for v in values]
         days = [cftime.datetime(v // 10000, v // 100 % 100, v % 100, calendar=calendar) for v in digits]
@@ -146,6 +149,11 @@ def stamps(moments: list[Any]) -> np.ndarray:
     return np.array([(t.year, t.month, t.day, t.hour, t.minute) for t in map(rounded, moments)]).reshape(
         -1, 5
     )
+
+
+def keys(moments: list[Any], parts: int = 5) -> np.ndarray:
+    """So many parts of each stamp as one number, which keeps their order in any calendar."""
+    return stamps(moments)[:, :parts] @ 100 ** np.arange(parts)[::-1]
 
 
 def rounded(moment: Any) -> Any:

@@ -1,4 +1,4 @@
-"""`transform`: logarithms and the like, with their domains checked."""
+"""The scale on which a field is matched: `transform` with its domain checked, and angles that wrap round."""
 
 from collections.abc import Callable, Sequence
 
@@ -14,13 +14,29 @@ _TRANSFORMS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
     "sqrt": (np.sqrt, "at least 0"),
     "logit": (lambda x: np.log(x / (1 - x)), "between 0 and 1"),
 }
+# A share of the field's size. Packing into 16 bits is off by up to 8e-6 of the range, and arithmetic by less.
+_ROUND_OFF = 2e-5
 
 
-def transform_rows(values: np.ndarray, name: str, rows: Sequence[str], grid: Grid, mask: np.ndarray) -> None:
-    """Transform (rows, cells in use) in place, or say which values lie outside the domain."""
+def transform_rows(
+    values: np.ndarray,
+    name: str,
+    rows: Sequence[str],
+    grid: Grid,
+    mask: np.ndarray,
+    size: float | None = None,
+) -> int:
+    """Transform (rows, cells in use) in place, or say which values lie outside the domain.
+
+    Returns how many were round-off below zero, beside the field's `size`, and count as 0 under a square root.
+    """
     function, domain = _TRANSFORMS[name]
-    count, first = 0, ""
+    least = -_ROUND_OFF * (typical_size(values) if size is None else size) if name == "sqrt" else 0
+    count, first, rounded = 0, "", 0
     for label, row in zip(rows, values, strict=True):
+        slight = (row < 0) & (row >= least)
+        row[slight] = 0
+        rounded += int(slight.sum())
         with np.errstate(all="ignore"):
             new = function(row)
         bad = np.flatnonzero(~np.isfinite(new))
@@ -33,3 +49,25 @@ def transform_rows(values: np.ndarray, name: str, rows: Sequence[str], grid: Gri
             f"transform: {name} needs values {domain}, and {count:,} are not; the first is {first}. "
             "Use another transform, or `select` cells where it holds."
         )
+    return rounded
+
+
+def typical_size(values: np.ndarray) -> float:
+    """The greatest value of a usual row, so that a run which blew up excuses nothing."""
+    tops = values.max(1)
+    return float(np.median(tops[tops > 0])) if np.any(tops > 0) else 0.0
+
+
+def unwrap_runs(runs: np.ndarray, near: np.ndarray | float | None, turn: float) -> int:
+    """Shift angles (runs, cells) by whole turns, so that each cell's lie together and beside `near`.
+
+    Returns the number of cells in which they still spread over more than half a turn.
+    """
+    centre = np.angle(sum(np.exp(2j * np.pi * run / turn) for run in runs)) * turn / (2 * np.pi) % turn
+    runs[:] = beside(runs, centre if near is None else beside(centre, near, turn), turn)
+    return int(np.sum(np.ptp(runs, axis=0) > turn / 2))
+
+
+def beside(angles: np.ndarray, near: np.ndarray | float, turn: float) -> np.ndarray:
+    """The same directions, within half a turn of `near`."""
+    return angles - turn * np.round((angles - near) / turn)

@@ -1,4 +1,4 @@
-"""A variable as a whole, joined along time from the files that hold it, and read a few steps at a time."""
+"""A variable as a whole, joined along time or worked out from a formula, and read a few steps at a time."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,13 +9,28 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from nroy.arithmetic import Expression
 from nroy.errors import NroyError
+from nroy.findings import Finding
 from nroy.grid import Grid
-from nroy.reading.grids.datasets import Location, decode, find_field, no_variable, open_dataset
+from nroy.reading.grids.datasets import (
+    InMemory,
+    Location,
+    decode,
+    drop_undeclared,
+    fields_in,
+    find_field,
+    formula_in,
+    no_variable,
+    open_dataset,
+)
 from nroy.reading.grids.file_variable import Part, open_part
-from nroy.reading.grids.quantities import Quantity
+from nroy.reading.grids.observed_tables import open_table
+from nroy.reading.grids.pairing import positions
+from nroy.reading.grids.quantities import Quantity, derived
 from nroy.reading.grids.remarks import Remarks
 from nroy.reading.grids.steps import Steps, join_steps
+from nroy.reading.tables.sheets import is_table
 
 # What is read at a time. Both are judgements: 8 MB of doubles, and few enough steps for a matrix of weights.
 _READ_CELLS, _READ_STEPS = 1_000_000, 500
@@ -47,6 +62,10 @@ class Source:
     def time_dim(self) -> str | None:
         return self.steps.time.dims[0] if self.steps else None
 
+    def changed(self, change: Callable[[xr.DataArray], xr.DataArray]) -> "Source":
+        """With this applied to whatever is read."""
+        return replace(self, read=partial(_changed, self.read, change))
+
     def batches(self, index: Index) -> list[np.ndarray]:
         """The places in `index` of the time steps to read together."""
         box = math.prod(int(np.ptp(rows)) + 1 for dim, rows in index.items() if dim != self.time_dim)
@@ -54,19 +73,70 @@ class Source:
         return np.split(np.arange(len(batch)), np.flatnonzero(np.diff(batch)) + 1)
 
 
+def _changed(
+    read: Callable[[Index], xr.DataArray], change: Callable[[xr.DataArray], xr.DataArray], index: Index
+) -> xr.DataArray:
+    return change(read(index))
+
+
 def open_source(
     paths: Sequence[Location | Path], variable: str, units: str | None = None, months_as_time: bool = False
 ) -> Source:
     """The variable from those of the files that hold it. `units` replaces what they state."""
+    paths = [
+        open_table(str(path), variable) if not isinstance(path, InMemory) and is_table(str(path)) else path
+        for path in paths
+    ]
     datasets = [open_dataset(path) for path in paths]
     parts = [
         open_part(path, *found, months_as_time)
         for path, dataset in zip(paths, datasets, strict=True)
         if (found := find_field(dataset, variable))
     ]
-    if not parts:
+    if parts:
+        return _joined(parts, units)
+    formula = formula_in(variable)
+    if formula is None or not any(fields_in(dataset, variable) for dataset in datasets):
         raise no_variable(paths[0], datasets[0], variable)
-    return _joined(parts, units)
+    terms = {name: open_source(paths, name, None, months_as_time) for name in formula.names}
+    return _worked_out(formula, terms, units)
+
+
+def _worked_out(formula: Expression, terms: dict[str, Source], units: str | None) -> Source:
+    """On the grid of the term with most values. Others may lack dimensions, as a mask lacks time."""
+    name, main = max(terms.items(), key=lambda term: term[1].grid.size)
+    for other, term in terms.items():
+        for dim, size in term.grid.sizes.items():
+            ours, theirs = main.grid.labelling(dim), term.grid.labelling(dim)
+            rows = positions(ours, theirs) if ours and theirs else np.arange(size)
+            alike = (
+                rows is not None
+                and np.array_equal(rows, np.arange(size))
+                and main.grid.sizes.get(dim) == size
+            )
+            if not alike and (
+                size > 1 or (dim == main.time_dim and term.steps and term.steps.bounds is not None)
+            ):
+                raise NroyError(
+                    f"{name} and {other} differ along {dim}. Put them on the same grid and times first."
+                )
+    result = derived(formula, {key: term.quantity for key, term in terms.items()})
+    if result.unit_doubt and not units:
+        main.remarks.warn(result.unit_doubt)
+    quantity = replace(result.quantity, units=units or result.quantity.units)
+    return replace(main, quantity=quantity, read=partial(_read_formula, result.expression, terms, main))
+
+
+def _read_formula(formula: Expression, terms: dict[str, Source], main: Source, index: Index) -> xr.DataArray:
+    """Step by step, since the mean of a product is not the product of the means."""
+    values = {}
+    for name, term in terms.items():
+        single = {dim: np.zeros(1, int) for dim, size in term.grid.sizes.items() if size == 1}
+        values[name] = term.read(index | single).squeeze([] if term is main else list(single))
+        if term is not main:
+            main.remarks.add(term.remarks)
+    result = formula(values)
+    return result.where(np.isfinite(result))
 
 
 def _joined(parts: list[Part], units: str | None) -> Source:
@@ -85,7 +155,13 @@ def _joined(parts: list[Part], units: str | None) -> Source:
             f"{first.path} and {parts[1].path} both hold it, with no time to join them along. Name one."
         )
     return Source(
-        first, grid, steps, first.quantity, partial(_read_joined, parts, steps), remarks, time_remarks
+        first,
+        grid,
+        steps,
+        first.quantity,
+        partial(_read_joined, parts, steps, remarks),
+        remarks,
+        time_remarks,
     )
 
 
@@ -115,18 +191,20 @@ def _with_steps(grid: Grid, name: str, steps: Steps, files: int) -> Grid:
     return Grid(tuple(sizes), tuple(sizes.values()), coords)
 
 
-def _read_joined(parts: list[Part], steps: Steps | None, index: Index) -> xr.DataArray:
+def _read_joined(parts: list[Part], steps: Steps | None, remarks: Remarks, index: Index) -> xr.DataArray:
     if steps is None:
-        return xr.DataArray(_read_part(parts[0], index, parts[0].quantity))
+        return xr.DataArray(_read_part(parts[0], index, parts[0].quantity, remarks))
     (dim,) = steps.time.dims
     wanted, pieces = index[dim], []
     for rows in np.split(wanted, np.flatnonzero(np.diff(steps.owner[wanted])) + 1):
-        piece = _read_part(parts[steps.owner[rows[0]]], index | {dim: steps.place[rows]}, parts[0].quantity)
+        piece = _read_part(
+            parts[steps.owner[rows[0]]], index | {dim: steps.place[rows]}, parts[0].quantity, remarks
+        )
         pieces.append(piece if dim in piece.dims else piece.set_dims((dim, *piece.dims)))
     return xr.DataArray(xr.Variable.concat(pieces, dim) if len(pieces) > 1 else pieces[0])
 
 
-def _read_part(part: Part, index: Index, quantity: Quantity) -> xr.Variable:
+def _read_part(part: Part, index: Index, quantity: Quantity, remarks: Remarks) -> xr.Variable:
     """One rectangular read is far quicker than scattered ones, so the rest is picked out in memory."""
     rows = {dim: index[dim] for dim in part.grid.dims}
     try:
@@ -138,6 +216,13 @@ def _read_part(part: Part, index: Index, quantity: Quantity) -> xr.Variable:
     if scattered := {dim: each - each.min() for dim, each in rows.items() if np.any(np.diff(each) != 1)}:
         stored = xr.Variable(part.grid.dims, stored).isel(scattered).values
     values = decode(stored, part.variable.attrs)
+    # A lone number has nothing to stand apart from. It is judged beside the other runs.
+    for mark in drop_undeclared(values, part.variable.attrs) if values.size > 1 else ():
+        text = (
+            f"{mark} looks like a mark for a missing value, and is taken as one. Declare it in the file as"
+            " _FillValue or missing_value, or in a table leave those cells empty."
+        )
+        remarks.warn(Finding("undeclared_fill", text))
     scale, offset = part.quantity.to(quantity)
     return xr.Variable(part.grid.dims, values if (scale, offset) == (1, 0) else values * scale + offset)
 

@@ -1,0 +1,311 @@
+"""How a field's runs and observations are each read, so that their numbers mean the same.
+
+The observations have a say in how the runs are read: at which places, by which periods, over which months.
+"""
+
+import math
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import xarray as xr
+
+from nroy.config.fields import Extraction, Observations
+from nroy.errors import NroyError
+from nroy.findings import Finding
+from nroy.reading.grids import periods, stations
+from nroy.reading.grids.agreement import (
+    compare_periods,
+    describe,
+    require_agreement,
+    require_keys,
+    require_same_level,
+)
+from nroy.reading.grids.align import Alignment, alignment, placement
+from nroy.reading.grids.coordinates import role_by_name
+from nroy.reading.grids.datasets import InMemory, about
+from nroy.reading.grids.observed_tables import open_table
+from nroy.reading.grids.pairing import in_common
+from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.runs import Archive, RunFiles, open_subset
+from nroy.reading.grids.subset import Cut, Request, Subset, axes_of
+from nroy.reading.grids.time_means import TimeMeans, share_months
+from nroy.reading.grids.variables import Source, open_source
+from nroy.reading.tables.sheets import is_table
+
+Change = Callable[[Source], Source]
+
+
+class Comparison:
+    """Gives each run, and the observations, on one grid and in one unit, before any average over space.
+
+    Directions come as unit vectors in the complex plane, so that they can be averaged and interpolated.
+    """
+
+    def __init__(
+        self,
+        runs: dict[str, RunFiles],
+        observed: RunFiles | None,
+        source: Observations,
+        extraction: Extraction,
+    ) -> None:
+        self._extraction, self._source, self.remarks = extraction, source, Remarks()
+        self._variable = source.variable or extraction.variable
+        self._units = source.units if source.path else extraction.units
+        observed = observed and self._parsed(observed)
+        self._tabled = bool(observed and getattr(observed.paths[0], "from_table", False))
+        self._archive = self._archive_for(runs, observed)
+        self._usual = _usual_run(self._archive, runs)
+        self.reference = self._archive.subset(self._usual)
+        self._adapt(axes=self.reference.cut.axes)
+        self._parts = 0  # of the stamps by which two series are paired, if either may lack some
+        self._coarser = 0  # for the observations
+        self._first = self._open_observed(observed) if observed else None
+        if observed and self._first and (extraction.align_time or self._tabled):
+            self._to_one_period(observed, self._first)
+        self.grid = self.reference.grid.without(self.reference.over)
+        self.used = {"runs": describe(self.reference)}
+        self._means = TimeMeans(self.reference, self._usual.index, self.remarks)
+        self._observed = observed
+        self._period = periods.span(self.reference.times) if self.reference.times else ""
+
+    def observations(self) -> np.ndarray | None:
+        """On the runs' grid before averages over space, or after them if the file comes averaged.
+
+        This settles the time means, so it comes before any run is read.
+        """
+        subset, files, aligned = self._first, self._observed, self._extraction.align_time
+        with about(self._usual.paths, self._extraction.variable):
+            require_keys(self.reference, subset or self.reference, self.remarks)
+        compare_periods(self.reference, subset, self.remarks)
+        if subset is not None and files is not None:
+            self.used["observations"] = describe(subset)
+            return self._observe(files, subset, self._means.align if aligned else self._means.plain)
+        if aligned:
+            self._means.align_alone()
+        else:
+            self._means.check_alone(None)
+        return None
+
+    def other_observations(self, files: RunFiles) -> np.ndarray:
+        """Averaged over the months that the first ones settled."""
+        files = self._parsed(files)
+        return self._observe(files, self._open_observed(files), partial(self._means.of, masked=False))
+
+    def run(self, files: RunFiles) -> np.ndarray:
+        """Raises NroyError, with the reason, for a run that cannot be used."""
+        subset, usual = self._archive.subset(files), self.reference
+        with about(files.paths, self._extraction.variable):
+            if subset.steps < usual.steps:
+                raise NroyError(f"it has {subset.steps} time steps, and most runs {usual.steps}.")
+            move = alignment(subset.grid, usual.grid, subset.remarks)
+            values = self._means.of(subset, files.index, move).values
+            if not np.isfinite(values).any():
+                hint = " If that is because there is none, as of ice, set `missing_as`."
+                raise NroyError(f"every value is missing.{hint if usual.quantity.comes_and_goes else ''}")
+            if subset.empty_steps and not usual.quantity.comes_and_goes:
+                raise NroyError(f"every value is missing at {subset.empty_steps} time steps.")
+            require_same_level(usual, subset)
+            self._add_remarks(subset, "the runs")
+            if subset.steps > usual.steps:
+                text = (
+                    f"Some runs have more time steps than the usual {usual.steps}. `select` a common period."
+                )
+                self.remarks.warn(Finding("runs_differ_in_time", text))
+            elif subset.times and subset.steps > 1 and periods.span(subset.times)[:7] != self._period[:7]:
+                text = f"Some runs cover other dates than {self._period}."
+                self.remarks.warn(Finding("runs_differ_in_time", text))
+            return self._converted(values, subset, "some runs")
+
+    def _parsed(self, files: RunFiles) -> RunFiles:
+        """A table is read once, though the observations are opened several times."""
+        path = files.paths[0]
+        if isinstance(path, InMemory) or not is_table(path) or len(files.paths) > 1:
+            return files
+        return RunFiles((open_table(path, self._variable),))
+
+    def _archive_for(self, runs: dict[str, RunFiles], observed: RunFiles | None) -> Archive:
+        """From a first look at one run and at the observations."""
+        wanted = self._extraction
+        dated = self._tabled or isinstance(wanted.anomaly, dict)
+        request = Request(wanted.select, wanted.average, anomaly=wanted.anomaly, dated=dated)
+        run, seen = _first_source(runs, wanted, request), None
+        if observed:
+            with about(observed.paths, self._variable):
+                seen = open_source(observed.paths, self._variable, self._units, request.months_as_time)
+        is_direction = any(each.quantity.is_direction for each in (run, seen) if each)
+        self.turn = 2 * math.pi / (run.quantity.radians or math.pi / 180) if is_direction else None
+        self._facing = run.quantity.standard_name
+        if self.turn and (wanted.anomaly or wanted.transform):
+            raise NroyError(
+                f"{wanted.variable} is a direction, which wraps round, so it has no `anomaly` or `transform`."
+                " Remove them, or match its components."
+            )
+        changes = self._changes(wanted.missing_as)
+        if observed and seen and wanted.regrid and self._at_places(run, seen):
+            request = replace(request, at_places=True)
+            with about(observed.paths, self._variable):
+                asked = replace(request, axes=axes_of(run.grid), own=self._source.select, regridded="all")
+                places = stations.Places.of(Cut(seen, asked, observed.dim), run, wanted.regrid)
+            changes.append(places.sample)
+            request = replace(
+                request, select={key: each for key, each in wanted.select.items() if not places.decides(key)}
+            )
+        return Archive(wanted, request, changes)
+
+    def _at_places(self, run: Source, seen: Source) -> bool:
+        """One place may also be the centre of a mean, or a cell that is selected."""
+        lat = seen.grid.coords.get(seen.grid.with_role("lat") or "")
+        roles = {role_by_name(key) for key in (*self._extraction.select, *self._extraction.average)}
+        if lat is None or (lat.values.size == 1 and roles & {"lat", "lon"}):
+            return False
+        return stations.are_places(seen.grid, run.grid)
+
+    def _changes(self, missing_as: float | None) -> list[Change]:
+        changes: list[Change] = []
+        if missing_as is not None:
+            changes.append(partial(Source.changed, change=partial(xr.DataArray.fillna, value=missing_as)))
+        if self.turn:
+            changes.append(partial(_as_vectors, self._facing, self.turn))
+        return changes
+
+    @property
+    def _request(self) -> Request:
+        assert self._archive.request is not None
+        return self._archive.request
+
+    def _adapt(self, **keys: object) -> None:
+        self._archive = replace(self._archive, request=replace(self._request, **keys))  # type: ignore[arg-type]
+
+    def _open_observed(self, files: RunFiles) -> Subset:
+        wanted, source = self._extraction, self._source
+        request = replace(
+            self._request,
+            select=wanted.select,
+            own=source.select,
+            regridded="all" if wanted.regrid else None,
+            anomaly=source.anomaly or wanted.anomaly,
+            coarser=self._coarser,
+            observed=True,
+        )
+        changes = self._changes(source.missing_as if source.path else wanted.missing_as)
+        try:
+            subset = open_subset(files, self._variable, self._units, request, changes)
+        except NroyError as error:
+            if ": select: " not in str(error) or source.select:
+                raise
+            raise NroyError(
+                f"{error} The observations can have a `select` of their own, in which null drops one of the"
+                " field's."
+            ) from None
+        if self._comes_averaged(subset) and subset.over & set(subset.cut.to_regrid):
+            return open_subset(
+                files, self._variable, self._units, replace(request, regridded="kept"), changes
+            )
+        return subset
+
+    def _comes_averaged(self, observed: Subset) -> bool:
+        full = self.reference.grid
+        return len(in_common(observed.grid, full)[1]) < len(full.dims)
+
+    def _to_one_period(self, files: RunFiles, observed: Subset) -> None:
+        """Of two series, the one with shorter steps is averaged to the other's years, months or days."""
+        ours, theirs = (
+            each.source.steps.parts
+            if each.source.steps and each.grid.axis_with_role("time") and periods.dated(each.times)
+            else 0
+            for each in (self.reference, observed)
+        )
+        self._parts = min(ours, theirs)
+        if self._parts and ours > theirs:
+            self._adapt(coarser=theirs)
+            self.reference = self._archive.subset(self._usual)
+        elif self._parts and theirs > ours:
+            self._coarser = ours
+            self._first = self._open_observed(files)
+
+    def _observe(
+        self, files: RunFiles, subset: Subset, mean: Callable[[Subset, int, Alignment], xr.DataArray]
+    ) -> np.ndarray:
+        target = self.grid if self._comes_averaged(subset) else self.reference.grid
+        with about(files.paths, self._variable):
+            aligned = self._extraction.align_time and share_months(self.reference, subset)
+            require_agreement(self.reference, subset, self.remarks, aligned)
+            move = placement(subset, target, self._extraction.regrid, self._parts)
+            values = self._converted(
+                mean(subset, files.index, move).transpose(*target.dims).values, subset, "the observations"
+            )
+        self._add_remarks(subset, "the observations")
+        return values
+
+    def _add_remarks(self, subset: Subset, whose: str) -> None:
+        """Some are made only as values are read."""
+        for remarks in (subset.remarks, subset.source.remarks):
+            self.remarks.add(remarks, whose)
+
+    def _converted(self, values: np.ndarray, subset: Subset, whose: str) -> np.ndarray:
+        own, usual = subset.quantity, self.reference.quantity
+        if bool(own.units) != bool(usual.units):
+            text = (
+                f"Only one of {whose} and the ensemble states units ({own.units or usual.units}); they are"
+                " taken to agree."
+            )
+            self.remarks.warn(Finding("units_unstated", text))
+        if self.turn:
+            return values
+        scale, offset = own.to(usual)
+        if own.opposes(usual):
+            self.remarks.note(
+                f"Changed the sign of {whose}, from positive {own.positive} to positive {usual.positive}."
+            )
+        if (-scale if own.opposes(usual) else scale, offset) != (1, 0):
+            self.remarks.note(f"Converted {whose} from {own.units} to {usual.units}.")
+        return values if (scale, offset) == (1, 0) else values * scale + offset
+
+
+def _first_source(runs: dict[str, RunFiles], wanted: Extraction, request: Request) -> Source:
+    """Of the first run that opens."""
+    errors = []
+    for files in runs.values():
+        try:
+            with about(files.paths, wanted.variable):
+                return open_source(files.paths, wanted.variable, wanted.units, request.months_as_time)
+        except NroyError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _usual_run(archive: Archive, runs: dict[str, RunFiles]) -> RunFiles:
+    """The first run of the commonest shape, so that a run which stopped early cannot set the grid."""
+    shapes, errors = {}, []
+    for run, files in runs.items():
+        try:
+            subset = archive.subset(files)
+            shapes[run] = (subset.grid.size, subset.steps)
+        except NroyError as error:
+            errors.append(error)
+    if not shapes:
+        raise errors[0]
+    usual = max(Counter(shapes.values()).items(), key=lambda item: (item[1], item[0]))[0]
+    return runs[next(run for run, shape in shapes.items() if shape == usual)]
+
+
+def _as_vectors(facing: str, turn: float, source: Source) -> Source:
+    """`facing` is the runs' standard name, which says whether a direction is from or to."""
+    quantity = source.quantity
+    if quantity.units and not quantity.radians:
+        raise NroyError(f"a direction cannot be in '{quantity.units}'. State the true units with `units:`.")
+    ends = {name.rpartition("_direction")[0].rpartition("_")[2] for name in (facing, quantity.standard_name)}
+    if ends == {"from", "to"}:
+        source.remarks.note(
+            "directions are turned by 180 degrees, since one side gives where from and the other where to."
+        )
+    return source.changed(
+        partial(_vectors, quantity.radians or 2 * math.pi / turn, math.pi if ends == {"from", "to"} else 0)
+    )
+
+
+def _vectors(radians: float, turned: float, angles: xr.DataArray) -> xr.DataArray:
+    return angles.copy(data=np.exp(1j * (angles.values * radians + turned)))

@@ -1,5 +1,0 @@
-"""Moved to variables.py."""
-
-from nroy.reading.grids.variables import open_source
-
-__all__ = ["open_source"]
