@@ -23,10 +23,12 @@ function arrangeTiles() {
   }
 }
 
-// A table that would be cut off is stacked instead.
+// A table that would be cut off has its headings turned, if its cells are small; or else it is stacked.
 function fitTable(table) {
-  table.classList.remove("stacked");
-  if (!narrow.matches || table.scrollWidth <= table.parentNode.clientWidth) return;
+  const fits = () => !narrow.matches || table.scrollWidth <= table.parentNode.clientWidth;
+  table.classList.remove("stacked", "turned");
+  if (!fits() && table.closest(".effects")) table.classList.add("turned");
+  if (fits()) return;
   const headings = [...table.querySelectorAll("th")].map((cell) => cell.textContent);
   for (const cell of table.querySelectorAll("td")) {
     cell.dataset.heading = headings[cell.cellIndex];

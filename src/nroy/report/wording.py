@@ -110,16 +110,20 @@ def range_text(space: Space, j: int) -> str:
     """The values that a parameter started with."""
     if categories := space.categories.get(space.names[j]):
         return ", ".join(map(str, categories))
-    ends = space.lower[j], space.upper[j]
-    words = " to ".join(number(end, digits_for(end, (ends[1] - ends[0]) / 10)) for end in ends)
+    words = values_between(space, space.names[j], space.lower[j], space.upper[j])
     return f"{words}, log" if space.log[j] else words
 
 
 def values_between(space: Space, name: str, low: float, high: float) -> str:
-    """Of a parameter that is not a category."""
+    """Of a parameter that is not a category. An end that would be rounded past a limit is that limit."""
     if name in space.integers:
         return number(low, 12) if low == high else f"{number(low, 12)} to {number(high, 12)}"
-    return interval(low, high, space.log[space.names.index(name)])
+    j = space.names.index(name)
+    limits = [number(end, digits_for(end, (high - low) / 10)) for end in (space.lower[j], space.upper[j])]
+    first, last = interval(low, high, space.log[j]).split(" to ")
+    first = limits[0] if low == space.lower[j] or float(first) < space.lower[j] else first
+    last = limits[1] if high == space.upper[j] or float(last) > space.upper[j] else last
+    return f"{first} to {last}"
 
 
 def values_left(space: Space, name: str, left: Mapping[str, Any], most: bool) -> str:
