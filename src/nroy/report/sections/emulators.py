@@ -8,7 +8,7 @@ from nroy.findings import findings_in
 from nroy.report import page
 from nroy.report.results import Output, Wave
 from nroy.report.sections.common import Figures
-from nroy.report.wording import count, percent, spoken
+from nroy.report.wording import count, percent, sentences, spoken
 
 # The findings that are about a fit, a basis or a bound.
 _TROUBLES = {
@@ -47,46 +47,45 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _overview(wave: Wave) -> page.Block:
-    rows, choices = [], ["mean"]
-    if not all(output.is_scalar for output in wave.outputs.values()):
-        choices += ["vectors", "covariance"]
-    for output in wave.outputs.values():
-        about, folds = output.about, output.about["validation"]["cross_validation"]
+    def choice(output: Output, key: str) -> str:
+        if output.is_scalar and key != "mean":
+            return ""
+        return f"{output.about[key]}*" if key in output.about["chosen"] else str(output.about[key])
 
-        wrong = about["wrongly_ruled_out"].get(about["rule"]["kind"])
+    rows, abouts = [], [output.about for output in wave.outputs.values()]
+    for output, about in zip(wave.outputs.values(), abouts, strict=True):
+        r2, wrong = max(about["skill"]["r2"], 0), about["wrongly_ruled_out"].get(about["rule"]["kind"])
+        shares = [
+            r2,
+            about.get("variability"),
+            about["skill"]["of_predictable"],
+            about["validation"]["cross_validation"]["coverage"],
+            wrong,
+        ]
         rows.append(
             [
                 output.label,
                 about["runs"],
-                page.Cell(bars=[[0, max(folds["skill"], 0)]] * 2),
-                percent(max(folds["skill"], 0)),
-                percent(folds["coverage"]),
-                None if wrong is None else percent(wrong),
-                *(
-                    ""
-                    if output.is_scalar and key != "mean"
-                    else f"{about[key]}{'*' if key in about['chosen'] else ''}"
-                    for key in choices
-                ),
+                page.Cell(bars=[[0, r2]] * 2),
+                *(None if each is None else percent(max(each, 0)) for each in shares),
+                *(choice(output, key) for key in ("mean", "vectors", "covariance")),
             ]
         )
-    caption = (
-        "On runs held out from the fit: the share of their variance that is predicted, how many fall inside"
-        " the"
-        " 95% intervals, and how many would be wrongly ruled out if they were the observations."
+    weather = any("variability" in about for about in abouts)
+    caption = sentences(
+        "On runs held out from the fit: the share of their variance that is predicted (R²), how many fall inside"
+        " the 95% intervals, and how many would be wrongly ruled out if they were the observations.",
+        "A field's R² is over all its cells, weighted by area." if wave.gridded else None,
+        "Weather is the share that differs between replicates, which no emulator can predict."
+        if weather
+        else None,
+        "* Chosen by cross-validation." if any(about["chosen"] for about in abouts) else None,
     )
-    if any(about["chosen"] for about in wave.summary["fields"].values()):
-        caption += " * Chosen by cross-validation."
-    header = [
-        "Output",
-        "Runs",
-        "",
-        "Predicted",
-        "In the interval",
-        "Wrongly ruled out",
-        *map(str.title, choices),
-    ]
-    return page.table(caption, header, rows)
+    header = ["Output", "Runs", "", "R²", *(("Weather", "R² of the rest") if weather else (None, None))]
+    header += ["In the interval", "Wrongly ruled out", "Mean"]
+    return page.table(
+        caption, [*header, *(("Vectors", "Covariance") if wave.gridded else (None, None))], rows
+    )
 
 
 def _field(output: Output, figures: Figures) -> list[page.Block]:

@@ -152,7 +152,12 @@ def per_cell(case: Case, fits: Record, shared: bool) -> Outcome:
     else:
         predicted = predict_own(Emulators(x, y, fits["inverse_ranges"], fits["nugget"], linear), points)
     covariance = build_covariance(
-        case.error, data.layout, case.extraction, data.observations, case.maps.discrepancy
+        case.error,
+        data.layout,
+        case.extraction,
+        data.observations,
+        case.maps.discrepancy,
+        case.maps.variability,
     )
     first = 1 + len(known)
     kept = first + np.flatnonzero(

@@ -84,7 +84,9 @@ def compare_methods(job: CompareJob, threads: int = 1) -> None:
             for method in ("svd", "rotated")
         }
         outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
-        projections = compare_projections(data, case.error, case.extraction, settings, case.maps.discrepancy)
+        projections = compare_projections(
+            data, case.error, case.extraction, settings, case.maps.discrepancy, case.maps.variability
+        )
         times = _times(outcomes)
         results[name] = {
             "emulators": {key: each.scores for key, each in outcomes.items()},

@@ -13,7 +13,7 @@ from nroy.grid import Grid
 from nroy.maths.basis.projections import both_implausibilities
 from nroy.maths.basis.vectors import BasisSettings, candidate_basis
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.covariance.learning import Discrepancy
+from nroy.maths.covariance.learning import Discrepancy, Variability
 from nroy.maths.covariance.solvers import solver_for
 from nroy.reading.errors.covariance import build_covariance
 from nroy.storage.data_file import TRAINING, Data
@@ -28,15 +28,16 @@ def _variations(error: Error, grid: Grid) -> dict[str, Error]:
     """The stated lengths stretched; or, for an uncorrelated error, trial lengths of a few cells."""
 
     def changed(change: Any) -> Error:
-        return error.model_copy(
-            update={"observation": [change(term) for term in error.terms], "discrepancy": []}
-        )
+        terms = [change(term) if term.stated else term for term in error.observation + error.discrepancy]
+        return error.model_copy(update={"observation": terms, "discrepancy": []})
 
     def stretched(term: Term, factor: float) -> Term:
         return term.model_copy(
             update={"length": term.length and {key: factor * value for key, value in term.length.items()}}
         )
 
+    if not error.terms:  # it is all weather
+        return {"as stated": error}
     if any(term.length for term in error.terms):
         return {f"lengths times {k:g}": changed(lambda term, k=k: stretched(term, k)) for k in _STRETCHES}
     axes = [
@@ -62,6 +63,7 @@ def compare_projections(
     extraction: Extraction,
     settings: BasisSettings,
     learnt: Discrepancy | None = None,
+    variability: Variability | None = None,
 ) -> list[dict[str, Any]]:
     """For each variation of the error, every run's implausibility under both projections."""
     rows = data.rows(TRAINING)
@@ -84,7 +86,7 @@ def compare_projections(
     for label, (varied, discrepancy) in variations.items():
         try:
             solver = solver_for(
-                build_covariance(varied, data.layout, extraction, data.observations, discrepancy)
+                build_covariance(varied, data.layout, extraction, data.observations, discrepancy, variability)
             )
             in_l2, in_w = both_implausibilities(vectors, data.observations - data.runs[rows], solver)
         except NroyError as refusal:
