@@ -123,6 +123,21 @@ def paper(tmp_path_factory):
     return WaveFolder(str(folder / "results"), "default", 1)
 
 
+@pytest.fixture(scope="module")
+def latest(tmp_path_factory):
+    """Two waves in edition 3, with a constraint, a formula, and a part of the box that has no runs."""
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("latest")):
+        content = first_wave(edition=3, constraints=["rest > 0.3 or c < 0"])
+        content["parameters"] = PARAMETERS | {
+            "c": {"min": -2, "max": 4, "default": 0.3, "label": "Cloud cover", "units": "okta"},
+            "rest": {"formula": f"sqrt(1.5 - a) - `{HOSTILE}` / 5 + solar / 1e4"},
+        }
+        content["fields"][MAP] |= {"error": {"discrepancy": "learn"}, "label": "Air temperature"}
+        content["waves"].append(wave("second", 30, 0.7))
+        helpers.run_stages(content, report=True)
+    return WaveFolder(str(folder / "results"), "default", 2)
+
+
 class Page(HTMLParser):
     def __init__(self, folder):
         super().__init__()
@@ -262,7 +277,7 @@ def shown(page):
     )
 
 
-@pytest.mark.parametrize("study", ["campaign", "paper"])
+@pytest.mark.parametrize("study", ["campaign", "paper", "latest"])
 def test_the_sliders_agree_with_nroy_evaluate(study, request, visit, here):
     folder, rng, seen = request.getfixturevalue(study), np.random.default_rng(0), []
     page = visit(folder)
@@ -297,7 +312,7 @@ def test_the_sliders_agree_with_nroy_evaluate(study, request, visit, here):
         np.testing.assert_allclose(printed, found[variable], rtol=6e-4)
 
 
-@pytest.mark.parametrize("study", ["campaign", "paper"])
+@pytest.mark.parametrize("study", ["campaign", "paper", "latest"])
 def test_each_outputs_score_in_the_page_is_its_bounds(study, request, visit):
     """Across the whole box, where one output's score hides the others' from the verdict."""
 
@@ -314,6 +329,36 @@ def test_each_outputs_score_in_the_page_is_its_bounds(study, request, visit):
         np.testing.assert_allclose(
             own[:, 0, 1], next(iter(matcher.limits.values())).score(points, np.inf), rtol=1e-4
         )
+
+
+def test_the_page_adds_the_evidence_up_and_knows_constraints_and_gaps(latest, visit):
+    space, page = Wave(latest).space, visit(latest)
+    near = space.to_unit(space.row(TRUTH)) + np.random.default_rng(3).normal(0, 0.06, (60, 5))
+    points = space.snap(np.vstack([near.clip(0, 1), np.random.default_rng(2).random((100, 5))]))
+    found = page.evaluate(
+        """rows => rows.map(row => ({...derive(study, row),
+             waves: study.waves.map(wave => judgeWave(wave, study.parameters, row))}))""",
+        space.from_unit(points).tolist(),
+    )
+    allowed = space.allows(points)
+    assert [not each["broken"] for each in found] == list(allowed) and not allowed.all()
+    rest = [space.setting(row)["rest"] for row in space.from_unit(points)]
+    np.testing.assert_allclose([each["derived"][0] for each in found], rest, rtol=1e-12)
+    for k, matcher in enumerate(read_campaign([*latest.earlier, latest]).waves):
+        judged, own = matcher.coverage.judges(points), [each["waves"][k] for each in found]
+        scores, expected = np.array([each["score"] for each in own]), matcher.in_detail(points)
+        assert ["unjudged" not in each for each in own] == list(judged) and not judged.all()
+        np.testing.assert_allclose(scores[allowed], expected.wave[allowed], rtol=1e-4)
+        joint = [each["joint"] for each in own if "joint" in each]
+        np.testing.assert_allclose(joint, expected.together[judged], rtol=1e-4)
+    page.get_by_role("button", name="Truth").click()
+    page.get_by_label("Cloud cover (okta)").fill("3.9")
+    page.keyboard.press("Enter")
+    assert "no runs here" in page.inner_text("#live-verdict")
+    page.locator("#value0").fill("1")
+    page.locator("#value3").fill("4")
+    page.keyboard.press("Enter")
+    assert page.inner_text("#live-verdict") == "Not allowed: this setting breaks rest > 0.3 or c < 0."
 
 
 def test_a_slider_repaints_the_bias_that_nroy_predicts(paper, visit):

@@ -172,7 +172,11 @@ async function explore() {
     const formula = ({ title }, k) => element("p", {}, `${title} = `, element("output", {}, rounded(derived[k], 6)));
     byId("formulae").replaceChildren(...study.formulae.map(formula));
     sliders.forEach((each) => each.show());
-    byId("live-fields").replaceChildren(header, ...study.outputs.map((output, k) => outputRow(output, found[k])));
+    const rows = study.outputs.map((output, k) => outputRow(output, found[k]));
+    if (study.waves.at(-1).together && fields.length > 1) {
+      rows.push(outputRow({ name: "", label: "All together" }, { score: waves.at(-1).joint ?? 0, unjudged }));
+    }
+    byId("live-fields").replaceChildren(header, ...rows);
     fitTable(byId("live-fields"));
     pictures.forEach((each, k) => each?.paint(found[k].mean, modes.selectedIndex));
     showVerdict(waves, broken);

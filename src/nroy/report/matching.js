@@ -12,14 +12,17 @@ function studentTail(freedom, t) {
 
 const unwarped = ({ centre, width }, value) => (width ? centre + width * Math.sinh(Math.max(-50, Math.min(value, 50))) : value);
 
+// The mean slope of a warp, from a place on its scale to a value in the user's units.
+function secant(warp, middle, target) {
+  const { centre, width } = warp, gap = target - unwarped(warp, middle);
+  if (!width) return 1;
+  return Math.abs(gap) > 1e-6 * width ? (Math.asinh((target - centre) / width) - middle) / gap : 1 / Math.hypot(width, target - centre);
+}
+
 function rangeScore({ rule }, { mean, covariance }) {
   const ends = [rule.lower ?? -Infinity, rule.upper ?? Infinity], middle = rule.origin + rule.slope * mean[0];
   const value = unwarped(rule, middle), nearest = Math.min(Math.max(value, ends[0]), ends[1]);
-  let blur = rule.sigma;
-  if (rule.width) {
-    const secant = (Math.asinh((nearest - rule.centre) / rule.width) - middle) / (nearest - value);
-    blur *= Math.abs(nearest - value) > 1e-6 * rule.width ? secant : 1 / Math.hypot(rule.width, nearest - rule.centre);
-  }
+  const blur = rule.sigma * secant(rule, middle, nearest);
   const own = Math.abs(rule.inflation * rule.slope) * Math.sqrt(covariance[0][0]) + 1e-300, scale = Math.hypot(own, blur);
   const freedom = Math.min(rule.freedom * (scale / own) ** 4, 50);
   const [lower, upper] = ends.map((end) => {
@@ -39,23 +42,43 @@ function misfit(field, { mean, covariance }, a, b) {
   return [dot(whitened, whitened), factor.reduce((total, row, k) => total + 2 * Math.log(row[k]), 0)];
 }
 
-function likelihoodScore(field, moments) {
-  const { rule } = field, least = misfit(field, moments, 0, 1)[1];
-  const logs = rule.mixture.map(([a, b, weight]) => {
-    const [distance, logSize] = misfit(field, moments, a, b);
-    return Math.log(weight) - (distance + logSize - least) / 2;
-  });
+function negativeLogSum(logs) {
   const top = Math.max(...logs);
-  const deviance = -top - Math.log(logs.reduce((total, each) => total + Math.exp(each - top), 0));
+  return -top - Math.log(logs.reduce((total, each) => total + Math.exp(each - top), 0));
+}
+
+// Minus the log of a field's likelihood.
+function deviance(field, moments) {
+  const least = misfit(field, moments, 0, 1)[1];
+  return negativeLogSum(
+    field.rule.mixture.map(([a, b, weight]) => {
+      const [distance, logSize] = misfit(field, moments, a, b);
+      return Math.log(weight) - (distance + logSize - least) / 2;
+    }),
+  );
+}
+
+// The same for an observed number that is emulated on a warped scale, as RangeBound.deviance.
+function warpedDeviance({ rule }, { mean, covariance }, mixture) {
+  const middle = rule.origin + rule.slope * mean[0], value = unwarped(rule, middle), sigma = rule.upper - rule.lower;
+  const own = Math.abs(rule.inflation * rule.slope) * Math.sqrt(covariance[0][0]);
+  const variance = (own / (sigma * secant(rule, middle, rule.observed))) ** 2, miss = (value - rule.observed) / sigma;
+  return negativeLogSum(
+    mixture.map(([a, b, weight]) => Math.log(weight) - (miss ** 2 / (a * variance + b) + Math.log(a * variance + b)) / 2),
+  );
+}
+
+// Pratt's rule, for one field or for a sum: 1 at the threshold.
+function prattScore(rule, deviance) {
   const excess = (deviance + rule.log_mean - rule.threshold) / rule.unit;
-  return Math.max(Math.exp(Math.min(excess, 0)) + Math.max(excess, 0), misfit(field, moments, 1, 1)[0] / rule.value);
+  return Math.exp(Math.min(excess, 0)) + Math.max(excess, 0);
 }
 
 function fieldScore(field, moments) {
   const { rule } = field;
   if (rule.kind === "range") return rangeScore(field, moments);
-  if (rule.kind === "likelihood") return likelihoodScore(field, moments);
-  return ((rule.kind === "field" ? field.error : 0) + misfit(field, moments, 1, 1)[0]) / rule.value;
+  const score = ((rule.kind === "field" ? field.error : 0) + misfit(field, moments, 1, 1)[0]) / rule.value;
+  return rule.kind === "likelihood" ? Math.max(prattScore(rule, deviance(field, moments)), score) : score;
 }
 
 // The mean and variance of the mean squared error.
@@ -91,11 +114,21 @@ function judgeField(field, inputs) {
   return found;
 }
 
-// The worst score that is not tolerated. Limits on RMSE never are. Where a wave has no runs, it passes.
+// The score of the fields' evidence, added up. A range, or a field that repeats another, has no power.
+function jointScore({ together, fields }, found) {
+  if (!together) return 0;
+  const terms = fields.map((field, k) => {
+    if (!field.power) return 0;
+    return field.power * (field.rule.kind === "range" ? warpedDeviance(field, found[k], together.mixture) : deviance(field, found[k]));
+  });
+  return prattScore(together, terms.reduce((a, b) => a + b));
+}
+
+// The worst score that is not tolerated. The sum, and limits on RMSE, never are. Where a wave has no runs, it passes.
 function judgeWave(wave, parameters, values) {
   const inputs = encode(parameters, values), fields = wave.fields.map((field) => judgeField(field, inputs));
   const worst = fields.map((each) => each.score).sort((a, b) => b - a)[wave.tolerate];
-  const score = Math.max(worst, ...fields.map((each) => each.limit));
+  const joint = jointScore(wave, fields), score = Math.max(worst, joint, ...fields.map((each) => each.limit));
   if (!hasRuns(wave.coverage, parameters, values)) {
     return { fields, against: [], score: Math.min(score, wave.coverage.unjudged), unjudged: true };
   }
@@ -103,7 +136,7 @@ function judgeWave(wave, parameters, values) {
     ...(worst >= 1 && fields[k].score >= 1 ? [name] : []),
     ...(fields[k].limit >= 1 ? [`${name} (rmse_at_most)`] : []),
   ]);
-  return { fields, against, score };
+  return { fields, against: against.length ? against : ["the outputs together"], score, joint };
 }
 
 // A metric's 2.5%, 50% and 97.5% points, in the user's units.

@@ -73,8 +73,8 @@ def _overview(wave: Wave) -> page.Block:
         )
     weather = any("variability" in about for about in abouts)
     caption = sentences(
-        "On runs held out from the fit: the share of their variance that is predicted (R²), how many fall inside"
-        " the 95% intervals, and how many would be wrongly ruled out if they were the observations.",
+        "On runs held out from the fit: the share of their variance that is predicted (R²), how many fall"
+        " inside the 95% intervals, and how many would be wrongly ruled out if they were the observations.",
         "A field's R² is over all its cells, weighted by area." if wave.gridded else None,
         "Weather is the share that differs between replicates, which no emulator can predict."
         if weather

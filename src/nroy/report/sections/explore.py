@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from nroy.maths.coverage import SAME, UNJUDGED, Coverage
 from nroy.maths.emulators.gp import estimable, trend
+from nroy.maths.matching.density import LONG_TAILED
 from nroy.report import page
 from nroy.report.drawing import DIM, ORANGE, SIGNED, Axis, line, png
 from nroy.report.field_figures import (
@@ -75,7 +76,7 @@ def _emulated(wave: Wave) -> dict[str, Any]:
             "former": len(own.encoding.former),
         }
 
-    def field(output: Output, last: bool) -> dict[str, Any]:
+    def field(output: Output, last: bool, together: dict[str, Any] | None) -> dict[str, Any]:
         about, projection = output.about, output.reduced.projection()
         needs_rmse = "range" not in about and (last or about["rmse"]["at_most"] is not None)
         return {
@@ -85,18 +86,21 @@ def _emulated(wave: Wave) -> dict[str, Any]:
             "noise": projection.noise,
             "error": projection.error,
             "rule": about["rule"],
+            "power": together["powers"].get(output.name, 0) if together else 0,
             "square": asdict(squared_error(output.maps)) if needs_rmse else None,
             "rmse": about["rmse"] if needs_rmse else None,
         }
 
-    waves = [
-        {
+    def judge(each: Wave) -> dict[str, Any]:
+        rule = (each.summary.get("together") or {}).get("rule")
+        return {
             "tolerate": each.summary["tolerate"],
             "coverage": _coverage(each),
-            "fields": [field(own, each is wave) for own in each.outputs.values()],
+            "together": rule and rule | {"mixture": LONG_TAILED},
+            "fields": [field(own, each is wave, rule) for own in each.outputs.values()],
         }
-        for each in wave.campaign
-    ]
+
+    waves = list(map(judge, wave.campaign))
     unmatched = [{"emulators": emulators(output)} for output in wave.unmatched.values()]
     return plain({"waves": waves, "unmatched": unmatched, "runs": list(runs)})
 

@@ -5,11 +5,18 @@ import numpy as np
 from nroy.report import page
 from nroy.report.results import Output, Wave
 from nroy.report.sections.common import Figures, long_table, titled
-from nroy.report.wording import count, interval, number, percent, quantity, share
+from nroy.report.wording import count, interval, number, percent, quantity, sentences, share
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
-    blocks = [*figures.show("metrics"), *_blame(wave), _predictions(wave), _growth(wave), *_learnt(wave)]
+    blocks = [
+        *figures.show("metrics"),
+        *_together(wave),
+        *_blame(wave),
+        _predictions(wave),
+        _growth(wave),
+        *_learnt(wave),
+    ]
     for output in wave.gridded:
         blocks += titled(wave, output, [page.text(_reach(wave, output)), *figures.slices("match", output)])
     if notes := [f"{name}: {note}" for name, each in wave.outputs.items() for note in each.about["notes"]]:
@@ -18,9 +25,37 @@ def section(wave: Wave, figures: Figures) -> page.Block:
     return page.section("Outputs", *blocks, anchor="outputs")
 
 
+def _together(wave: Wave) -> list[page.Block]:
+    """How much each output adds, where their evidence is added up."""
+    about = wave.summary.get("together")
+    if not about or len(about["fields"]) < 2:
+        return []
+    rows = [
+        [
+            wave.outputs[name].label,
+            page.Cell(bars=[[0, each["share"]]] * 2),
+            f"none: it repeats {about['repeats'][name]}"
+            if name in about["repeats"]
+            else percent(each["share"]),
+            "too little to count" if each["left_without"] is None else share(each["left_without"]),
+        ]
+        for name, each in sorted(about["fields"].items(), key=lambda item: -item[1]["share"])
+    ]
+    pairs = [" and ".join(each["fields"]) for each in about["contradictions"]]
+    caption = sentences(
+        f"How much each output adds. Together they leave {share(wave.summary['nroy_fraction'])}.",
+        f"These contradict one another: {'; '.join(pairs)}." if pairs else "No two contradict one another.",
+    )
+    header = ["Output", "", "Share of the evidence", "Space left without it"]
+    return [page.text(about["assumes"]), *long_table(caption, header, rows, 10, "which add less")]
+
+
 def _blame(wave: Wave) -> list[page.Block]:
-    ranked = sorted(wave.outputs.values(), key=lambda output: -output.about["rules_out"])
-    if len(ranked) == 1:
+    """What each output rules out by itself. One that is part of a sum has only a loose test of its own."""
+    summed = (wave.summary.get("together") or {}).get("fields", ())
+    alone = [output for name, output in wave.outputs.items() if name not in summed]
+    ranked = sorted(alone, key=lambda output: -output.about["rules_out"])
+    if len(wave.outputs) == 1:
         return []
     rows = [
         [
