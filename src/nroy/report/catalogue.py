@@ -15,7 +15,7 @@ from nroy.report.drawing import DIM, GREY, INK, MARKS, ORANGE, SKY, line, symbol
 from nroy.report.emulator_figures import Trial
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.metric_figures import Strip, Tradeoff
-from nroy.report.results import Output, Wave
+from nroy.report.results import VECTORS_SHOWN, Output, Wave
 from nroy.report.views import View
 from nroy.report.wording import percent, sentences, with_units
 from nroy.storage.files import read_json
@@ -186,8 +186,11 @@ def _trials(output: Output) -> list[Trial]:
 
 
 def _validation(output: Output) -> Captioned:
-    figure = emulator_figures.validation_figure(output.label, _trials(output))
-    return figure, "The emulators, tried on runs that they were not given."
+    leading = [Trial(*(part[:, :VECTORS_SHOWN] for part in vars(each).values())) for each in _trials(output)]
+    caption = "The emulators, tried on runs that they were not given."
+    if (vectors := output.about["vectors"]) > VECTORS_SHOWN:
+        caption += f" These are the first {VECTORS_SHOWN} of {vectors} vectors."
+    return emulator_figures.validation_figure(output.label, leading), caption
 
 
 def _metrics_validation(wave: Wave) -> Captioned:

@@ -1,4 +1,4 @@
-// The emulators' predictions, as in maths/emulators/gp.py. Matrices are arrays of rows.
+// The emulators' predictions, as in maths/emulators/gp.py and shared.py. Matrices are arrays of rows.
 
 function dot(a, b, length = a.length) {
   let total = 0;
@@ -32,22 +32,16 @@ function removeAlong(axes, values) {
   });
 }
 
-function correlation(a, b, beta) {
-  let product = 1, total = 0;
-  for (let j = 0; j < beta.length; j++) {
-    const u = Math.sqrt(5) * beta[j] * Math.abs(a[j] - b[j]);
-    product *= 1 + u * (1 + u / 3);
-    total -= u;
-  }
-  return product * Math.exp(total);
+function matern(distance) {
+  const u = Math.sqrt(5) * distance;
+  return (1 + u * (1 + u / 3)) * Math.exp(-u);
 }
 
-// One Gaussian process, for outputs that share it. `terms` are the trend's: 0 is the constant, and j an input.
-function fitProcess(x, outputs, beta, nugget, terms) {
-  const trend = (point) => terms.map((j) => (j ? point[j - 1] : 1));
-  const factor = cholesky(x.length, (i, j) => (i === j ? 1 + nugget : correlation(x[i], x[j], beta)));
-  const trends = x.map(trend), axes = [], lower = [];
-  terms.forEach((_, k) => {
+// One Gaussian process, for outputs that share it. `entry(i, j)` is the runs' covariance with their noise, and
+// `trends` has a row for each. It predicts from a point's covariances with them, its own, its noise and its trend.
+function fitProcess(entry, trends, outputs) {
+  const factor = cholesky(trends.length, entry), axes = [], lower = [];
+  trends[0].forEach((_, k) => {
     const column = solveLower(factor, trends.map((row) => row[k]));
     const along = removeAlong(axes, column), size = Math.sqrt(dot(column, column));
     lower.push([...along, size]);
@@ -55,28 +49,67 @@ function fitProcess(x, outputs, beta, nugget, terms) {
   });
   const residuals = outputs.map((y) => solveLower(factor, y));
   const fitted = residuals.map((y) => removeAlong(axes, y));
-  return (point) => {
-    const near = solveLower(factor, x.map((run) => correlation(point, run, beta)));
-    const own = solveLower(lower, trend(point));
+  return (withRuns, prior, noise, trend) => {
+    const near = solveLower(factor, withRuns), own = solveLower(lower, trend);
     const unsure = own.map((value, k) => value - dot(axes[k], near));
     return {
       means: residuals.map((y, k) => dot(near, y) + dot(own, fitted[k])),
-      variance: Math.max(1 + nugget - dot(near, near) + dot(unsure, unsure), nugget),
+      variance: Math.max(prior - dot(near, near) + dot(unsure, unsure), 0) + noise,
     };
+  };
+}
+
+// A correlation for each output, or one for all. Of the trend's `terms`, 0 is the constant and j an input.
+function fitSeparate({ outputs, joint, beta, nugget, terms, covariance }, x) {
+  const trend = (point) => terms.map((j) => (j ? point[j - 1] : 1));
+  const processes = (joint ? [outputs] : outputs.map((y) => [y])).map((group, k) => {
+    const correlation = (a, b) => beta[k].reduce((product, each, j) => product * matern(each * Math.abs(a[j] - b[j])), 1);
+    const process = fitProcess((i, j) => (i === j ? 1 + nugget[k] : correlation(x[i], x[j])), x.map(trend), group);
+    return (point) => process(x.map((run) => correlation(point, run)), 1, nugget[k], trend(point));
+  });
+  return (point) => {
+    const found = processes.map((process) => process(point));
+    return {
+      mean: found.flatMap((each) => each.means),
+      covariance: covariance.map((row, i) => row.map((value) => value * found[joint ? 0 : i].variance)),
+    };
+  };
+}
+
+// One kernel for all outputs, which are independent along `turn`. Those with equal nuggets share a process.
+function fitShared({ outputs, kernel: { frame, beta, slope, weights }, turn, nugget, scale }, x) {
+  const placed = (point) => point.map((value, j) => (value - frame.centre[j]) / (frame.upper[j] - frame.lower[j] || 1));
+  const describe = (point) => {
+    const inside = placed(point.map((value, j) => Math.min(Math.max(value, frame.lower[j]), frame.upper[j])));
+    const features = [1, ...inside, dot(inside, inside) / inside.length], u = placed(point);
+    const [signal, noise] = [0, 1].map((k) => Math.exp(dot(features, weights.map((row) => row[k]))));
+    const node = u.map((value, j) => value * beta[j]);
+    return { u, node, signal, noise: noise ** 2, withCentre: matern(Math.sqrt(dot(node, node))) };
+  };
+  const covariance = (a, b) => {
+    const distance = Math.sqrt(a.node.reduce((total, value, j) => total + (value - b.node[j]) ** 2, 0));
+    return a.signal * b.signal * (matern(distance) - a.withCentre - b.withCentre + 1) + slope ** 2 * dot(a.u, b.u);
+  };
+  const runs = x.map(describe), between = runs.map((a, i) => runs.slice(0, i + 1).map((b) => covariance(a, b)));
+  const groups = [...new Set(nugget)].map((ratio) => {
+    const members = nugget.flatMap((each, k) => (each === ratio ? k : []));
+    const entry = (i, j) => between[i][j] + (i === j ? ratio * runs[i].noise : 0);
+    return { ratio, members, process: fitProcess(entry, x.map(() => [1]), members.map((k) => outputs[k])) };
+  });
+  return (inputs) => {
+    const point = describe(inputs), withRuns = runs.map((run) => covariance(point, run)), means = [], variances = [];
+    for (const { ratio, members, process } of groups) {
+      const found = process(withRuns, covariance(point, point), ratio * point.noise, [1]);
+      members.forEach((k, place) => ([means[k], variances[k]] = [found.means[place], scale[k] * found.variance]));
+    }
+    const scaled = turn.map((row) => row.map((value, k) => value * variances[k]));
+    return { mean: turn.map((row) => dot(row, means)), covariance: scaled.map((a) => turn.map((b) => dot(a, b))) };
   };
 }
 
 // A function from the emulators' inputs to the mean and covariance of a field's coefficients.
 function fitEmulators(stored, runs) {
-  const x = stored.runs.map((row) => runs[row]);
-  const groups = stored.joint ? [stored.outputs] : stored.outputs.map((y) => [y]);
-  const processes = groups.map((outputs, k) => fitProcess(x, outputs, stored.beta[k], stored.nugget[k], stored.terms));
+  const predict = (stored.kernel ? fitShared : fitSeparate)(stored, stored.runs.map((row) => runs[row]));
   const former = Array(stored.former).fill(0); // inputs in which only the runs differ
-  return (inputs) => {
-    const found = processes.map((process) => process([...inputs, ...former]));
-    return {
-      mean: found.flatMap((each) => each.means),
-      covariance: stored.covariance.map((row, i) => row.map((value) => value * found[stored.joint ? 0 : i].variance)),
-    };
-  };
+  return (inputs) => predict([...inputs, ...former]);
 }

@@ -1,6 +1,15 @@
 // The sliders. `study` is written by sections/explore.py.
 
-const study = JSON.parse(document.getElementById("study").textContent);
+const bytesOf = (base64) => Uint8Array.from(atob(base64), (character) => character.charCodeAt(0)).buffer;
+
+// A matrix comes as the bytes of its numbers, which take half the room of their digits.
+function unpack(_, value) {
+  if (!value?.packed) return value;
+  const numbers = new Float64Array(bytesOf(value.packed)), width = value.columns;
+  return Array.from({ length: numbers.length / width }, (_, i) => [...numbers.subarray(i * width, (i + 1) * width)]);
+}
+
+const study = JSON.parse(document.getElementById("study").textContent, unpack);
 const byId = (id) => document.getElementById(id);
 
 function element(tag, properties = {}, ...children) {
@@ -45,8 +54,7 @@ function slider(parameter, j, values, changed) {
 
 // A canvas behind a figure whose fields are transparent, and a function that paints coefficients on it.
 function picture(stored) {
-  const bytes = Uint8Array.from(atob(stored.values), (character) => character.charCodeAt(0));
-  const packed = new Int16Array(bytes.buffer), size = packed.length / stored.steps.length;
+  const packed = new Int16Array(bytesOf(stored.values)), size = packed.length / stored.steps.length;
   const canvas = element("canvas", { width: stored.width, height: stored.height });
   const image = element("img", { width: stored.width, height: stored.height, alt: stored.title });
   const pen = canvas.getContext("2d"), perSlice = size / stored.boxes.length;
@@ -88,7 +96,7 @@ function picture(stored) {
 
   function paint(mean, mode) {
     const frame = stored.frames[mode], values = new Float32Array(size);
-    const weights = mode ? [0, ...mean.map((value, k) => value - stored.reference[k])] : [1, ...mean];
+    const weights = [1 - mode, ...stored.reference.map((value, k) => mean[k] - mode * value)];
     weights.forEach((weight, k) => {
       const scaled = weight * stored.steps[k];
       for (let cell = 0; cell < size; cell++) values[cell] += scaled * packed[k * size + cell];

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nroy.maths.emulators.gp import Emulators
+from nroy.maths.emulators.folds import Processes
 from nroy.maths.matching.validation import NORMAL_95, coefficient_scores
 from nroy.maths.space import Space
 from nroy.report.views import View, view_of
@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # the report need not load what searched for them
 
 SLICES_SHOWN = 4  # of a field's seasons or levels; the rest are folded away
 MOST_SLICES = 24
+VECTORS_SHOWN = 30  # of up to 100; the later ones are too many to tell apart, and too faint to see
 # These four are judgements.
 _LEAST_SKILL = 0.2  # below it, an emulator's Sobol indices describe its own noise
 _TRIED = 64  # corners of the box, and as many points inside it, at which a field's reach is emulated
@@ -74,12 +75,12 @@ class Output:
         return read_reduced(self.folder.file(self.name, "basis.nc"))
 
     @cached_property
-    def _fitted(self) -> tuple[Emulators, dict[str, Any]]:
+    def _fitted(self) -> tuple[Processes, dict[str, Any]]:
         fit, checks = read_fit(self.folder.file(self.name, "emulator.nc"))
         return fit.emulators, checks
 
     @property
-    def emulators(self) -> Emulators:
+    def emulators(self) -> Processes:
         return self._fitted[0]
 
     @property

@@ -9,7 +9,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nroy.maths.coverage import SAME, UNJUDGED, Coverage
+from nroy.maths.emulators.folds import Processes
 from nroy.maths.emulators.gp import estimable, trend
+from nroy.maths.emulators.shared import SharedEmulators
 from nroy.maths.matching.density import LONG_TAILED
 from nroy.report import page
 from nroy.report.drawing import DIM, ORANGE, SIGNED, Axis, line, png
@@ -22,13 +24,14 @@ from nroy.report.field_figures import (
     limits_of,
     lines_figure,
 )
-from nroy.report.results import Output, Wave
+from nroy.report.results import VECTORS_SHOWN, Output, Wave
 from nroy.report.sections.common import by_influence, target_text
 from nroy.report.wording import parameter_title, with_units
 from nroy.storage.files import plain
 from nroy.storage.rmse import squared_error
 
-MOST_BYTES = 4_000_000  # of emulators
+# These are judgements.
+MOST_BYTES = 8_000_000  # of emulators, so that the page can still be sent by mail
 MOST_WORK = 1e10  # multiplications to factorise them, which a browser does in some seconds
 _MAP_VALUES = 600_000  # of all fields' vectors together; maps are thinned to fit
 _MAP_CELLS = 20_000
@@ -38,12 +41,7 @@ _ROOM = 830  # beside the sliders
 
 def section(wave: Wave) -> page.Block:
     fields = [output for each in wave.campaign for output in each.outputs.values()]
-    work = sum(
-        (1 if each.joint else len(each.nugget))
-        * len(each.x) ** 2
-        * (len(each.x) / 6 + 3 * each.beta.shape[1])
-        for each in (output.emulators for output in (*fields, *wave.unmatched.values()))
-    )
+    work = sum(_work(output.emulators) for output in (*fields, *wave.unmatched.values()))
     stored = _emulated(wave) if work <= MOST_WORK else None
     if stored is None or len(json.dumps(stored)) > MOST_BYTES:
         words = (
@@ -58,36 +56,63 @@ def section(wave: Wave) -> page.Block:
     return page.section("Explore", page.text(words), {"explorer": stored | _shown(wave)}, anchor="explore")
 
 
+def _work(emulators: Processes) -> float:
+    """Multiplications for the browser to fill and factorise each distinct covariance."""
+    runs, inputs = emulators.x.shape
+    if isinstance(emulators, SharedEmulators):
+        distinct = len(set(emulators.nugget))
+    else:
+        distinct = 1 if emulators.joint else len(emulators.nugget)
+    return distinct * runs**2 * (runs / 6 + 3 * inputs)
+
+
+def _packed(matrix: np.ndarray) -> dict[str, Any]:
+    """As `unpack` in explorer.js reads it."""
+    return {"packed": base64.b64encode(matrix.astype("<f8").tobytes()).decode(), "columns": matrix.shape[1]}
+
+
 def _emulated(wave: Wave) -> dict[str, Any]:
     """Each run's inputs are stored once, however many emulators were fitted to it."""
     runs: dict[tuple[float, ...], int] = {}
 
     def emulators(output: Output) -> dict[str, Any]:
         own = output.emulators
-        inputs, distinct = own.encoding(own.x), 1 if own.joint else None
-        return {
+        inputs = own.encoding(own.x)
+        common = {
             "runs": [runs.setdefault(tuple(row), len(runs)) for row in inputs.tolist()],
-            "outputs": own.y.T,
+            "former": len(own.encoding.former),
+        }
+        if isinstance(own, SharedEmulators):
+            return common | {
+                "outputs": _packed((own.y @ own.turn).T),
+                "kernel": asdict(own.kernel),
+                "turn": _packed(own.turn),
+                "nugget": own.nugget,
+                "scale": own.scale,
+            }
+        distinct = 1 if own.joint else None
+        return common | {
+            "outputs": _packed(own.y.T),
             "beta": own.beta[:distinct],
             "nugget": own.nugget[:distinct],
             "terms": estimable(trend(inputs, own.linear)),
             "joint": own.joint,
             "covariance": own.covariance,
-            "former": len(own.encoding.former),
         }
 
     def field(output: Output, last: bool, together: dict[str, Any] | None) -> dict[str, Any]:
         about, projection = output.about, output.reduced.projection()
         needs_rmse = "range" not in about and (last or about["rmse"]["at_most"] is not None)
+        square = squared_error(output.maps) if needs_rmse else None
         return {
             "name": output.name,
             "emulators": emulators(output),
             "target": projection.target,
-            "noise": projection.noise,
+            "noise": _packed(projection.noise),
             "error": projection.error,
             "rule": about["rule"],
             "power": together["powers"].get(output.name, 0) if together else 0,
-            "square": asdict(squared_error(output.maps)) if needs_rmse else None,
+            "square": square and asdict(square) | {"gram": _packed(square.gram)},
             "rmse": about["rmse"] if needs_rmse else None,
         }
 
@@ -203,7 +228,7 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     """Two frames with nothing in them, for the bias and for its change, and the vectors to paint there."""
     maps, fields = output.maps, wave.gridded
     view = output.views[0].thinned(
-        min(_MAP_CELLS, _MAP_VALUES // sum(1 + each.about["vectors"] for each in fields))
+        min(_MAP_CELLS, _MAP_VALUES // sum(1 + min(each.about["vectors"], VECTORS_SHOWN) for each in fields))
     )
     reference, bias = output.emulators.predict(rival[None])[0][0], maps.mean - maps.observations
     start = maps.mean + reference @ maps.vectors
@@ -230,7 +255,7 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     boxes = [
         [round(each) for each in (b.x0, height - b.y1, *b.size)] for b in (a.bbox for a in field_axes(figure))
     ]
-    values = np.vstack([bias[view.cells.ravel()], maps.vectors[:, view.cells.ravel()]])
+    values = np.vstack([bias[view.cells.ravel()], maps.vectors[:VECTORS_SHOWN, view.cells.ravel()]])
     steps = np.maximum(np.abs(values).max(1), 1e-300) / 32767
     picture = {
         "title": f"The emulated {output.name}",
@@ -240,7 +265,7 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
         "boxes": boxes,
         "values": base64.b64encode(np.round(values / steps[:, None]).astype("<i2").tobytes()).decode(),
         "steps": steps,
-        "reference": reference,
+        "reference": reference[:VECTORS_SHOWN],
     }
     if view.is_line:
         used = (view.cells[:, 0] >= 0).astype(int)
