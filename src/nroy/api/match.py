@@ -91,7 +91,8 @@ class Match(Results):
 
     design        a DataFrame or mapping, with a `run` column and one for each parameter
     ensemble      the field, with a `run` dimension; its name starts the names of the results
-    observations  the field as observed; for a scalar also a number, or a range as {"min": ..., "max": ...}
+    observations  the field as observed, or a DataFrame of stations or times; for a scalar also a number, or
+                  a range as {"min": ..., "max": ...}
     regressor     any scikit-learn regressor whose `predict` takes `return_std`, in place of RobustGaSP
     observed      the observations' own `select`, `variable` or `units`
     best_by       a configuration's `best.by`
