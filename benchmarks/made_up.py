@@ -1,6 +1,7 @@
 """Made-up models of other kinds than the toy. Each gives points of the unit cube and their output."""
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 
@@ -42,3 +43,19 @@ def blowing_up(runs, rng):
         )
     fields[:, np.sin(2 * east) * np.cos(3 * north) > 0.4] = np.nan
     return x, xr.DataArray(fields, {"lat": lat, "lon": lon}, ("run", "lat", "lon")), unstable
+
+
+def metric_table(runs, parameters, metrics, rng):
+    """Metrics of three shared drivers and a few parameters each, with some weather. Some are skewed."""
+    x = rng.random((runs, parameters))
+    centred = 2 * x - 1
+    drivers = np.sin(
+        centred @ rng.normal(0, 1.2 / np.sqrt(parameters), (parameters, 3)) + rng.normal(0, 0.5, 3)
+    )
+    columns = {}
+    for k in range(metrics):
+        a, b, c = centred.T[rng.permutation(parameters)[:3]]
+        value = drivers @ rng.normal(0.5, 0.7, 3) + rng.normal(0, 0.5, 4) @ [a, b, a * c, c**2]
+        value = value / value.std() + rng.normal(0, 0.05, runs)
+        columns[f"m{k}"] = np.exp(0.7 * value) if k % 4 == 3 else value
+    return x, pd.DataFrame(columns)

@@ -81,3 +81,16 @@ def twin(number):
     held, *rows = rng.permutation(len(x))[: TRAINING + 1]
     runs = field.isel(run=rows).assign_coords(run=np.arange(TRAINING))
     return Twin(source, about, x[rows], runs, x[held], field.isel(run=held, drop=True), bias)
+
+
+def three_field_twin(number):
+    """E3SM's three fields, with their real biases moved alike: design, runs, truth and observations."""
+    rng, (x, runs) = np.random.default_rng([13, number]), _ensemble("E3SM")
+    seasons = np.sort(rng.permutation(4)[: rng.choice([1, 1, 2, 4])])
+    shift, flip, size = rng.integers(4), rng.choice([1, -1]), rng.choice([0.3, 1])
+    runs = runs[["RELHUM", "T", "U"]].isel(season=seasons).sel(plev=slice(None, 10000))
+    held, *rows = rng.permutation(len(x))[: TRAINING + 1]
+    observed = runs.isel(run=held, drop=True).copy(deep=True)
+    for name, field in observed.items():
+        field += size * _real_bias(name, 10000)[(seasons + shift) % 4, :, ::flip]
+    return x[rows], runs.isel(run=rows).assign_coords(run=np.arange(TRAINING)), x[held], observed

@@ -35,7 +35,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     before, entering = Before.of(folder), entering_points(folder, space, seed, STORED)
     matched = {name: field for name, field in job.fields.items() if field.kind != "predicted"}
     earlier = read_campaign(folder.earlier).waves
-    fitted = {name: _read_field(job, name) for name in matched}
+    fitted = {name: read_field(job, name) for name in matched}
     covered = earlier[-1].coverage if earlier else None
     judged = judge_wave(fitted, matching, space, seed, entering, covered, threads)
     wave, fields, rmse, criterion = judged.wave, judged.fields, judged.rmse, judged.criterion
@@ -123,7 +123,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     write_json(folder.summary, summary)
 
 
-def _read_field(job: EvaluateJob, name: str) -> Fitted:
+def read_field(job: EvaluateJob, name: str) -> Fitted:
+    """From the wave's folder."""
     basis, data = job.folder.file(name, "basis.nc"), str(Path(job.folder.results, job.data[name]))
     fit, checks = read_fit(job.folder.file(name, "emulator.nc"))
     maps = partial(read_maps, basis)
