@@ -28,14 +28,16 @@ from nroy.maths.matching.together import Evidence, Observed, find_repeats, rules
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 from nroy.stages.evaluate_wave import evaluate_wave, read_field
+from nroy.stages.find_basis import reduce_field
 
 import made_up
 from common import ROOT, SHARED, print_table
 from helpers import run_field
-from twin_cases import three_field_twin
+from twin_cases import three_field_twins
 
 FIRST = 100
 EDITIONS = (2, 3)
+TWINS = 4  # of one design
 TRUTHS = 100  # of a table, for each correlation of the noise
 MAPPED = 12  # of those, whose space is measured
 
@@ -71,7 +73,38 @@ def in_unit_cube(x, ensemble, fields, edition):
 def judged_wave(config):
     job = fitted_wave(config)[1]
     fitted = {name: read_field(job, name) for name in job.fields}
-    return fitted, judge_wave(fitted, job.matching, job.space, job.seed, job.space.sample(job.seed, 4000))
+    return fitted, judge(job, fitted)
+
+
+def judge(job, fitted):
+    return judge_wave(fitted, job.matching, job.space, job.seed, job.space.sample(job.seed, 4000))
+
+
+def reobserved(field, observed, learnt=None):
+    """As a scenario with `reuse_emulators` has it: W is learnt again, unless `learnt` has done so already."""
+    data, old, config = field.data(), field.reduced, field.config
+    data = replace(data, observations=observed.transpose(*data.layout.grid.dims).values[data.layout.mask])
+    reduced, maps = reduce_field(
+        data, old.rows, config.error, config.extraction, old.settings, None, basis=old.basis, earlier=learnt
+    )
+    return replace(field, reduced=reduced, maps=lambda: maps, data=lambda: data)
+
+
+def twin_waves(number):
+    """Each twin's edition, truth and wave, for one design."""
+    fields = {name: {"observations": "obs.nc", "error": {"discrepancy": "learn"}} for name in FIELDS}
+    (x, runs, cases), learnt = three_field_twins(number, TWINS), {}
+    with scratch():
+        runs.to_netcdf("ensemble.nc")
+        cases[0][1].to_netcdf("obs.nc")
+        for edition in EDITIONS:
+            job = fitted_wave(in_unit_cube(x, "ensemble.nc", fields, edition))[1]
+            fitted = {name: read_field(job, name) for name in fields}
+            for k, (truth, observed) in enumerate(cases):
+                for name in fields if k else ():
+                    fitted[name] = reobserved(fitted[name], observed[name], learnt.get((k, name)))
+                    learnt[k, name] = fitted[name].maps()
+                yield edition, truth, judge(job, fitted).wave
 
 
 def share_left(wave, points):
@@ -87,23 +120,20 @@ def percent(share):
     return f"{100 * share:.2g}%"
 
 
-def twins(count=100, first=FIRST):
+def twins(count=25, first=FIRST):
     """Three biased fields of E3SM under `learn`."""
-    fields = {name: {"observations": "obs.nc", "error": {"discrepancy": "learn"}} for name in FIELDS}
     points, found = np.random.default_rng(1).random((4000, 5)), {edition: [] for edition in EDITIONS}
     for number in range(first, first + count):
-        x, runs, truth, observed = three_field_twin(number)
-        with scratch():
-            runs.to_netcdf("ensemble.nc")
-            observed.to_netcdf("obs.nc")
-            for edition, rows in found.items():
-                wave = judged_wave(in_unit_cube(x, "ensemble.nc", fields, edition))[1].wave
-                rows.append((wave.score(truth[None])[0] < 1, share_left(wave, points)))
-        print(number, *(f"{rows[-1][0]:d} {rows[-1][1]:.3g}," for rows in found.values()), file=sys.stderr)
+        for edition, truth, wave in twin_waves(number):
+            found[edition].append((wave.score(truth[None])[0] < 1, share_left(wave, points)))
+        print(number, *(np.round(rows[-TWINS:], 3).tolist() for rows in found.values()), file=sys.stderr)
     columns = {edition: np.transpose(rows) for edition, rows in found.items()}
     print_table(
         ["edition", "twins", "truths kept", "space left"],
-        [[key, count, int(kept.sum()), percent(geometric(left))] for key, (kept, left) in columns.items()],
+        [
+            [key, len(kept), int(kept.sum()), percent(geometric(left))]
+            for key, (kept, left) in columns.items()
+        ],
     )
 
 

@@ -83,14 +83,19 @@ def twin(number):
     return Twin(source, about, x[rows], runs, x[held], field.isel(run=held, drop=True), bias)
 
 
-def three_field_twin(number):
-    """E3SM's three fields, with their real biases moved alike: design, runs, truth and observations."""
+def three_field_twins(number, count):
+    """E3SM's three fields, with their real biases moved alike. Gives a design and its runs, and twins of it.
+
+    Each twin is a truth and its observations.
+    """
     rng, (x, runs) = np.random.default_rng([13, number]), _ensemble("E3SM")
     seasons = np.sort(rng.permutation(4)[: rng.choice([1, 1, 2, 4])])
-    shift, flip, size = rng.integers(4), rng.choice([1, -1]), rng.choice([0.3, 1])
     runs = runs[["RELHUM", "T", "U"]].isel(season=seasons).sel(plev=slice(None, 10000))
-    held, *rows = rng.permutation(len(x))[: TRAINING + 1]
-    observed = runs.isel(run=held, drop=True).copy(deep=True)
-    for name, field in observed.items():
-        field += size * _real_bias(name, 10000)[(seasons + shift) % 4, :, ::flip]
-    return x[rows], runs.isel(run=rows).assign_coords(run=np.arange(TRAINING)), x[held], observed
+    rows, held = np.split(rng.permutation(len(x))[: TRAINING + count], [TRAINING])
+    shift, flip, size, twins = rng.integers(4), rng.choice([1, -1]), rng.choice([0.3, 1]), []
+    for run in held:
+        observed = runs.isel(run=run, drop=True).astype(float)
+        for name, field in observed.items():
+            field += size * _real_bias(name, 10000)[(seasons + shift) % 4, :, ::flip]
+        twins.append((x[run], observed))
+    return x[rows], runs.isel(run=rows).assign_coords(run=np.arange(TRAINING)), twins

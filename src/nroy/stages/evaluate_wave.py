@@ -6,7 +6,14 @@ from pathlib import Path
 from nroy.config.compute import Compute
 from nroy.diagnostics.advice import Emptied, empty_advice, terminal_advice
 from nroy.diagnostics.best import tune
-from nroy.diagnostics.exploration import Entering, entering_points, explore, samples_record, search
+from nroy.diagnostics.exploration import (
+    Entering,
+    entering_points,
+    explore,
+    samples_record,
+    search,
+    search_within,
+)
 from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion
@@ -42,7 +49,9 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     campaign, pool = Campaign((*earlier, wave)), criterion.pool
 
     left = Entering(entering, before.fraction, before.error)
-    found = explore(campaign, left, matching.samples, seed, threads, compute.model_dump())
+    found = explore(
+        campaign, left, matching.samples, seed, threads, compute.model_dump(), matching.search_within
+    )
     shares = dict(zip(fields, shares_ruled_out(found.tally, wave, entering).T, strict=True))
     described = {
         name: describe(field, criterion, job.data[name], shares[name], rmse[name].record)
@@ -109,6 +118,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         if before.fraction:
             emptied = Emptied(campaign, found.nearest, entering, before.fraction, space.default_point())
             searcher = partial(search, d=len(space), seed=seed, threads=threads, mix=False)
+            if earlier and matching.search_within:
+                searcher = partial(search_within, entering=left, seed=seed, threads=threads, mix=False)
             summary["advice"], reasons = empty_advice(emptied, judged, described, searcher)
         lines = [f"{each.field}: {each.text}" if each.field else each.text for each in reasons]
         summary |= {

@@ -146,7 +146,7 @@ class _WarpedPredictions(_Predictions):
 
 def _predictions(bound: Bound, axes: Uncorrelated, pool: np.ndarray) -> _Predictions:
     if isinstance(bound, RangeBound):
-        return _WarpedPredictions.of(bound, *axes.moments(pool))
+        return _WarpedPredictions.of(bound.restated(0.0, 1 / axes.turn[0, 0]), *axes.moments(pool))
     return _Predictions(*axes.moments(pool), axes.noise)
 
 
@@ -305,7 +305,7 @@ def _stand_ins(field: Evidence, runs: _Runs, pool: np.ndarray) -> Iterator[_Stan
         mean, variance = axes.moments(runs.x[lacking])
         drawn = mean.T + np.sqrt(variance.T) * runs.rng.standard_normal((runs.draws, *mean.T.shape))
         if isinstance(bound, RangeBound):
-            observed = bound.values(drawn) + bound.stated_sigma * runs.noise(
+            observed = bound.values(drawn / axes.turn[0, 0]) + bound.stated_sigma * runs.noise(
                 lacking, numbers, bound.values(y), 1
             )
         else:
