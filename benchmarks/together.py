@@ -22,9 +22,10 @@ from threadpoolctl import threadpool_limits
 from nroy import Study
 from nroy.diagnostics.judging import observed_anew
 from nroy.diagnostics.ranges import FittedMetric
+from nroy.diagnostics.together import evidence_of
 from nroy.diagnostics.wave import judge_wave
 from nroy.maths.matching.ranges import Candidate, RangeBound, calibrated_ranges
-from nroy.maths.matching.together import Evidence, Observed, find_repeats, rules_for
+from nroy.maths.matching.together import Observed, find_repeats, rules_for
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 from nroy.stages.evaluate_wave import evaluate_wave, read_field
@@ -187,10 +188,7 @@ class Table:
         """The threshold depends on the observations only through which fields are taken for repeats."""
         criterion, states = self.criterion, self.judged.fields
         evidence = {
-            name: Evidence(
-                fields[name], f.fit, f.reduced.whitened, f.reduced.settings, f.reduced.details["ids"]
-            )
-            for name, f in states.items()
+            name: evidence_of(replace(f, matcher=fields[name]), criterion) for name, f in states.items()
         }
         repeats = find_repeats(evidence)
         distinct = {name: each for name, each in evidence.items() if name not in repeats}

@@ -152,6 +152,19 @@ def test_one_wild_run_does_not_set_the_threshold_but_two_do():
     assert threshold(1) < 7 and threshold(2) > 100
 
 
+def test_only_runs_in_the_judged_space_set_the_threshold_and_each_setting_once():
+    rng = np.random.default_rng(6)
+    scores, x, folds = rng.exponential(1, (40, 120)) - 3, rng.random((120, 2)), np.arange(120) % 8
+
+    def threshold(inside, x=x, outside=-500):
+        kept = np.arange(120) < inside
+        return HeldOutScores(np.where(kept, scores, outside), folds, 1.0).standing(x, kept).threshold(0.995)
+
+    first = HeldOutScores(scores[:, :30], folds[:30], 1.0).threshold(0.995)
+    assert threshold(30) == first == threshold(120, np.tile(x[:30], (4, 1))) < 3
+    assert threshold(5) == pytest.approx(np.log(400)) and threshold(5, outside=50) >= 50
+
+
 @pytest.mark.parametrize("tolerate", [0, 2])
 def test_a_waves_risk_is_shared_and_the_order_of_its_fields_changes_no_verdict(tolerate):
     wave = Matching(level=0.99, level_for="wave", tolerate=tolerate)

@@ -24,10 +24,17 @@ class Criterion:
     seed: int
     pool: np.ndarray  # uniform points of the space that the wave starts from
     own_share: float = 1.0  # of a field's risk that its own test takes; the fields together take the rest
+    outside: frozenset[str] = frozenset()  # the runs that lie outside that space
 
     @classmethod
     def of(cls, matching: Matching, fields: int, seed: int, pool: np.ndarray) -> Self:
         return cls(matching.bound, matching.field_level(fields), seed, pool)
+
+    def inside(self, reduced: Reduced) -> np.ndarray:
+        """Which of a field's training runs stand for the space that the wave starts from."""
+        if not self.outside:
+            return np.ones(len(reduced.x), bool)
+        return np.array([run not in self.outside for run in reduced.details["ids"]])
 
     def joint_level(self, fields: int) -> float:
         """For so many fields together. Like any level, it is a half at least."""
@@ -42,10 +49,14 @@ def matcher_for(reduced: Reduced, fit: Fit, criterion: Criterion) -> FieldMatche
     if reduced.details.get("learnt"):
         return field.under(learnt_bound(field, level, criterion.pool, criterion.own_share))
     if kind == "likelihood":
+        seed, pool, share, inside = (
+            criterion.seed,
+            criterion.pool,
+            criterion.own_share,
+            criterion.inside(reduced),
+        )
         return field.under(
-            calibrated_likelihood(
-                field, whitened, fit, settings, level, criterion.seed, criterion.pool, criterion.own_share
-            )
+            calibrated_likelihood(field, whitened, fit, settings, level, seed, pool, share, inside)
         )
     if kind == "calibrated":
         value = calibrated_bound(whitened, fit, settings, level, criterion.seed)

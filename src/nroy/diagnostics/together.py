@@ -40,6 +40,14 @@ class TogetherSummary(TypedDict):
     assumes: str
 
 
+def evidence_of(field: FieldState, criterion: Criterion) -> Evidence:
+    """What the mathematics needs of a field."""
+    reduced, inside = field.reduced, criterion.inside(field.reduced)
+    return Evidence(
+        field.matcher, field.fit, reduced.whitened, reduced.settings, reduced.details["ids"], inside
+    )
+
+
 @dataclass(frozen=True)
 class Sum:
     """The rule for all of a wave's likelihoods, and for them less each one."""
@@ -51,11 +59,7 @@ class Sum:
     @classmethod
     def of(cls, fields: Mapping[str, FieldState], criterion: Criterion, each_less: bool = True) -> Self:
         """The sum takes the risk that the fields' own tests have given up."""
-        evidence = {
-            name: Evidence(f.matcher, f.fit, f.reduced.whitened, f.reduced.settings, f.reduced.details["ids"])
-            for name, f in fields.items()
-            if f.matcher.has_likelihood
-        }
+        evidence = {name: evidence_of(f, criterion) for name, f in fields.items() if f.matcher.has_likelihood}
         repeats = find_repeats(evidence)
         distinct = {name: each for name, each in evidence.items() if name not in repeats}
         dropped = list(distinct) if each_less and len(distinct) > 1 else []

@@ -16,13 +16,14 @@ from nroy.diagnostics.rmse import FieldRmse, measure_rmse, rmse_limits
 from nroy.diagnostics.together import Sum
 from nroy.execution.parallel import thread_map
 from nroy.findings import Finding
-from nroy.maths.coverage import Coverage
 from nroy.maths.emulators.folds import Fit
 from nroy.maths.matching.likelihood import GATE_SHARE, POOL
-from nroy.maths.matching.matchers import WaveMatcher
+from nroy.maths.matching.matchers import Campaign, WaveMatcher
 from nroy.maths.space import Space
 from nroy.storage.basis_file import Maps, Reduced
 from nroy.storage.data_file import Data
+
+_SLACK = 0.01  # of a range or a score: a run that was designed on an edge may be rounded over it
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,13 @@ def judge_wave(
     space: Space,
     seed: int,
     entering: np.ndarray,
-    earlier: Coverage | None = None,
+    earlier: tuple[WaveMatcher, ...] = (),
     threads: int = 1,
 ) -> Judged:
-    """`entering` holds uniform points of what the earlier waves left, and `earlier` their coverage."""
+    """`entering` holds uniform points of what the `earlier` waves left."""
     pool = entering[:POOL] if len(entering) else space.sample(seed, POOL)
-    criterion = Criterion.of(matching, len(fitted), seed, pool)
+    outside = _runs_outside(fitted, space, Campaign(earlier))
+    criterion = replace(Criterion.of(matching, len(fitted), seed, pool), outside=outside)
     together = matching.together and sum(each.config.kind != "range" for each in fitted.values()) > 1
     if together:
         criterion = replace(criterion, own_share=GATE_SHARE)
@@ -80,7 +82,8 @@ def judge_wave(
         for name, each in fitted.items()
     }
     added = Sum.of(fields, criterion) if together else None
-    coverage, findings = survey(space, [each.reduced for each in fitted.values()], earlier, entering)
+    covered = earlier[-1].coverage if earlier else None
+    coverage, findings = survey(space, [each.reduced for each in fitted.values()], covered, entering)
     wave = WaveMatcher(
         {name: each.matcher for name, each in fields.items()},
         matching.tolerate,
@@ -89,6 +92,17 @@ def judge_wave(
         coverage=coverage,
     )
     return Judged(wave.in_best_order(pool), criterion, fields, rmse, added, findings)
+
+
+def _runs_outside(fitted: Mapping[str, Fitted], space: Space, earlier: Campaign) -> frozenset[str]:
+    """Training runs that lie outside the box, break a constraint, or are ruled out by the earlier waves."""
+    runs: dict[str, np.ndarray] = {}
+    for each in fitted.values():
+        runs.update(zip(each.reduced.details["ids"], each.reduced.x[:, : len(space)], strict=True))
+    x = np.array(list(runs.values()))
+    inside = np.all(np.abs(x - 0.5) < 0.5 + _SLACK, axis=1) & space.allows(x)
+    inside &= earlier.score(x, 1 + _SLACK) < 1 + _SLACK
+    return frozenset(run for run, kept in zip(runs, inside, strict=True) if not kept)
 
 
 def _with_bounds(

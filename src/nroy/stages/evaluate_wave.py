@@ -43,8 +43,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
     matched = {name: field for name, field in job.fields.items() if field.kind != "predicted"}
     earlier = read_campaign(folder.earlier).waves
     fitted = {name: read_field(job, name) for name in matched}
-    covered = earlier[-1].coverage if earlier else None
-    judged = judge_wave(fitted, matching, space, seed, entering, covered, threads)
+    judged = judge_wave(fitted, matching, space, seed, entering, earlier, threads)
     wave, fields, rmse, criterion = judged.wave, judged.fields, judged.rmse, judged.criterion
     campaign, pool = Campaign((*earlier, wave)), criterion.pool
 

@@ -7,6 +7,7 @@ for a learnt discrepancy it comes from Markov's inequality.
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -24,6 +25,7 @@ POOL = 1024  # points over which the density is averaged
 DRAWS = 2500  # noisy observations in all, over the held-out runs
 TAIL = 0.3  # the share of scores taken to follow an exponential tail
 PRIOR_RUNS = 40  # how many runs of that tail its usual scale is worth
+FEW_RUNS = 15  # fewer cannot show a tail
 GATE_SHARE = 0.1  # of the chance of a mistake
 # Bias along the basis cannot be told from a change of parameters, so its size is unknown however well the
 # rest is learnt. Real biases lie mostly along the leading vectors, so large scales weigh most.
@@ -40,8 +42,24 @@ class HeldOutScores:
     scores: np.ndarray  # (draws, runs)
     fold: np.ndarray  # (runs,)
     usual_scale: float  # of the tail
+    too_few: bool = False  # whether they cannot stand for the space that is judged
+
+    def standing(self, x: np.ndarray, inside: np.ndarray) -> Self:
+        """Only the runs, at x, that lie `inside` the space that is judged, and one for each setting.
+
+        A run far from the pool has a very negative S, and would drag the threshold down.
+        """
+        first = np.isin(range(len(x)), np.unique(x, axis=0, return_index=True)[1])
+        too_few = bool(not inside.all() and np.sum(first & inside) < FEW_RUNS)
+        used = first if too_few else first & inside
+        return replace(self, scores=self.scores[:, used], fold=self.fold[used], too_few=too_few)
 
     def threshold(self, level: float, without: int = -1) -> float:
+        """With too few runs it is at least Markov's, for a mean that the Gaussian estimate doubles."""
+        seen = self._quantile(level, without)
+        return max(seen, math.log(2 / (1 - level))) if self.too_few else seen
+
+    def _quantile(self, level: float, without: int) -> float:
         """The value that a new run's S stays under with probability `level`.
 
         The tail's scale would rest on a few runs, and the space left grows exponentially with it. So it is
@@ -133,10 +151,16 @@ def calibrated_likelihood(
     level: float,
     seed: int,
     pool: np.ndarray,
-    share: float = 1.0,
+    share: float,
+    inside: np.ndarray,
 ) -> LikelihoodBound:
-    """The bound for stated errors. Its threshold takes this `share` of the risk; its gate does not change."""
-    trials, own_level = held_out_scores(field, whitened, fit, settings, pool, seed), with_share(level, share)
+    """The bound for stated errors. Its threshold takes this `share` of the risk; its gate does not change.
+
+    `inside` says which training runs lie in the space that the pool samples.
+    """
+    held, own_level = np.concatenate([fold.held for fold in fit.folds]), with_share(level, share)
+    trials = held_out_scores(field, whitened, fit, settings, pool, seed)
+    trials = trials.standing(fit.emulators.x[held], inside[held])
     gate = calibrated_bound(whitened, fit, settings, with_share(level, GATE_SHARE), seed)
     threshold = trials.threshold(own_level) + rotation_allowance(whitened, fit, settings, level, seed)
     return replace(

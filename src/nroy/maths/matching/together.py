@@ -54,6 +54,7 @@ class Evidence:
     whitened: Whitened
     settings: BasisSettings
     ids: Sequence[str]  # of the training runs; fields may have lost different ones
+    inside: np.ndarray  # which of them lie in the space that is judged
 
 
 def find_repeats(fields: Mapping[str, Evidence]) -> dict[str, str]:
@@ -248,10 +249,10 @@ class _Runs:
     def __init__(self, fields: Sequence[Evidence], d: int, seed: int) -> None:
         self.ids = np.unique(np.concatenate([field.ids for field in fields]))
         self.x = np.empty((len(self.ids), d))
-        outputs = []
+        self.inside, outputs = np.empty(len(self.ids), bool), []
         for field in fields:
             y, rows = field.fit.emulators.y, self.numbers(field)
-            self.x[rows] = field.fit.emulators.x[:, :d]
+            self.x[rows], self.inside[rows] = field.fit.emulators.x[:, :d], field.inside
             outputs.append(np.zeros((len(self.ids), y.shape[1])))
             outputs[-1][rows] = y / np.linalg.norm(y)
         patterns = np.linalg.svd(np.hstack(outputs), full_matrices=False)[0]
@@ -369,6 +370,7 @@ def rules_for(
     for k, own, group in zip(tried, scores, counted, strict=True):
         mixed = group.sum() < len(groups[k])
         trials = HeldOutScores(own + learnt if mixed else own, folds, observed.usual_scale(groups[k]))
+        trials = trials.standing(runs.x, runs.inside)
         rules[k] = replace(
             rules[k],
             threshold=trials.threshold(level) + float(group @ allowances),
