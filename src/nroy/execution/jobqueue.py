@@ -67,7 +67,7 @@ class WorkerJobs(SchedulerPlugin):
             raise
 
     async def _match_spec(self) -> None:
-        """Awaiting a cluster starts and ends jobs to match its `worker_spec`. `scale` would hide a refusal."""
+        """Awaiting a cluster makes its jobs match its `worker_spec`. `scale` would hide a refusal."""
         await self.cluster
 
     def replace_ended(self, finished: int) -> None:
