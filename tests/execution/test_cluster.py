@@ -11,11 +11,12 @@ import helpers
 
 pytestmark = pytest.mark.slow
 PROFILES = helpers.ROOT / "workflow/profiles"
-# One job makes every run. The third is killed once, as if short of memory, and the fifth every time.
+# The pilot makes the first run, and one job the others.
+# The third is killed once, as if short of memory, and the fifth every time.
 MODEL = """
-run=${1##*-}; echo $run >> calls; test "$FROM_THE_LOGIN_SHELL" = yes || exit 1
+run=${1##*-}; echo $run >> calls; echo $2 >> seeds; test "$FROM_THE_LOGIN_SHELL" = yes || exit 1
 if [ $run = 005 ] || { [ $run = 003 ] && mkdir killed; }; then kill -KILL $$; fi
-shift; exec "$@"
+shift 2; exec "$@"
 """
 # As with PBS, a job has the caller's environment only if -V asks for it.
 QSUB = """
@@ -66,15 +67,21 @@ def slurm(tmp_path_factory, unavailable):
 
 
 def write_study(folder, **more):
-    content = helpers.simulated({"runs": 12}, runs_per_job=12, mem_mb=700, minutes_per_run=0.25)
-    content["simulator"]["command"] = "sh model.sh {run} " + content["simulator"]["command"]
+    options = {"runs_per_job": 12, "mem_mb": 700, "minutes_per_run": 0.25, "pilot": True}
+    content = helpers.simulated({"runs": 10, "replicates": 2}, **options)
+    content["parameters"] = {name: each | {"default": 1} for name, each in content["parameters"].items()}
+    content["simulator"]["command"] = "sh model.sh {run} {seed} " + content["simulator"]["command"]
     helpers.write_config(folder, content | more)
     helpers.observations().to_netcdf(folder / "obs.nc")
     (folder / "model.sh").write_text(MODEL)
 
 
 def assert_killed_runs_were_retried(folder):
-    assert (folder / "calls").read_text().split() == [f"{run:03}" for run in (*range(1, 13), 3, 5)]
+    assert (folder / "calls").read_text().split() == [f"{run:03}" for run in (*range(1, 11), 1, 2, 3, 5)]
+    seeds = (folder / "seeds").read_text().split()
+    assert len(set(seeds)) == 12 and seeds[12:] == [seeds[2], seeds[4]]
+    given = (folder / "calls.txt").read_text().splitlines()
+    assert given.count('{"a": 1.0, "b": 1.0, "c": 1.0}') == 2
     summary = helpers.summary(folder)
     assert summary["runs"] == 11 and sum("killed by SIGKILL" in text for text in summary["warnings"]) == 1
 
@@ -108,7 +115,7 @@ def test_the_slurm_profile_with_workers_from_the_queue(slurm, local, tmp_path):
         *("--max-threads", 1),  # the node may have only two cores, and a worker needs one
     ]
     output = slurm(tmp_path, *helpers.snakemake_command(SUMMARY, DESIGN, *flags))
-    assert output.count("has been submitted with SLURM jobid") >= 4
+    assert output.count("has been submitted with SLURM jobid") >= 5
     (log,) = tmp_path.glob("slurm-*.out")
     assert re.search(r"Registered to: +tls://127", log.read_text()) and not list(tmp_path.glob(".nroy-key-*"))
     assert_killed_runs_were_retried(tmp_path)

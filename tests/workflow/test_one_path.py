@@ -72,7 +72,7 @@ def write_runs():
     runs.to_netcdf("ensemble.nc")
     helpers.observations().to_netcdf("obs.nc")
     (helpers.observations() * 0 + 0.5).to_netcdf("sigma.nc")
-    return pd.read_csv("design.csv", float_precision="round_trip"), runs
+    return table, runs
 
 
 @pytest.mark.parametrize("edition", [2, 3])

@@ -1,5 +1,6 @@
 """Results belong to the configuration, whatever becomes of `.snakemake/` or of the file while jobs wait."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -7,6 +8,9 @@ import tarfile
 from pathlib import Path
 
 import pytest
+
+from nroy.planning.plan import Plan
+from nroy.reading.configuration import make_config
 
 import helpers
 from helpers import config, jobs_in, snakemake, summary, write_config
@@ -61,11 +65,12 @@ def test_an_edit_while_jobs_wait_does_not_reach_them(study):
     assert "Nothing to be done" in snakemake(study, BASIS)
 
 
-def test_a_study_of_the_first_release_is_redone_but_for_its_designs_and_runs(tmp_path):
+@pytest.mark.parametrize("release", ["ae0add1", "c900f0d"], ids=["0.1", "0.2"])
+def test_a_study_of_an_earlier_release_is_redone_but_for_its_designs_and_runs(tmp_path, release):
     study, old = tmp_path / "study", tmp_path / "old"
-    archive = subprocess.run(["git", "archive", "ae0add1"], cwd=helpers.ROOT, capture_output=True)
+    archive = subprocess.run(["git", "archive", release], cwd=helpers.ROOT, capture_output=True)
     if archive.returncode:
-        pytest.skip("this checkout does not hold the first release")
+        pytest.skip("this checkout does not hold that release")
     (tmp_path / "old.tar").write_bytes(archive.stdout)
     with tarfile.open(tmp_path / "old.tar") as file:
         file.extractall(old, filter="data")
@@ -86,3 +91,9 @@ def test_a_study_of_the_first_release_is_redone_but_for_its_designs_and_runs(tmp
     assert [path.read_bytes() for path in kept] == before  # not even the two failed runs were tried again
     assert summary(study)["nroy_fraction"] == earlier["nroy_fraction"]
     assert summary(study)["fields"]["tas"]["bound"] == pytest.approx(earlier["fields"]["tas"]["bound"])
+
+    content = helpers.simulated({"runs": 16}, fails_above=0.875, runs_per_job=16)
+    edited = dict(reversed((content["parameters"] | {"a": {"min": 0, "max": 2}}).items()))
+    with contextlib.chdir(study):
+        source = Plan(make_config(content | {"parameters": edited})).sources[1]
+        assert study / source.design in kept and source.is_done(1)

@@ -1,18 +1,23 @@
 """What planning/workflow.py takes from Snakemake beyond its manual. These fail if a release changes that."""
 
 import json
+import re
 import shutil
 from pathlib import Path
+from urllib.parse import unquote
 
 import pytest
 
 from nroy.reading.configuration import study_files
+from nroy.storage.files import write_bytes
+from nroy.storage.folders import WaveFolder, field_folder
 
 import helpers
 from helpers import config, snakemake, write_config
 
 SNAKEFILE = """
 import json
+import re
 from nroy.planning.workflow import Snakemake
 
 configfile: "declared.yaml"
@@ -110,3 +115,23 @@ def test_which_files_configure_a_study(study, declared, given, layers):
     Path("part").write_text("seed: 3")
     Path("foreign").write_text("my_rules_offset: 3")
     assert study_files(declared, given) == layers
+
+
+@pytest.mark.parametrize("name", ["figures", "Compare", "posterior", "summary.json", "evaluate_wave.log"])
+def test_a_field_keeps_clear_of_its_waves_own_files_and_an_older_result_still_opens(here, name):
+    folder = WaveFolder("results", "default", 1)
+    own = Path(folder.file(name, "basis.nc"))
+    assert own.parent.name.casefold() != name.casefold() and unquote(own.parent.name) == name
+    older = folder.path / name / "basis.nc"
+    write_bytes(older, b"")
+    assert (folder.file(name, "basis.nc"), folder.field_file(name, "basis.nc")) == (str(older), str(own))
+    write_bytes(own, b"")
+    assert folder.file(name, "basis.nc") == str(own)
+
+
+def test_no_output_or_log_of_a_wave_is_a_name_that_a_field_could_have():
+    rules = "".join(path.read_text() for path in (helpers.ROOT / "workflow/rules").glob("*.smk"))
+    names = set(re.findall(r'WAVE(?:_LOGS)? / "([^{"]+)"', rules))
+    assert {"figures", "report_wave.log"} <= names and not [
+        name for name in names if field_folder(name) == name
+    ]

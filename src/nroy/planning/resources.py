@@ -117,6 +117,8 @@ def basis_needs(size: Size, error: Error) -> Needs:
 
 
 def emulate(plan: Plan, folder: WaveFolder, name: str) -> Needs:
+    if plan.default_fit(folder, name):  # it is only copied
+        return Needs()
     size, threads = field_size(plan, folder, name), 9  # the whole ensemble and each fold
     if len(plan.fields(folder)) > 4:  # whole fields share cores out better
         threads = 1

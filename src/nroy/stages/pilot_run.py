@@ -4,7 +4,7 @@ from pathlib import Path
 
 from nroy.errors import NroyError
 from nroy.reading.ensemble import observed_files, simulated_output
-from nroy.reading.grids.fields import read_fields
+from nroy.reading.grids.fields import NoUsableRun, read_fields
 from nroy.reading.stated import acceptable_range, observed_value
 from nroy.reading.tables.designs import run_key
 from nroy.stages.jobs import PILOT_TRIES, PilotJob, Reading
@@ -38,6 +38,8 @@ def _unusable(outcome: Outcome, readings: tuple[Reading, ...]) -> str | None:
         try:
             if problem := _read(outcome["run"], outcome["output"], reading):
                 return problem
+        except NoUsableRun as error:
+            return str(error)
         except NroyError as error:
             raise NroyError(
                 f"the pilot run cannot be read for fields.{reading.name}, so no other was started: {error}"

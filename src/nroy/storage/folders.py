@@ -1,11 +1,8 @@
 """Where each result lives."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-
-from nroy.stamps import digest
 
 
 def escaped(name: str) -> str:
@@ -68,8 +65,3 @@ class WaveFolder:
     @property
     def earlier(self) -> list["WaveFolder"]:
         return [WaveFolder(self.results, self.scenario, wave) for wave in range(1, self.wave)]
-
-
-def run_folder(wave_folder: Path, run: str, values: Mapping[str, object]) -> Path:
-    """Named for the id and the parameters, so that output is never taken for that of other values."""
-    return wave_folder / f"{re.sub(r'[^A-Za-z0-9_-]', '_', run)[:60]}_{digest([run, values], 8)}"

@@ -1,5 +1,0 @@
-"""Moved to parallel.py."""
-
-from nroy.execution.parallel import Progress
-
-__all__ = ["Progress"]
