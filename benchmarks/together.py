@@ -38,7 +38,7 @@ from twin_cases import three_field_twins
 
 FIRST = 100
 EDITIONS = (2, 3)
-TWINS = 4  # of one design
+TWINS = 8  # of one design
 TRUTHS = 100  # of a table, for each correlation of the noise
 MAPPED = 12  # of those, whose space is measured
 
@@ -84,7 +84,9 @@ def judge(job, fitted):
 def reobserved(field, observed, learnt=None):
     """As a scenario with `reuse_emulators` has it: W is learnt again, unless `learnt` has done so already."""
     data, old, config = field.data(), field.reduced, field.config
-    data = replace(data, observations=observed.transpose(*data.layout.grid.dims).values[data.layout.mask])
+    data = replace(
+        data, observations=observed.squeeze().transpose(*data.layout.grid.dims).values[data.layout.mask]
+    )
     reduced, maps = reduce_field(
         data, old.rows, config.error, config.extraction, old.settings, None, basis=old.basis, earlier=learnt
     )
@@ -121,7 +123,7 @@ def percent(share):
     return f"{100 * share:.2g}%"
 
 
-def twins(count=25, first=FIRST):
+def twins(count=13, first=FIRST):
     """Three biased fields of E3SM under `learn`."""
     points, found = np.random.default_rng(1).random((4000, 5)), {edition: [] for edition in EDITIONS}
     for number in range(first, first + count):

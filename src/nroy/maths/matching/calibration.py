@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
-from scipy.stats import lomax
 
 from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound, rotated_basis, svd_basis
 from nroy.maths.basis.whitened import Whitened
@@ -112,7 +111,7 @@ def predictive_quantile(scores: np.ndarray, level: float) -> float:
 
 def lomax_excess(scale: float, runs: float, chance: float) -> float:
     """What an exponential tail exceeds with this chance, when its scale was estimated from so many runs."""
-    return float(runs * scale * lomax.isf(chance, runs))
+    return runs * scale * ((1 / chance) ** (1 / runs) - 1)
 
 
 def _held_out_misfits(

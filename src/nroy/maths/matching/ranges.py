@@ -15,8 +15,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
-from scipy import stats
-from scipy.special import logsumexp, ndtr, ndtri, stdtr
+from scipy.special import betaln, logsumexp, ndtr, ndtri, stdtr
 
 from nroy.maths.emulators.folds import Fit, Fold
 from nroy.maths.matching.density import LONG_TAILED, Density
@@ -66,10 +65,13 @@ class Metric:
 
     def calibrated(self, runs: HeldOut) -> Self:
         """With the likeliest Student-t for these errors. Few runs cannot show that tails are short."""
-        freedoms = [nu for nu in _FREEDOMS if nu <= max(len(runs.rows) / 4, _FREEDOMS[0])]
-        fits = np.array([stats.t.logpdf(runs.errors, nu, scale=_SCALES[:, None]).mean(1) for nu in freedoms])
-        row, column = np.unravel_index(fits.argmax(), fits.shape)
-        return replace(self, freedom=float(freedoms[row]), inflation=float(_SCALES[column]))
+        freedoms = np.array([nu for nu in _FREEDOMS if nu <= max(len(runs.rows) / 4, _FREEDOMS[0])])[:, None]
+        # The log density is written out, since scipy.stats would add half a second to every job.
+        squares = (runs.errors / _SCALES[:, None]) ** 2
+        misfit = np.array([(nu + 1) / 2 * np.log1p(squares / nu).mean(1) for nu in freedoms[:, 0]])
+        misfit += np.log(_SCALES) + np.log(freedoms) / 2 + betaln(0.5, freedoms / 2)
+        row, column = np.unravel_index(misfit.argmin(), misfit.shape)
+        return replace(self, freedom=float(freedoms[row, 0]), inflation=float(_SCALES[column]))
 
 
 def fold_scale(fit: Fit, fold: Fold) -> tuple[float, float]:

@@ -39,7 +39,7 @@ from nroy.maths.matching.validation import trials_of
 
 # Both were chosen on the first seeds of benchmarks/together.py, and are tested on its later ones.
 SHARED = 0.2  # the correlation between fields' stated errors that the threshold allows for
-SHARED_BIAS = 0.15  # and between learnt ones
+SHARED_BIAS = 0.13  # and between learnt ones
 # Judgements. Independent observations of one quantity come as close as this about one time in nine.
 _SAME_RUNS = 0.01  # the most of a repeat's variance that its original may leave unexplained
 _SAME_OBSERVATIONS = 0.2  # and the most, in sigmas, by which it may miss the repeat's observations

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from scipy.optimize import brentq, minimize
+import scipy
 
 from nroy.maths.sampling.moves import Population
 
@@ -44,7 +44,9 @@ def _temper(
 
     while power < 1:
         last = surplus(1 - power) >= 0
-        rise = 1 - power if last else brentq(surplus, 1e-300, 1 - power, xtol=1e-300, rtol=1e-3, maxiter=2000)
+        rise = 1 - power
+        if not last:
+            rise = scipy.optimize.brentq(surplus, 1e-300, rise, xtol=1e-300, rtol=1e-3, maxiter=2000)
         log_evidence += rise * population.values.max() + np.log(weights(rise).mean())
         population.resample(weights(rise), SIZE)
         power = 1.0 if last else power + rise
@@ -75,7 +77,7 @@ def draw_posterior(
     pooled = Population(np.concatenate(points), np.concatenate([each.values for each in populations]), rng)
     start = pooled.points[pooled.values.argmax()]
     pooled.resample(np.repeat(weights, SIZE))
-    polish = minimize(
+    polish = scipy.optimize.minimize(
         lambda point: min(-likelihood(point[None])[0], 1e300),
         start,
         method="Nelder-Mead",
