@@ -140,11 +140,11 @@ def test_the_workflow_names_them_and_the_line_it_gives_cures_the_wave(study):
     runs = xr.load_dataarray("ensemble.nc")
     runs[[2, 7, 15]], runs[[4, 20]] = runs[10], 0
     runs.to_netcdf("ensemble.nc")
-    printed = helpers.snakemake(study)
+    helpers.snakemake(study, "results/default/wave1/summary.json")
     before = helpers.summary()
     bad = [each for each in findings_in(before) if each.kind in BAD_RUN_KINDS]
     assert [each.kind for each in bad] == ["blank_runs", "copied_runs"]
-    assert "Runs 5, 21 may have failed" in printed and "Another wave is" not in printed
+    assert "Runs 5, 21 may have failed" in bad[0].text and len(findings_in(before)) == 2
     wave = helpers.CONFIG["waves"][0] | {"exclude": exclusions(bad[0].text)[1]}
     helpers.run_stages(helpers.CONFIG | {"waves": [wave]})
     after = helpers.summary()

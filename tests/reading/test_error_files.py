@@ -6,10 +6,12 @@ import xarray as xr
 from small_files import on_map, read, saved
 
 from nroy.config.error_terms import Error, Sigma, Term
-from nroy.config.fields import Extraction
+from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError
 from nroy.reading.errors.covariance import build_covariance
 from nroy.reading.errors.files import read_matrix, read_samples, read_sigma_map, sigma_map_notes
+from nroy.reading.grids.fields import read_fields
+from nroy.reading.grids.runs import RunFiles
 
 pytestmark = pytest.mark.usefixtures("here")
 
@@ -79,3 +81,12 @@ def test_a_dry_cell_keeps_a_finite_sigma_under_the_root():
     found, sigma = read(field, field, transform="sqrt"), Sigma(path=saved(on_map(0.04, units="mm"))[0])
     extraction = Extraction(variable="v", transform="sqrt")
     np.testing.assert_allclose(read_sigma_map(sigma, found.layout, extraction, found.observations), 0.2)
+
+
+def test_a_stations_sigma_may_be_a_column_of_their_table(here):
+    (here / "stations.csv").write_text("name,lat,lon,v,sd\nx,-15,10,1,0.1\ny,30,100,2,0.3\nz,5,60,3,0.2\n")
+    field = Extraction(variable="v", regrid="linear")
+    runs = {"1": RunFiles(tuple(saved(on_map())))}
+    stations = read_fields(runs, RunFiles(("stations.csv",)), Observations(path="stations.csv"), field)
+    found = read_sigma_map(Sigma(path="stations.csv", variable="sd"), stations.layout, field)
+    assert dict(zip(stations.observations, found, strict=True)) == {1: 0.1, 2: 0.3, 3: 0.2}

@@ -15,7 +15,7 @@ from nroy.grid import Coordinate, Grid, Layout
 from nroy.maths.covariance.learning import deviance, replicate_groups
 from nroy.reading.errors.covariance import build_covariance
 from nroy.reading.errors.learnt import measure_variability
-from nroy.storage.basis_file import read_maps, read_reduced
+from nroy.storage.basis_file import read_maps
 from nroy.storage.emulator_file import read_fit
 
 import helpers
@@ -162,29 +162,36 @@ def test_a_learnt_discrepancy_is_what_the_weather_leaves():
     assert beside.summary["learnt"]["sigma"] < 0.7 * alone.summary["learnt"]["sigma"]
 
 
-@pytest.mark.slow
-def test_the_workflow_pools_replicates_over_waves_and_agrees_with_match(study):
-    first, second = study_of(0.5), study_of(0.5, 12, 3, seed=1, first=101)
-    waves = [
-        saved("w1", *first),
-        saved("w2", *second) | {"include_earlier": False},
-        saved("w3", *study_of(0.5, 12, 0, seed=2, first=201)) | {"include_earlier": "all"},
-    ]
-    error = {"observation": [{"sigma": 0.2}, "variability"]}
-    content = helpers.config(error=error) | {"waves": waves, "edition": 3, "truth": helpers.TRUTH}
-    helpers.write_config(study, content)
-    helpers.snakemake(study, "results/default/wave3/summary.json")
-    bases = [f"results/default/wave{k}/tas/basis.nc" for k in (1, 2, 3)]
-    maps = [read_maps(path) for path in bases]
-    assert [each.variability.freedom for each in maps] == [3, 5, 5]
-    np.testing.assert_allclose(maps[1].variability.sigma, maps[2].variability.sigma)
-    np.testing.assert_allclose(maps[2].error_sd, np.hypot(0.2, 0.5), rtol=0.2)
-    assert read_reduced(bases[2]).details["weather"]["freedom"] == 5
-    summary = helpers.summary(wave=3)
-    assert summary["truth"]["nroy"] and 0 < summary["nroy_fraction"] < 0.2
+BOTH = {"observation": [{"sigma": 0.2}, "variability"]}
+
+
+def two_waves(include_earlier):
+    later = saved("w2", *study_of(1.5, 12, 3, seed=1, first=101)) | {"include_earlier": include_earlier}
+    waves = [saved("w1", *study_of(1.5)), later]
+    return helpers.config(error=BOTH) | {"waves": waves, "edition": 3, "truth": helpers.TRUTH}
+
+
+def test_variability_keeps_the_truth_over_two_waves_and_agrees_with_match(study):
+    helpers.run_stages(two_waves("all"))
+    summary, maps = helpers.summary(wave=2), read_maps("results/default/wave2/tas/basis.nc")
+    assert maps.variability.freedom == summary["fields"]["tas"]["weather"]["freedom"] == 4 + 3 - 1
+    np.testing.assert_allclose(maps.error_sd, np.hypot(0.2, 1.5), rtol=0.2)
+    assert summary["truth"]["nroy"] and 0 < summary["nroy_fraction"] < 0.5
     assert not summary["fields"]["tas"]["terminal"]
 
-    match = Match(*first, helpers.observations(), parameters=helpers.RANGES, error=error, edition=3)
+    match = Match(*study_of(1.5), helpers.observations(), parameters=helpers.RANGES, error=BOTH, edition=3)
     for direct in (match, match.against(helpers.observations())):
         for key in ("variability", "reconstruction_error"):
             assert direct.summary[key] == pytest.approx(helpers.summary()["fields"]["tas"][key])
+
+
+@pytest.mark.slow
+def test_the_workflow_pools_the_replicates_of_a_wave_that_is_not_trained_on(study):
+    helpers.write_config(study, two_waves(False))
+    helpers.snakemake(study, "results/default/wave2/tas/basis.nc")
+    first, second = (read_maps(f"results/default/wave{k}/tas/basis.nc").variability for k in (1, 2))
+    own = xr.load_dataarray("w2.nc")[-3:].var("run", ddof=1).mean()
+    assert (first.freedom, second.freedom) == (3, 5)
+    assert np.mean(second.sigma**2) == pytest.approx(
+        (3 * np.mean(first.sigma**2) + 2 * float(own)) / 5, rel=0.03
+    )

@@ -1,13 +1,15 @@
 """How much of a field is weather, how much of the rest its emulators predict, and what would help them."""
 
-from typing import Literal, TypedDict
+from typing import TYPE_CHECKING, Literal, TypedDict
 
 import numpy as np
 
 from nroy.maths.covariance.learning import replicate_groups, weather_in
-from nroy.maths.emulators.folds import Fit
 from nroy.storage.basis_file import Reduced
 from nroy.storage.data_file import Data
+
+if TYPE_CHECKING:  # the basis job measures the weather, and should not wait for Numba
+    from nroy.maths.emulators.folds import Fit
 
 # Judgements.
 ALL_WEATHER = 0.95  # above this share, skill against the rest is a ratio of two errors of estimation
@@ -52,7 +54,7 @@ def measure_weather(data: Data, variance: float) -> Weather | None:
     )
 
 
-def measure_skill(reduced: Reduced, fit: Fit, ranged: bool) -> Skill:
+def measure_skill(reduced: Reduced, fit: "Fit", ranged: bool) -> Skill:
     """`ranged` says that the field is judged as a range, so that its error may be only nominal."""
     # Formats 1 and 2 stored no weighted products, and their cells count alike.
     products = reduced.whitened.plain if reduced.by_area is None else reduced.by_area
@@ -71,7 +73,7 @@ def measure_skill(reduced: Reduced, fit: Fit, ranged: bool) -> Skill:
     return Skill(r2=r2, of_predictable=min(r2 / (1 - share), 1.0) if known else None, helps=helps)
 
 
-def _held_out_misses(fit: Fit) -> np.ndarray:
+def _held_out_misses(fit: "Fit") -> np.ndarray:
     """Each held-out run less its fold's prediction, as weights on the runs, so that no map is needed."""
     runs, misses = np.eye(len(fit.emulators.x)), []
     for fold, (mean, _) in zip(fit.folds, fit.held_out, strict=True):

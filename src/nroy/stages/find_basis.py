@@ -1,4 +1,7 @@
-"""Basis: W is applied once, and everything after it works on small matrices."""
+"""Basis: W is applied once, and everything after it works on small matrices.
+
+Three imports wait for their branches, since Numba and xarray take longer to load than most bases to find.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,10 +19,8 @@ from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.learning import VECTORS, Discrepancy, Variability
 from nroy.maths.covariance.solvers import solver_for
 from nroy.maths.emulators.folds import fewest_runs
-from nroy.maths.emulators.selection import with_vectors
 from nroy.maths.space import Encoding
 from nroy.reading.errors.covariance import build_covariance
-from nroy.reading.errors.files import sigma_map_notes
 from nroy.reading.errors.learnt import (
     Learnt,
     carried_over,
@@ -32,7 +33,6 @@ from nroy.stages.jobs import BasisJob
 from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced, write_basis
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, read_data
 from nroy.storage.folders import WaveFolder
-from nroy.storage.waves import read_campaign
 
 # An emulator's nugget already holds one run's weather, so a scalar needs no more in W. This much of its sd
 # is a margin for a nugget that came out low: a judgement. A map needs it all, for what its basis leaves out.
@@ -88,6 +88,8 @@ def _training_rows(data: Data, previous: WaveFolder | None) -> np.ndarray:
     """Ingest reads earlier runs only if they are wanted. With `previous`, those it rules out are not."""
     rows, candidates = data.rows(TRAINING), data.rows(EARLIER)
     if previous is not None:
+        from nroy.storage.waves import read_campaign
+
         candidates = candidates[read_campaign([*previous.earlier, previous]).keeps(data.x[candidates])]
     return np.concatenate([rows, candidates])
 
@@ -138,7 +140,11 @@ def reduce_field(
     settings = _with_vector_count(settings, whitened, data, rows, basis, error.learns)
     basis = basis or choose_basis(whitened, settings, level)
 
-    notes = [*data.details["notes"], *sigma_map_notes(error, data.layout, extraction)]
+    notes = list(data.details["notes"])
+    if extraction.transform and error.files:
+        from nroy.reading.errors.files import sigma_map_notes
+
+        notes += sigma_map_notes(error, data.layout, extraction)
     if solver.approximate:
         notes.append(_APPROXIMATE.format(len(mean)))
     details = BasisDetails(
@@ -235,9 +241,10 @@ def _with_vector_count(
         return replace(settings, vectors=kept.q)
     if learns:  # the runs hold no bias, so they cannot say how many vectors suit one; allow four runs each
         return replace(settings, vectors=min(VECTORS, max(len(rows) // 4, 2), svd_basis(whitened).q))
-    return with_vectors(
-        settings, whitened, data.inputs[rows], Encoding.from_dict(data.details.get("encoding", {}))
-    )
+    from nroy.maths.emulators.selection import with_vectors
+
+    encoding = Encoding.from_dict(data.details.get("encoding", {}))
+    return with_vectors(settings, whitened, data.inputs[rows], encoding)
 
 
 def _findings(basis: Basis, settings: BasisSettings, learnt: _LearntTerms) -> list[Finding]:

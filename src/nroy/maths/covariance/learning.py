@@ -8,11 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
-from scipy.linalg import helmert
-from scipy.ndimage import gaussian_filter1d
-from scipy.optimize import minimize
-from scipy.sparse import csr_array
-from scipy.spatial import KDTree
+import scipy
 
 from nroy.maths.covariance.ordering import coarse_to_fine, conditioning_sets, positions
 from nroy.maths.covariance.terms import KERNELS, Covariance, Distance, KernelTerm
@@ -87,7 +83,7 @@ def replicate_groups(x: np.ndarray) -> list[np.ndarray]:
 
 def weather_in(runs: np.ndarray, groups: list[np.ndarray]) -> np.ndarray:
     """Independent draws of one run's weather: k replicates have k - 1 orthonormal contrasts."""
-    return np.concatenate([helmert(len(rows)) @ (runs[rows] - runs[rows[0]]) for rows in groups])
+    return np.concatenate([scipy.linalg.helmert(len(rows)) @ (runs[rows] - runs[rows[0]]) for rows in groups])
 
 
 def learn_variability(mask: np.ndarray, directions: list[Direction], draws: np.ndarray) -> Variability:
@@ -145,7 +141,7 @@ def _likeliest(
             return deviance(covariance, sets, fields, len(draws)) / len(sets)
 
         options = {"maxiter": steps, "ftol": 1e-4, "eps": 1e-6}
-        return minimize(cost, logs, method="L-BFGS-B", bounds=ranges, options=options).x
+        return scipy.optimize.minimize(cost, logs, method="L-BFGS-B", bounds=ranges, options=options).x
 
     return candidate(fit(fit(start, 4), 25))  # twice, since which cells are neighbours depends on the lengths
 
@@ -198,14 +194,16 @@ def _smoothed(values: np.ndarray, direction: Direction, mask: np.ndarray) -> np.
         return values
     if direction.kind != "surface":
         mode = "wrap" if direction.kind == "circle" else "constant"
-        return gaussian_filter1d(values, _WIDTH * max(1, used.sum() / _COARSEST), axes[0], mode=mode)
+        return scipy.ndimage.gaussian_filter1d(
+            values, _WIDTH * max(1, used.sum() / _COARSEST), axes[0], mode=mode
+        )
     # Gathered at evenly spread cells, about two apart, and handed back by weights that fall smoothly to zero.
     places = direction.distance.places[used]
     hubs = places[coarse_to_fine(places)[: max(min(len(places), _COARSEST**2) // 4, 2)]]
-    gaps, nearest = KDTree(hubs).query(places, min(round(np.pi * _WIDTH**2), len(hubs)))
+    gaps, nearest = scipy.spatial.KDTree(hubs).query(places, min(round(np.pi * _WIDTH**2), len(hubs)))
     weights = (1 - (gaps / (1.001 * gaps[:, -1:] + np.finfo(float).tiny)) ** 2) ** 3
     starts = np.arange(len(places) + 1) * nearest.shape[1]
-    share = csr_array((weights.ravel(), nearest.ravel(), starts), (len(places), len(hubs)))
+    share = scipy.sparse.csr_array((weights.ravel(), nearest.ravel(), starts), (len(places), len(hubs)))
     result = np.zeros_like(values)
     source, target = (np.moveaxis(each, axes, range(len(axes))) for each in (values, result))
     local = source[used]

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from nroy.maths.covariance.terms import Covariance
 
@@ -64,7 +64,7 @@ def conditioning_sets(
         ranks = np.concatenate([ranks[: most // 2], rest])
 
     def nearest(rows: np.ndarray, among: int, count: int) -> np.ndarray:
-        tree = KDTree(points[:among], balanced_tree=False)
+        tree = scipy.spatial.KDTree(points[:among], balanced_tree=False)
         return tree.query(points[rows], np.arange(1, min(count, among) + 1), workers=threads)[1]
 
     size = sum(counts)
@@ -89,7 +89,7 @@ def sets_in_grid_order(points: np.ndarray, count: int, threads: int = 1) -> np.n
     """As `conditioning_sets`, with the cells left in order, which suits a product of kernels on a grid."""
     cells = np.arange(len(points))
     wanted = np.arange(1, min(int(2.5 * count), len(cells)) + 1)
-    found = KDTree(points, balanced_tree=False).query(points, wanted, workers=threads)[1]
+    found = scipy.spatial.KDTree(points, balanced_tree=False).query(points, wanted, workers=threads)[1]
     return np.column_stack([_first(found, found < cells[:, None], count), cells])
 
 

@@ -8,8 +8,7 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.linalg import spsolve_triangular
+import scipy
 
 from nroy.maths.covariance.ordering import conditioning_sets, positions
 from nroy.maths.covariance.solver import Solver, checked_condition
@@ -44,14 +43,14 @@ class Sparse(Solver):
 
     def _multiply(self, fields: np.ndarray) -> np.ndarray:
         lower, result = self.factor[:, self.order], np.empty_like(fields)
-        half = spsolve_triangular(lower.T, fields[:, self.order].T, lower=False)
-        result[:, self.order] = spsolve_triangular(lower, half).T
+        half = scipy.sparse.linalg.spsolve_triangular(lower.T, fields[:, self.order].T, lower=False)
+        result[:, self.order] = scipy.sparse.linalg.spsolve_triangular(lower, half).T
         return result
 
 
 def inverse_cholesky(
     covariance: Covariance, sets: np.ndarray, threads: int = 1
-) -> tuple[csr_array, np.ndarray]:
+) -> tuple["scipy.sparse.csr_array", np.ndarray]:
     """U for the terms with a sigma, scaled to a unit diagonal; and the share of variance each row leaves.
 
     There is a row for each of `conditioning_sets`. Where W is singular, the share is not positive.
@@ -70,7 +69,7 @@ def inverse_cholesky(
     used = sets >= 0
     starts = np.append(0, np.cumsum(used.sum(1)))
     kind = np.int32 if sets.size < 2**31 else np.int64
-    return csr_array(
+    return scipy.sparse.csr_array(
         (weights[used], sets[used].astype(kind), starts.astype(kind)), (len(sets), len(sd))
     ), np.nan_to_num(left)
 

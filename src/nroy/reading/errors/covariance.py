@@ -13,7 +13,6 @@ from nroy.errors import NroyError, listing
 from nroy.grid import Coordinate, Grid, Layout
 from nroy.maths.covariance.learning import Direction, Discrepancy, Variability
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
-from nroy.reading.errors.files import read_matrix, read_samples, read_sigma_map
 from nroy.reading.grids import coordinates, selection
 from nroy.reading.grids.remarks import describe_cell
 
@@ -59,10 +58,13 @@ def _stated_covariance(
                     scaled.append(
                         KernelTerm(sigma, term.kernel or "", _distances(term, grid, layout.mask), term.nugget)
                     )
-                elif term.matrix:
-                    matrices.append(read_matrix(term, layout) * error.factor**2)
+                    continue
+                from nroy.reading.errors import files  # it loads xarray, which most jobs never need
+
+                if term.matrix:
+                    matrices.append(files.read_matrix(term, layout) * error.factor**2)
                 else:
-                    roots.append(read_samples(term, layout, extraction) * error.factor)
+                    roots.append(files.read_samples(term, layout, extraction) * error.factor)
             except NroyError as problem:
                 raise NroyError(f"error.{kind}: {problem}") from None
     lat, lon = grid.axis_with_role("lat"), grid.axis_with_role("lon")
@@ -152,11 +154,12 @@ def _sigma(
             )
         return share_in(value) * layout.on_grid(_PER_SHARE[extraction.transform](observations))
 
-    values = (
-        read_sigma_map(sigma, layout, extraction, observations)
-        if sigma.value is None
-        else amount(sigma.value)
-    )
+    if sigma.value is None:
+        from nroy.reading.errors import files  # as above
+
+        values = files.read_sigma_map(sigma, layout, extraction, observations)
+    else:
+        values = amount(sigma.value)
     for region in sigma.regions:
         inside = np.ones(grid.shape, bool)
         for key, selector in region.where.items():

@@ -22,6 +22,7 @@ from nroy.reading.grids.quantities import Quantity
 from nroy.reading.grids.subset import Request, Subset
 from nroy.reading.grids.transform import transform_rows
 from nroy.reading.grids.variables import open_source
+from nroy.reading.tables.sheets import is_table
 
 # A sigma s in a field's own units, on the transformed scale where the value is y: s |dy/dz|. The root's
 # slope has no limit at 0, but an error of s cannot move it by more than the root of s.
@@ -38,6 +39,8 @@ _TRANSFORMED = re.compile(
 
 def _variable(path: str, given: str | None, usual: list[str], least_dims: int = 1) -> str:
     """The one named; else a usual name; else the file's only candidate."""
+    if is_table(path):
+        return given or usual[0]
     dataset = open_dataset(path)
     found = next((name for name in ([given] if given else usual) if find_field(dataset, name)), None)
     candidates = [str(name) for name, each in dataset.data_vars.items() if each.ndim >= least_dims]
@@ -60,7 +63,9 @@ def read_sigma_map(
     path = sigma.path or ""
     variable = _variable(path, sigma.variable, ["sigma", extraction.variable])
     with about([path], variable):
-        request = _request(extraction.select, [], layout, extraction)
+        request = replace(
+            _request(extraction.select, [], layout, extraction), at_places=layout.grid.scattered()
+        )
         source = open_source([path], variable, months_as_time=request.months_as_time)
         subset = Subset(source, request)
         theirs, ours = in_common(subset.grid, layout.grid)

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import TypedDict, TypeVar
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from nroy.config.error_terms import Error
 from nroy.config.fields import Extraction
@@ -118,7 +118,7 @@ def on_new_cells(term: Term, old: Layout, new: Layout) -> Term | None:
             places = positions(
                 Covariance(new.mask, (replace(term, sigma=np.ones(len(sigma))).term(directions),))
             )
-        sigma[~known] = sigma[known][KDTree(places[known]).query(places[~known])[1]]
+        sigma[~known] = sigma[known][scipy.spatial.KDTree(places[known]).query(places[~known])[1]]
     return replace(term, sigma=sigma)
 
 
