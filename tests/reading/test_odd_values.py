@@ -20,6 +20,7 @@ LAND = np.array([1, 0.2, 0])
         ([2, 8, 8], {}, {"landfrac": [1, 0.1, 0.1]}, 3),
         ([2, 8, np.nan], {}, {"landfrac": [1, 0.2, np.nan]}, 3),
         ([2, 8, 0], {"cell_methods": "area: mean where land time: mean"}, {"sftlf": 100 * LAND}, 3),
+        ([2, 8, np.nan], {"cell_methods": "area: mean"}, {"landfrac": LAND}, 3),
         ([np.nan, 9, 0], {}, {"sftlf": 100 * LAND}, 4),
         ([np.nan, 9, 0], {}, {"LANDFRAC": LAND, "OCNFRAC": 1 - LAND}, 4),
         ([2, 8, 5], {}, {"LANDFRAC": LAND, "OCNFRAC": 1 - LAND}, 5),  # the atmosphere's

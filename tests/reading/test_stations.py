@@ -8,7 +8,10 @@ import pytest
 import xarray as xr
 from small_files import DAYS, along, assert_means, kinds, monthly, on_map, read, said
 
+from nroy import Match, Study
 from nroy.errors import NroyError
+
+import helpers
 
 pytestmark = pytest.mark.usefixtures("here")
 GRID = on_map(np.random.default_rng(0).normal(size=(4, 6)), lon=np.arange(6) * 60)
@@ -186,3 +189,71 @@ def test_tables_that_are_refused(text, field, message):
     Path("observed.csv").write_text(text)
     with pytest.raises(NroyError, match=message):
         read(GRID, "observed.csv", **field)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [("site", [2, 1, 1], {"sample_dimension": "obs"}), ("obs", [0, 0, 1, 2], {"instance_dimension": "site"})],
+)
+def test_ragged_arrays(link):
+    values = np.array([1, 2, 3, 2]) + SITES.lat.to_numpy()[[0, 0, 1, 2]] / 100
+    time = ("obs", [10.0, 40, 70, 45], {"units": "days since 1991-01-01"})
+    observed = as_netcdf(SITES).assign(v=("obs", values), link=link).assign_coords(time=time)
+    assert_means(read(by_month_and_latitude(), observed, regrid="linear"), values)
+
+
+@pytest.mark.slow
+def test_match_agrees_with_the_workflow(here):
+    """A sum of two variables, as anomalies, against a table of gappy months at stations."""
+    design, base = helpers.design(16), monthly(2).v * 0 + 1
+    later = xr.DataArray(np.arange(24) // 12, dims="time")
+
+    def model(a, b, c):
+        first = base * (5 + monthly(2).v * (1 + a * later))
+        second = base * later * (100 * c + np.log(b) * base.lat)
+        return (
+            monthly(2)
+            .drop_vars("v")
+            .assign(A=first.assign_attrs(units="m"), B=second.assign_attrs(units="cm"))
+        )
+
+    runs = xr.concat(
+        [model(*row) for row in design[["a", "b", "c"]].to_numpy()],
+        pd.Index(design.run, name="run"),
+        data_vars=["A", "B"],
+    )
+    truth = model(**helpers.TRUTH)
+    rows = SITES.merge(pd.DataFrame({"step": range(24)}), how="cross").query("name != 'Isle' or step < 18")
+    at = {"time": xr.DataArray(rows.step.to_numpy())}
+    sampled = (
+        (truth.A + truth.B / 100)
+        .isel(lon=0)
+        .isel(at)
+        .rename(dim_0="row")
+        .interp(lat=xr.DataArray(rows.lat.to_numpy(), dims="row"))
+    )
+    rows = rows.assign(year=1991 + rows.step // 12, month=rows.step % 12 + 1, total=sampled.values)
+    field = {
+        "variable": "A + B",
+        "select": {"year": 1992},
+        "average": ["time"],
+        "anomaly": {"year": 1991},
+        "regrid": "linear",
+    }
+    error, own = {"observation": {"sigma": 0.3}}, {"variable": "total", "units": "m"}
+    content = helpers.config(**field, observations={"path": table(rows)} | own, error=error) | {"edition": 3}
+    helpers.write_config(here, content)
+    design.to_csv("design.csv", index=False), runs.to_netcdf("ensemble.nc")
+    helpers.snakemake(here, "results/default/wave1/summary.json", cores=1)
+
+    match = Match(
+        design, runs, rows, parameters=helpers.RANGES, error=error, edition=3, observed=own, **field
+    )
+    points = pd.concat(
+        [pd.DataFrame([helpers.TRUTH]), helpers.design(200, seed=5)[["a", "b", "c"]]], ignore_index=True
+    )
+    direct, stored = match.evaluate(points), Study().evaluate(points)
+    np.testing.assert_allclose(direct.score, stored.score, rtol=1e-4)
+    assert direct.nroy[0] and direct.nroy.mean() < 0.3
+    assert not {"unlike_sampling", "unlike_period"} & {each["kind"] for each in helpers.summary()["findings"]}
+    np.testing.assert_allclose(match.against(rows).evaluate(points).score, direct.score, rtol=1e-6)

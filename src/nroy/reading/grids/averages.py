@@ -98,7 +98,7 @@ def surface_share(source: Source) -> tuple[str, Coordinate] | None:
         other = "sea" if held == ["land"] else "land"
         shares[other] = f"the {other} fraction, from {part.surfaces[held[0]]}", 1 - shares[held[0]][1]
     methods = text_attribute(part.variable, "cell_methods")
-    if "area:" in methods:
+    if "where" in methods:
         said = re.search(r"where (land|sea)\b(?! over all)", methods)
         kinds = [said[1]] if said else []
     else:
@@ -109,7 +109,8 @@ def surface_share(source: Source) -> tuple[str, Coordinate] | None:
         kinds = [
             kind
             for kind, (_, share) in shares.items()
-            if not (valid & (share < 1e-6)).any() and ((share < 1e-6).any() or held == [kind])
+            if not (valid & (share < 1e-6)).any()
+            and ((share < 1e-6).any() or (held == [kind] and "area:" not in methods))
         ]
     if not kinds:
         return None

@@ -1,6 +1,7 @@
 """A variable in one file, with the coordinates, bounds and areas that the file holds for it."""
 
 import re
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -70,7 +71,7 @@ def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_t
     measure = text_attribute(variable, "cell_measures").partition("area:")[2].split()[:1]
     within = {
         str(key): other
-        for key, other in dataset.variables.items()
+        for key, other in (dict(dataset.variables) | _of_each_sample(dataset, variable)).items()
         if key != name and set(other.dims) <= set(variable.dims)
     }
     for key in sorted(within, key=lambda key: rank.get(key, 2)):
@@ -91,6 +92,26 @@ def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_t
     if time := part.grid.with_role("time"):
         _mark_time(part, time)
     return part
+
+
+def _of_each_sample(dataset: xr.Dataset, variable: xr.Variable) -> dict[Hashable, xr.Variable]:
+    """In CF's ragged arrays, what is stored once for a station, repeated for each of its samples."""
+    found: dict[Hashable, xr.Variable] = {}
+    for link in dataset.variables.values() if variable.ndim == 1 else ():
+        if link.attrs.get("sample_dimension") in variable.dims:
+            dim, rows = link.dims[0], np.repeat(np.arange(link.size), link.values.astype(int))
+        elif link.dims == variable.dims and "instance_dimension" in link.attrs:
+            dim, rows = link.attrs["instance_dimension"], link.values.astype(int)
+        else:
+            continue
+        if len(rows) != variable.size or rows.min() < 0 or rows.max() >= dataset.sizes.get(dim, 0):
+            raise NroyError(
+                "its ragged array's counts or indices do not fit its samples. Write the file again."
+            )
+        for key, each in dataset.variables.items():
+            if each.dims == (dim,) and each is not link:
+                found[key] = xr.Variable(variable.dims, each.values[rows], each.attrs)
+    return found
 
 
 def describes_cells(name: str, variable: xr.Variable) -> bool:

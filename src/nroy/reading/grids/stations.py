@@ -1,11 +1,13 @@
 """Sampling the runs where, and along a track also when, the observations were made."""
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Self
 
 import numpy as np
 import xarray as xr
+from scipy.sparse import csr_array
 
 from nroy import geometry
 from nroy.errors import NroyError
@@ -17,8 +19,6 @@ from nroy.reading.grids.selection import CALENDAR_PARTS
 from nroy.reading.grids.steps import Steps
 from nroy.reading.grids.subset import Cut
 from nroy.reading.grids.variables import Index, Source
-
-_CORNER = "corner around a place"
 
 
 def are_places(observed: Grid, runs: Grid) -> bool:
@@ -211,15 +211,18 @@ def _read(source: Source, stencil: _Stencil, dim: str, index: Index) -> xr.DataA
     }
 
     def sampled(part: Index, which: np.ndarray) -> xr.DataArray:
-        picks = {
-            key: xr.Variable(
-                (_CORNER, dim),
-                np.searchsorted(part[key], rows[:, which]) if key == time else rows[:, which] - part[key][0],
-            )
+        """A sparse matrix is quicker than indexing by each corner."""
+        block = source.read(part).variable.transpose(*cells, ...)
+        sizes, rest = block.shape[: len(cells)], block.shape[len(cells) :]
+        at = [
+            np.searchsorted(part[key], rows[:, which]) if key == time else rows[:, which] - part[key][0]
             for key, rows in cells.items()
-        }
-        weights = xr.DataArray(stencil.weights[:, places[which]], dims=(_CORNER, dim))
-        return xr.dot(source.read(part).isel(picks), weights, dim=_CORNER)
+        ]
+        columns, weights = np.ravel_multi_index(at, sizes).T, stencil.weights[:, places[which]].T
+        starts = np.arange(len(which) + 1) * len(stencil.weights)
+        matrix = csr_array((weights.ravel(), columns.ravel(), starts), (len(which), math.prod(sizes)))
+        samples = matrix @ block.values.reshape(math.prod(sizes), -1)
+        return xr.DataArray(samples.reshape(len(which), *rest), dims=(dim, *block.dims[len(cells) :]))
 
     everywhere = np.arange(len(places))
     if time is None:

@@ -216,8 +216,10 @@ def _read_part(part: Part, index: Index, quantity: Quantity, remarks: Remarks) -
     if scattered := {dim: each - each.min() for dim, each in rows.items() if np.any(np.diff(each) != 1)}:
         stored = xr.Variable(part.grid.dims, stored).isel(scattered).values
     values = decode(stored, part.variable.attrs)
-    # A lone number has nothing to stand apart from. It is judged beside the other runs.
-    for mark in drop_undeclared(values, part.variable.attrs) if values.size > 1 else ():
+    is_metric = values.size == 1 and not any(
+        coord.role for coord in part.coords.values()
+    )  # judged by other runs
+    for mark in () if is_metric else drop_undeclared(values, part.variable.attrs):
         text = (
             f"{mark} looks like a mark for a missing value, and is taken as one. Declare it in the file as"
             " _FillValue or missing_value, or in a table leave those cells empty."
