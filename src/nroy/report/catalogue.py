@@ -16,6 +16,7 @@ from nroy.report.emulator_figures import Trial
 from nroy.report.field_figures import Line, Panel, error_band, field_figure, limits_of, lines_figure
 from nroy.report.metric_figures import Strip, Tradeoff
 from nroy.report.results import VECTORS_SHOWN, Output, Wave
+from nroy.report.verdict import misfit_name
 from nroy.report.views import View
 from nroy.report.wording import percent, sentences, with_units
 from nroy.storage.files import read_json
@@ -41,6 +42,7 @@ def catalogue(wave: Wave) -> dict[Key, Drawing]:
         "pairs": (_has_pairs(wave), _pairs),
         "failures": (wave.summary.get("failures"), _failures),
         "metrics_validation": (any(each.is_scalar for each in wave.everything), _metrics_validation),
+        "progress": (wave.progress, _progress),
         "campaign": (len(wave.campaign) > 1, _campaign),
     }
     found: dict[Key, Callable[[], Captioned]] = {
@@ -310,7 +312,8 @@ def _tradeoffs(wave: Wave) -> Captioned:
 
 def _samples(wave: Wave) -> space_figures.Samples:
     record = read_record(wave.folder.samples)
-    return space_figures.Samples(record["nroy_parameters"], record["view"], record["lowest_score"])
+    likely = record["likely_parameters"] if "likely_parameters" in record else None  # not before format 3
+    return space_figures.Samples(record["nroy_parameters"], record["view"], record["lowest_score"], likely)
 
 
 def _has_pairs(wave: Wave) -> bool:
@@ -332,12 +335,26 @@ def _pairs(wave: Wave) -> Captioned:
             " histogram. Above it is the lowest score: yellow is the hardest to rule out. In grey, no setting"
             " was kept."
         )
+        caption = sentences(caption, _why_best_is_elsewhere(wave))
+        if samples.likely is not None:
+            caption += " The amber dots are drawn by the criterion that chose it."
     if len(shown) < len(space):
         chosen = "constrained" if len(samples.kept) else "influential"
         caption += f" These are the {len(shown)} most {chosen} parameters."
     if np.ptp(samples.view, axis=0).min() < 1:
         caption += " The axes are zoomed in on what is left."
     return space_figures.pairs_figure(space, shown, samples, marks), caption
+
+
+def _why_best_is_elsewhere(wave: Wave) -> str | None:
+    if not wave.best:
+        return None
+    if wave.best.get("by") == "likelihood":
+        return "The best setting need not lie in yellow: a score is also low where the emulators are unsure."
+    return (
+        "The best setting need not lie in yellow: it has the least RMSE, whereas a score forgives whatever the"
+        " errors or the emulators' doubt can explain."
+    )
 
 
 def _most_constrained(wave: Wave, kept: np.ndarray) -> list[int]:
@@ -355,6 +372,11 @@ def _failures(wave: Wave) -> Captioned:
     values = np.concatenate([worked, failed])
     figure = space_figures.failures_figure(wave.space, shown, values, np.arange(len(values)) >= len(worked))
     return figure, "In the parameters that best tell failed runs from the others."
+
+
+def _progress(wave: Wave) -> Captioned:
+    figure = metric_figures.progress_figure(wave.progress, misfit_name(wave.summary))
+    return figure, "What the runs have bought. Lower is better, and a bar is one standard deviation or error."
 
 
 def _campaign(wave: Wave) -> Captioned:

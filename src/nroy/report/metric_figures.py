@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,10 +14,12 @@ from nroy.report.drawing import (
     GREY,
     INK,
     MARKS,
+    ORANGE,
     PAGE_WIDTH,
     PALE_AMBER,
     PALE_BLUE,
     Axis,
+    Style,
     add_axes,
     band,
     legend,
@@ -28,6 +31,9 @@ from nroy.report.drawing import (
     symbol,
     tiles,
 )
+
+if TYPE_CHECKING:
+    from nroy.diagnostics.campaign import Row
 
 _TARGET, _OBSERVED, _PREDICTED = band(PALE_AMBER), line(INK), band(PALE_BLUE)
 _GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread dots evenly over a row, however many they are
@@ -97,6 +103,51 @@ def _runs(axes: Axes, x: Axis, values: np.ndarray, levels: np.ndarray, colour: s
     if not inside.all():
         edges = np.clip(values[~inside], x.start, x.end)
         axes.plot(edges, levels[~inside], **symbol(colour, 5, "x"), clip_on=False)
+
+
+@styled
+def progress_figure(rows: "Sequence[Row]", label: str) -> Figure:
+    """Misfit against runs spent. A forecast stands beside its result, at the wave that ran it."""
+    figure, (tile,) = tiles(600, 360)
+    nudge = 0.015 * rows[-1]["runs"]
+    series: dict[str, tuple[Style, list[tuple[float, float, float]]]] = {  # runs, misfit and its error
+        "best real run": (
+            symbol(BLUE, 6, linestyle="-"),
+            [(row["runs"], run["misfit"], 0) for row in rows if (run := row["best_run"])],
+        ),
+        "forecast for the last best setting": (
+            ring(ORANGE, 9),
+            [(row["runs"] - nudge, each["misfit"], each["sd"]) for row in rows if (each := row["forecast"])],
+        ),
+        "what it gave": (
+            MARKS["best"],
+            [
+                (row["runs"] + nudge, own["misfit"], own["error"] or 0)
+                for row in rows
+                if (own := row["result"])
+            ],
+        ),
+        "forecast for this wave's": (
+            symbol(INK, 7, "x"),
+            [
+                (row["runs"] + 3 * nudge, last, 0)
+                for row in rows[-1:]
+                if (last := row["expected"]) is not None
+            ],
+        ),
+        "the default gave": (
+            MARKS["default"],
+            [(row["runs"], own["misfit"], own["error"] or 0) for row in rows if (own := row["default"])][-1:],
+        ),
+    }
+    found = {name: (look, np.array(points)) for name, (look, points) in series.items() if points}
+    _, misfits, errors = np.vstack([points for _, points in found.values()]).T
+    y = Axis.around(misfits + errors, np.maximum(misfits - errors, misfits / 2), label=label, log=True)
+    axes = add_axes(tile, (70, 46, 510, 272), Axis(0, 1.1 * rows[-1]["runs"], "runs spent", whole=True), y)
+    for look, points in found.values():
+        axes.errorbar(*points.T, **look, elinewidth=1)
+    legend(tile, 20, 6, {name: look for name, (look, _) in found.items()})
+    return figure
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import takewhile
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from nroy.storage.folders import WaveFolder
 
 if TYPE_CHECKING:  # the report need not load what searched for them
     from nroy.diagnostics.best import Best, Candidate, Pair
+    from nroy.diagnostics.campaign import Row
 
 SLICES_SHOWN = 4  # of a field's seasons or levels; the rest are folded away
 MOST_SLICES = 24
@@ -245,6 +247,18 @@ class Wave:
         found = self.best["tradeoffs"]["candidates"] if self.best else []
         first = {each["row"]: each for each in reversed(found)}
         return [first[row] for row in sorted(first)]
+
+    @property
+    def progress(self) -> "list[Row]":
+        """The latest waves whose misfits can be compared: by one criterion, and over the same outputs."""
+
+        def measure(wave: Wave) -> object:
+            return wave.best and (wave.best.get("by"), set(wave.outputs))
+
+        if not self.best or all(output.range for output in self.outputs.values()):
+            return []
+        alike = list(takewhile(lambda wave: measure(wave) == measure(self), reversed(self.campaign)))
+        return self.summary.get("campaign", [])[-len(alike) :] if len(alike) > 1 else []
 
     @property
     def opposed(self) -> "list[Pair]":

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from nroy.maths.space import Space
 from nroy.report.drawing import (
+    AMBER,
     BLUE,
     DENSITY,
     FAINT,
@@ -43,6 +44,7 @@ from nroy.report.drawing import (
 from nroy.report.wording import parameter_title, short
 
 MOST_PARAMETERS = 8  # in the pairs plot: with more, a panel has no room for two ticks' labels
+_DOTS = 120  # in a panel, so that the density still shows between them
 
 
 def parameter_axis(space: Space, j: int, view: ArrayLike = (0.0, 1.0)) -> Axis:
@@ -83,6 +85,7 @@ class Samples:
     kept: np.ndarray  # (points, d) in users' units
     view: np.ndarray  # (2, d) the part of the unit cube that `lowest` covers
     lowest: np.ndarray  # (pairs, bins, bins) scores
+    likely: np.ndarray | None = None  # (draws, d) where the best setting may lie, by its own criterion
 
     @property
     def bins(self) -> int:
@@ -151,12 +154,25 @@ def pairs_figure(
     corners = np.array([(lefts[across], bottoms[up]) for up, across in panels])
     square = side * np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0], [np.nan, np.nan]])
     axes.plot(*(corners[:, None] + square).reshape(-1, 2).T, **line(GREY, 0.8), clip_on=False)
+    entries = {label: look for label, (_, look) in marks.items()}
+    if samples.likely is not None and k > 1 and not empty:
+        draws = samples.likely[:: max(1, len(samples.likely) // _DOTS)]
+        draws = draws + np.where(
+            space.discrete, np.random.default_rng(0).uniform(-0.35, 0.35, draws.shape), 0
+        )
+        dots = np.array([[axis[j].share(draws[:, j]) for j in panel[::-1]] for panel in panels]).swapaxes(
+            1, 2
+        )
+        below = np.array([up > across for up, across in panels])
+        seen = below[:, None] & np.all(np.abs(dots - 0.5) <= 0.5, axis=2)
+        axes.plot(*(corners[:, None] + side * dots)[seen].T, **symbol(AMBER, 2.6))
+        entries["where the best setting may lie"] = symbol(AMBER, 5)
     for values, look in marks.values():
         own = {j: float(axis[j].share(values[j])) for j in shown}
         within = np.array([(own[across], 0.07 if up == across else own[up]) for up, across in panels])
         seen = np.all(np.abs(within - 0.5) <= 0.5 + 1e-6, axis=1)
         axes.plot(*(corners + side * within)[seen].T, **look, clip_on=False)
-    legend(tile, left, 8, {label: look for label, (_, look) in marks.items()})
+    legend(tile, left, 8, entries)
     foot, label = top + reach + 58, "lowest score (below 1 is kept)"
     if k > 1 and empty:
         colour_bar(tile, (left, foot, 260, 10), scores, label, samples.lowest[np.isfinite(samples.lowest)])
@@ -223,8 +239,12 @@ def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: 
 
 def range_left(space: Space, j: int, left: Mapping[str, Any]) -> np.ndarray:
     """In the unit cube, the ends of all of a parameter's range in NROY space and of 95% of it: (2, 2)."""
-    ends = np.array([[left["min"], left["max"]], [left["lower_95"], left["upper_95"]]], float)
-    return parameter_axis(space, j).share(ends + np.array([-0.5, 0.5]) if space.discrete[j] else ends)
+    return stretch(space, j, [[left["min"], left["max"]], [left["lower_95"], left["upper_95"]]])
+
+
+def stretch(space: Space, j: int, ends: ArrayLike) -> np.ndarray:
+    """Pairs of ends in users' units, in the unit cube. A whole number stands for all that rounds to it."""
+    return parameter_axis(space, j).share(np.add(ends, [-0.5, 0.5]) if space.discrete[j] else ends)
 
 
 @styled

@@ -1,118 +1,217 @@
-"""A wave's verdict in plain words, for the report and the terminal."""
+"""A wave's verdict in plain words, for the report and the terminal: the decision, and then what it rests on.
+
+Whether to run more is decided in diagnostics/campaign.py. Nothing here may advise otherwise.
+"""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import zip_longest
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from nroy.errors import listing
 from nroy.findings import Finding, findings_in, worded
-from nroy.maths.covariance.learning import FEWEST_CELLS
 from nroy.maths.space import Space
+from nroy.reading.bad_runs import BAD_RUN_KINDS
 from nroy.report.wording import (
     breadth,
     change,
     count,
     interval,
+    number,
     percent,
     quantity,
+    sentences,
     share,
     spoken,
+    value_text,
     values_left,
 )
 from nroy.storage.folders import WaveFolder
 
+if TYPE_CHECKING:  # the terminal need not wait for what searched for it
+    from nroy.diagnostics.best import Best
+
 Summary = Mapping[str, Any]
-NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
+_NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
+_UNSEEN = 0.0005  # a change that rounds to 0.0%
+_NAMED = 8  # parameters or runs in a sentence
+_URGENT = {*BAD_RUN_KINDS, "unexplored", "tied_parameters", "contradicting_fields"}  # they undo the rest
+_ACTIONS = {
+    "fix_runs": "Deal with the suspect runs first.",
+    "fix_errors": "Check the observations and errors.",
+    "another_wave": "Run another wave.",
+    "longer_runs": "Make the runs longer.",
+    "confirm_best": "Run the best setting, then stop.",
+    "stop": "No more runs are needed.",
+}
 
 
 def headline(summary: Summary) -> str:
-    if summary["status"] == "empty":
-        return (
-            "Every parameter setting is ruled out."
-            if summary["certainly_empty"]
-            else "No parameter setting was found that matches."
-        )
-    return f"{share(summary['nroy_fraction'])} of the parameter space is not ruled out yet."
+    """What tuning gains, and whether to run more."""
+    action = summary["next_step"]["action"]
+    if summary["status"] == "empty" or not summary["best"]:
+        return sentences(space_left(summary), _ACTIONS[action])
+    return sentences(None if action == "fix_runs" else _gain(summary, summary["best"]), _ACTIONS[action])
 
 
-def misfits(summary: Summary) -> list[str]:
-    """Of the reasons for an empty space, those that concern one field."""
-    by_field = tuple(f"{name}: " for name in summary["fields"])
-    return [line for line in summary.get("reason", "").splitlines() if line.startswith(by_field)]
+def space_left(summary: Summary) -> str:
+    if summary["status"] != "empty":
+        return f"{share(summary['nroy_fraction'])} of the parameter space is not ruled out yet."
+    if summary["certainly_empty"]:
+        return "Every parameter setting is ruled out."
+    return "No parameter setting was found that matches."
 
 
-def ranked_warnings(summary: Summary) -> list[str]:
-    """One of each kind comes first, so that the few that are shown differ."""
-    kinds: dict[str, list[Finding]] = {}
-    for finding in findings_in(summary):
-        kinds.setdefault(finding.kind, []).append(finding)
-    outputs = len(summary["fields"]) + len(summary["unmatched"])
+def rival(summary: Summary) -> str:
+    """What RMSEs are compared with."""
+    return "default" if summary.get("default") else "median run"
+
+
+def targets(summary: Summary) -> list[str]:
+    """The outputs that have an RMSE and count for the best setting. A range has only a distance."""
     return [
-        text
-        for turn in zip_longest(*(worded(own, outputs) for own in kinds.values()))
-        for text in turn
-        if text
+        name
+        for name, each in summary["best"]["fields"].items()
+        if each["weight"] and each["reference"] and not _is_range(summary["fields"][name])
     ]
 
 
-def findings(summary: Summary) -> list[str]:
-    lines = [line for line in summary.get("reason", "").splitlines() if line not in misfits(summary)]
+def _is_range(about: Mapping[str, Any]) -> bool:
+    return "range" in about and about["range"]["observed"] is None
+
+
+def _ratios(summary: Summary, rmse: Mapping[str, float]) -> tuple[float, dict[str, float]]:
+    """These RMSEs over the rival's: their weighted mean, and each."""
+    fields = {name: summary["best"]["fields"][name] for name in targets(summary)}
+    ratios = {name: rmse[name] / each["reference"] for name, each in fields.items()}
+    total = sum(each["weight"] for each in fields.values())
+    return sum(each["weight"] * ratios[name] for name, each in fields.items()) / total, ratios
+
+
+def _gain(summary: Summary, best: "Best") -> str:
+    """By the criterion that chose the best setting."""
+    if not targets(summary):
+        runs = len(best["acceptable_runs"] or ())
+        if not runs:
+            return "No run meets every range yet."
+        return f"{count(runs, 'run')} {'meets' if runs == 1 else 'meet'} every range."
+    if best["by"] == "likelihood":
+        words = f"The best setting should miss the observations by {number(best['misfit'])} sigma"
+        default = best["default_misfit"]
+        return f"{words}." if default is None else f"{words}, and the default by {number(default)}."
+    gain = 1 - _ratios(summary, best["tradeoffs"]["candidates"][0]["rmse"])[0]
+    if gain < _UNSEEN:
+        return f"The best setting is not expected to have a lower RMSE than the {rival(summary)}."
+    return f"The best setting should have {gain:.1%} less RMSE than the {rival(summary)}."
+
+
+def _changes(summary: Summary, rmse: Mapping[str, float]) -> str:
+    mean, ratios = _ratios(summary, rmse)
+    if len(ratios) <= 4:
+        return ", ".join(f"{name}\N{NO-BREAK SPACE}{change(each)}" for name, each in ratios.items())
+    lower, worst = sum(each < 1 for each in ratios.values()), max(ratios, key=ratios.__getitem__)
+    return (
+        f"{change(mean)} on average, lower in {lower} of {len(ratios)} outputs, and at worst"
+        f" {change(ratios[worst])} ({worst})"
+    )
+
+
+def decision(summary: Summary) -> list[str]:
+    """What to set, what that gains, and what else would do."""
+    if not (best := summary["best"]) or summary["status"] == "empty":
+        return []
+    lines = [sentences(_setting(summary, best), *_forecast(summary, best)), *_others(summary, best)]
+    return [*lines, *_confirmation(summary)]
+
+
+def _setting(summary: Summary, best: "Best") -> str:
+    """Of many parameters, those whose change buys most."""
+    space = Space.from_dict(summary["ranges"])
+    names = list(space.names)
+    if len(names) > _NAMED:
+        names.sort(key=lambda name: -max(best["moves"][name]["buys"].values()))
+    values = (f"{name} = {value_text(space, name, best['parameters'][name])}" for name in names)
+    final = summary["next_step"]["action"] in ("confirm_best", "stop")
+    start = "The best setting is" if final else "The best setting so far is"
+    return f"{start} the first row of best.csv: {spoken(values, _NAMED)}."
+
+
+def _forecast(summary: Summary, best: "Best") -> Iterator[str]:
+    if targets(summary):
+        rmse = best["tradeoffs"]["candidates"][0]["rmse"]
+        yield f"Its expected RMSE against the {rival(summary)}'s: {_changes(summary, rmse)}."
+    if best["default_misfit"] is not None and best["default_misfit"] <= best["misfit"]:
+        yield "The default is expected to do as well or better."
+
+
+def _others(summary: Summary, best: "Best") -> Iterator[str]:
+    """A candidate that gives nothing up, and real runs that need no emulator to vouch for them."""
+    first, *others = best["tradeoffs"]["candidates"]
+    safe = [each for each in others if each["beats_default"] and each["nroy"]]
+    if safe and targets(summary) and not first["beats_default"]:
+        pick = min(safe, key=lambda each: each["ratio"])
+        yield (
+            f"“{pick['label']}”, in row {pick['row']}, is expected to beat the default in every output:"
+            f" {_changes(summary, pick['rmse'])}."
+        )
+    if (run := best["best_run"]) and run["as_good"] and targets(summary):
+        yield (
+            f"Run {run['run']}, which is already made, is as good as the forecast for the best setting. Its"
+            f" real RMSE against the {rival(summary)}'s: {_changes(summary, run['rmse'])}."
+        )
+    if runs := best["acceptable_runs"]:
+        yield f"The runs that meet every range: {spoken(runs, _NAMED)}."
+    elif runs is not None and targets(summary):
+        yield "No run meets every range yet."
+
+
+def misfit_name(summary: Summary) -> str:
+    """What the numbers in `summary.campaign` are."""
+    if summary["best"]["by"] == "likelihood":
+        return "misfit in sigmas"
+    return f"RMSE over the {rival(summary)}'s"
+
+
+def _confirmation(summary: Summary) -> Iterator[str]:
+    """How the last forecast fared."""
+    row = summary["campaign"][-1]
+    if (forecast := row["forecast"]) and (result := row["result"]) and targets(summary):
+        yield (
+            f"For wave {row['wave'] - 1}'s best setting, the {misfit_name(summary)} was forecast as"
+            f" {with_error(forecast['misfit'], forecast['sd'])}, and {count(len(result['runs']), 'run')} of it"
+            f" gave {with_error(result['misfit'], result['error'])}."
+        )
+
+
+def with_error(value: float, error: float | None) -> str:
+    return number(value, 4) if error is None else f"{number(value, 4)} ± {number(error, 2)}"
+
+
+def reasons(summary: Summary, by_field: bool) -> list[str]:
+    """Why nothing is left: the lines about one field each, or the others."""
+    found = [Finding.stored(each) for each in summary.get("reasons", ())]
+    return worded([each for each in found if (each.kind == "field_to_blame") == by_field], 1)
+
+
+def what_is_left(summary: Summary) -> list[str]:
+    """What is left of the parameter space, and what that says."""
+    lines = [space_left(summary)] if summary["status"] == "ok" and summary["best"] else []
     if summary["status"] == "ok" and summary["wave"] > 1 and summary["previous_fraction"]:
         kept = min(1, summary["nroy_fraction"] / summary["previous_fraction"])
         lines.append(f"This wave kept {share(kept)} of what wave {summary['wave'] - 1} left.")
-    lines += [
-        _default(summary),
-        best_sentence(summary),
-        _narrowed(summary),
-        _acceptable(summary),
-        *_predictions(summary),
-    ]
+    lines.append(_default(summary))
     if truth := summary["truth"]:
         lines.append(f"The known true setting is {'kept' if truth['nroy'] else 'ruled out'}.")
-    return list(filter(None, lines))
+    found = [*reasons(summary, by_field=False), sentences(*lines), _narrowed(summary), *_predictions(summary)]
+    return list(filter(None, found))
 
 
 def _default(summary: Summary) -> str:
-    if not (default := summary.get("default")):
+    if not (default := summary["default"]):
         return ""
     if default["nroy"]:
         return "The default setting is not ruled out."
-    when = f" in wave {default['wave']}" * (summary["wave"] > 1)
-    return (
-        f"The default setting is ruled out{when}, by"
-        f" {spoken(default['ruled_out_by']) or 'the fields together'}."
-    )
-
-
-def best_sentence(summary: Summary) -> str:
-    """How the best setting compares with the default, or else with the median run."""
-    if not (best := summary.get("best")):
-        return ""
-    targets = {
-        name: each
-        for name, each in best["fields"].items()
-        if each["weight"] and "range" not in summary["fields"][name] and each["reference"]
-    }
-    if not targets:
-        return ""
-    rival = "the default's" if summary.get("default") else "the median run's"
-    changes = {name: each["rmse"] / each["reference"] - 1 for name, each in targets.items()}
-    weights = {name: each["weight"] for name, each in targets.items()}
-    mean = sum(weights[name] * changes[name] for name in targets) / sum(weights.values())
-    if abs(mean) < 0.0005:
-        return f"The best setting's expected RMSE is no different from {rival}."
-    words = (
-        f"The best setting's expected RMSE is {percent(abs(mean))} {'below' if mean < 0 else 'above'} {rival}"
-    )
-    if len(changes) == 1:
-        return f"{words}."
-    if len(changes) <= 4:
-        return f"{words} on average: {listing(f'{name} {change(1 + by)}' for name, by in changes.items())}."
-    return (
-        f"{words} on average, and lower in {sum(each < 0 for each in changes.values())} of {len(changes)}"
-        " outputs."
-    )
+    when = f" in wave {default['wave']}" if summary["wave"] > 1 else ""
+    return f"The default setting is ruled out{when}, by {spoken(default['ruled_out_by']) or 'the outputs together'}."
 
 
 def _narrowed(summary: Summary) -> str:
@@ -120,9 +219,9 @@ def _narrowed(summary: Summary) -> str:
         return ""
     space = Space.from_dict(summary["ranges"])
     narrowed = [
-        f"{name} ({values_left(space, name, each, True)})"
+        f"{name} ({values_left(space, name, each, most=True)})"
         for name, each in sorted(summary["parameters"].items(), key=lambda item: breadth(item[1]))
-        if breadth(each) < NARROWED
+        if breadth(each) < _NARROWED
     ]
     if narrowed:
         return f"Narrowed most, with 95% of what is left: {spoken(narrowed, 4)}."
@@ -131,45 +230,49 @@ def _narrowed(summary: Summary) -> str:
     return ""
 
 
-def _predictions(summary: Summary) -> list[str]:
-    """The first few; the report's table has them all."""
-    return [
-        f"{name} is predicted to be {quantity(interval(left['lower_95'], left['upper_95']), each['units'])}"
-        " in what is left"
-        f" (95%), against {interval(each['box']['lower_95'], each['box']['upper_95'])} before."
-        for name, each in list((summary.get("predictions") or {}).items())[:2]
-        if (left := each["nroy"])
-    ]
+def _predictions(summary: Summary) -> Iterator[str]:
+    """The first two; the report's tables have them all."""
+    candidates = summary["best"]["tradeoffs"]["candidates"] if summary["best"] else []
+    for name, each in list(summary["predictions"].items())[:2]:
+        if left := each["nroy"]:
+            words = (
+                f"{name} is predicted to be {quantity(interval(left['lower_95'], left['upper_95']), each['units'])}"
+                f" in what is left (95%), against {interval(each['box']['lower_95'], each['box']['upper_95'])} before."
+            )
+            if ends := [one for one in candidates if one["field"] == name and "prediction" in one]:
+                low, high = (f"{number(one['prediction'])} (row {one['row']})" for one in ends)
+                words += f" Good settings in best.csv give from {low} to {high}."
+            yield words
 
 
-def _only_ranges(summary: Summary) -> bool:
-    return all(
-        "range" in about and about["range"]["observed"] is None for about in summary["fields"].values()
-    )
+def ranked_warnings(summary: Summary) -> list[str]:
+    """One of each kind comes first, from the most urgent, so that the few that are shown differ."""
+    kinds: dict[str, list[Finding]] = {}
+    for finding in sorted(findings_in(summary), key=lambda each: each.kind not in _URGENT):
+        kinds.setdefault(finding.kind, []).append(finding)
+    outputs = len(summary["fields"]) + len(summary["unmatched"])
+    turns = zip_longest(*(worded(own, outputs) for own in kinds.values()))
+    return [text for turn in turns for text in turn if text]
 
 
-def _acceptable(summary: Summary) -> str:
-    if not _only_ranges(summary):
-        return ""
-    runs = min(about["range"]["acceptable_runs"] for about in summary["fields"].values())
-    return f"Of the {count(summary['runs'], 'run')} themselves, {runs or 'none'} met every range."
+def _span(shares: list[float]) -> str:
+    low, high = (percent(max(end(shares), 0)) for end in (min, max))
+    return low if low == high else f"{low} to {high}"
 
 
 def trust(summary: Summary) -> str:
     """What the verdict rests on."""
     fields = summary["fields"]
-    skills = {
-        name: max(about["validation"]["cross_validation"]["skill"], 0) for name, about in fields.items()
-    }
-    low, high = (percent(end(skills.values())) for end in (min, max))
     words = (
         f"How far to trust it: from {count(summary['runs'], 'run')}, the emulators predict"
-        f" {low if low == high else f'{low} to {high}'} of the variance in runs that they have not seen. "
+        f" {_span([about['skill']['r2'] for about in fields.values()])} of the variance in runs that they have"
+        " not seen (R²)."
     )
+    if weather := [about["variability"] for about in fields.values() if "variability" in about]:
+        words += f" Replicates show that {_span(weather)} is weather, which none can predict."
+    only_ranges = all(map(_is_range, fields.values()))
     words += (
-        "A setting that meets every range"
-        if _only_ranges(summary)
-        else "If the errors are right, the true setting"
+        " A setting that meets every range" if only_ranges else " If the errors are right, the true setting"
     )
     words += f" should be kept {share(summary['level'])} of the time"
     if len(fields) > 1:
@@ -178,6 +281,8 @@ def trust(summary: Summary) -> str:
         scope = "over the waves so far" if summary["wave"] > 1 else "by all of them"
         words += f", and at least {share(overall)} {scope}"
     words += "."
+    if summary["together"] and len(summary["together"]["fields"]) > 1:
+        words += " Their evidence is added up, which assumes that their errors are mostly their own."
     if learnt := [name for name, about in fields.items() if about.get("learnt")]:
         words += (
             f" The discrepancy of {spoken(learnt)} was learnt from the model's bias. A bias that the"
@@ -186,62 +291,30 @@ def trust(summary: Summary) -> str:
     return words
 
 
-def worth_another_wave(summary: Summary) -> bool:
-    return summary["status"] == "ok" and summary["left_by_perfect_emulators"] < 0.5
-
-
-def could_learn(summary: Summary) -> list[str]:
-    """Of the fields that emptied the space, those for which learning the discrepancy is still to be tried."""
-    blamed = summary.get("advice", {}).get("fields") or summary["fields"]
-    return [
-        name
-        for name, about in summary["fields"].items()
-        if name in blamed and about["cells"] >= FEWEST_CELLS and not about.get("learnt")
-    ]
-
-
-def next_step(summary: Summary, design: str, best: str) -> str:
-    run_best = f" To try the best setting, run the first row of {best}." * bool(summary.get("best"))
-    if summary["status"] == "empty":
-        cure = (
-            "set `error: {discrepancy: learn}`"
-            if could_learn(summary)
-            else "state a larger discrepancy or range"
-        )
-        return (
-            f"Check the observations and their units. If they are right, {cure}, to allow for what the model"
-            f" cannot reproduce.{run_best}"
-        )
-    left = summary["left_by_perfect_emulators"]
-    if worth_another_wave(summary):
-        amount = "over 99%" if left < 0.01 else f"{1 - left:.0%} or more"
-        return (
-            f"Another wave is likely to help: better emulators could rule out {amount} of what is left. Run"
-            f" the model at {design}."
-        )
-    tighter = "narrower ranges" if _only_ranges(summary) else "smaller errors"
-    if any(about.get("learnt") for about in summary["fields"].values()):
-        tighter = "an `rmse_at_most`"
-    amount = "nearly all" if left > 0.97 else f"about {left:.0%}"
-    return (
-        f"Another wave is unlikely to help much: even perfect emulators would keep {amount} of what"
-        f" is left. More outputs, or {tighter}, would rule out more.{run_best}"
-    )
-
-
 def terminal_lines(summary: Summary, folder: WaveFolder, brief: bool) -> list[str]:
+    """The page's verdict, less what it rests on. A `brief` one is for a scenario."""
     if brief:
-        return [f"Scenario {folder.scenario}, wave {folder.wave}: {headline(summary)}"]
+        return [f"Scenario {folder.scenario}, wave {folder.wave}: {space_left(summary)}"]
+    report = f"Report: {folder.file('report.html')}"
+    if "next_step" not in summary:  # formats 1 and 2
+        return [f"Wave {folder.wave}: {space_left(summary)}", report]
+    urgent = {each.text for each in findings_in(summary) if each.kind in _URGENT}  # their cure comes last
     warnings = [
-        f"Warning: {textwrap.shorten(text, 220, placeholder=' ...')}" for text in ranked_warnings(summary)
+        f"Warning: {text if text.endswith(tuple(urgent)) else textwrap.shorten(text, 220, placeholder=' ...')}"
+        for text in ranked_warnings(summary)
     ]
     if len(warnings) > 4:
         warnings[3:] = [f"{len(warnings) - 3} more warnings are in the report."]
-    return [
+    lines = [
         f"Wave {folder.wave}: {headline(summary)}",
-        *findings(summary),
-        *([summary["failures"]["text"]] if summary.get("failures") else []),
+        *decision(summary),
+        summary["next_step"]["text"],
+        *what_is_left(summary),
+        *([summary["failures"]["text"]] if summary["failures"] else []),
         *warnings,
-        next_step(summary, folder.file("next_design.csv"), folder.file("best.csv")),
-        f"Report: {folder.file('report.html')}",
     ]
+    if summary["status"] == "ok":
+        lines.append(f"Next design: {folder.file('next_design.csv')}")
+    if summary["best"]:
+        lines.append(f"Best setting: {folder.best}")
+    return [line.replace("\N{NO-BREAK SPACE}", " ") for line in (*lines, report)]

@@ -111,7 +111,9 @@ def range_text(space: Space, j: int) -> str:
     if categories := space.categories.get(space.names[j]):
         return ", ".join(map(str, categories))
     words = values_between(space, space.names[j], space.lower[j], space.upper[j])
-    return f"{words}, log" if space.log[j] else words
+    words += ", log" if space.log[j] else ""
+    likely = space.likely.get(space.names[j])
+    return f"{words}; likely {number(likely[0])} to {number(likely[1])}" if likely else words
 
 
 def values_between(space: Space, name: str, low: float, high: float) -> str:

@@ -1,186 +1,275 @@
-"""The best setting beside the default, and the trade-offs around it."""
+"""The best setting beside the default, what each change buys, and the other candidates."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from nroy.errors import listing
-from nroy.report import page
+from nroy.report import page, verdict
 from nroy.report.results import Output, Wave
 from nroy.report.sections.common import (
+    LITTLE_BOUGHT,
     SHORT_TABLE,
     Figures,
     by_influence,
     is_idle,
     long_table,
     marks_key,
+    parameter_cell,
     target_text,
     titled,
 )
-from nroy.report.wording import change, digits_for, number, range_text, value_text
+from nroy.report.space_figures import stretch
+from nroy.report.wording import (
+    change,
+    count,
+    digits_for,
+    number,
+    quantity,
+    range_text,
+    sentences,
+    value_text,
+    values_between,
+)
 
 if TYPE_CHECKING:
-    from nroy.diagnostics.best import Best
+    from nroy.diagnostics.best import Best, Candidate
 
-_MOST_COLUMNS = 8
+_MOST_COLUMNS = 8  # of outputs
+_MOST_CANDIDATES = 12  # that are shown unfolded
 
 
 def section(wave: Wave, figures: Figures) -> page.Block:
-    best = wave.summary.get("best")
-    if not best:
-        return page.section(
-            "Best", page.text("No output has any `weight`, so no setting is best."), anchor="best"
+    if not (best := wave.best):
+        words = "No output has any `weight`, so no setting is best."
+        return page.section("Best", page.text(words), anchor="best")
+    blocks = [
+        page.text(_introduction(wave, best)),
+        *(page.text(note, "step") for note in best["notes"]),
+        *_parameters(wave, best),
+        _fields(wave, best),
+        _metrics(wave, best),
+        *_moves(wave, best),
+    ]
+    if runs := best["acceptable_runs"]:
+        blocks.append(
+            page.fold(f"Every range is met by {count(len(runs), 'run')}", page.text(", ".join(runs)))
         )
-    blocks = [page.text(_introduction(wave, best)), *(page.text(note, "step") for note in best["notes"])]
-    if (run := best["best_run"]) and 0 < run["ratio"] < 0.99 * best["ratio"]:
-        words = (
-            f"Run {run['run']}, which is already made, is closer to the observations than this setting is"
-            f" expected to be: its mean RMSE ratio is {run['ratio']:.3f} against {best['ratio']:.3f}. The"
-            " emulators cannot tell how much of that is chance."
-        )
-        blocks.append(page.text(words, "step"))
-    blocks += [*_parameters(wave, best), *_scores(wave, best)]
     for output in wave.gridded:
         blocks += titled(wave, output, figures.slices("best", output))
-    return page.section("Best", *blocks, *_tradeoffs(wave, best, figures), anchor="best")
+    return page.section("Best", *blocks, *_tradeoffs(wave, figures), anchor="best")
 
 
 def _introduction(wave: Wave, best: "Best") -> str:
     ranges = sum(output.range is not None for output in wave.outputs.values())
-    aim = "has the lowest expected RMSE" + ", on average over the outputs" * (len(wave.outputs) > 1)
-    if ranges == len(wave.outputs):
-        aim = f"is expected to stray least outside the acceptable range{'s' * (ranges > 1)}"
-    elif ranges:
-        aim += "; for a range, only the distance outside it counts"
-    return (
-        f"Of the settings {'that are left' if best['nroy'] else 'searched'}, this one {aim}. It is the first"
-        " row"
-        " of best.csv. Its figures come from the emulators, so run it to confirm them."
+    if best["by"] == "likelihood":
+        aim = (
+            "is the likeliest to meet every range"
+            if ranges == len(wave.outputs)
+            else (
+                "is the likeliest: it has the least expected misfit, where a difference from the observations"
+                " counts in units of the errors (sigmas), and about 1 is as close as they allow"
+            )
+        )
+    elif ranges == len(wave.outputs):
+        aim = "is expected to stray least outside the acceptable values"
+    else:
+        aim = "has the lowest expected RMSE"
+        aim += ", on average over the outputs" if len(wave.outputs) > 1 else ""
+        aim += "; for a range, only the distance outside it counts" if ranges else ""
+    cautious = wave.summary["best"].get("cautious") or wave.space.likely
+    return sentences(
+        f"Of the settings {'that are left' if best['nroy'] else 'searched'}, this one {aim}.",
+        "Where the runs say little, a parameter stays near its likely values or the middle of its range."
+        if cautious
+        else None,
+        "Its figures are the emulators' forecasts. `nroy export best` writes it for the model.",
     )
 
 
 def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
     space, rows = wave.space, []
     others = [kind for kind in ("default", "truth") if kind in wave.settings]
-    idle = [is_idle(wave, j) for j in range(len(space))]
     for j in by_influence(wave):
         name = space.names[j]
-        remarks = [f"at its {best['at_limit'][name]}imum"] if name in best["at_limit"] else []
-        remarks += ["hardly matters"] * idle[j]
+        within: list[Any] = best["intervals"][name]
+        if name in space.categories:
+            words, bars = ", ".join(value_text(space, name, each) for each in within), []
+        else:
+            words, bars = values_between(space, name, *within), [stretch(space, j, within).tolist()]
+        limit = best["at_limit"].get(name)
         rows.append(
             [
-                name,
+                parameter_cell(wave, name),
                 value_text(space, name, best["parameters"][name]),
+                words,
                 *(value_text(space, name, wave.summary[kind]["parameters"][name]) for kind in others),
-                page.Cell(bars=[], marks={kind: point[j] for kind, point in wave.points.items()}),
+                page.Cell(bars=bars, marks={kind: point[j] for kind, point in wave.points.items()}),
                 range_text(space, j),
-                page.Cell(text=", ".join(remarks), tone="quiet" if idle[j] else "bad"),
+                page.Cell(text=f"at its {limit}imum" if limit else "", tone="bad"),
             ]
         )
-
-    caption = (
+    derived = [
+        f"{name} = {formula} = {value_text(space, name, best['parameters'][name])}"
+        for name, formula in space.formulae.items()
+    ]
+    fixed = [f"{name} = {value}" for name, value in space.fixed.items()]
+    caption = sentences(
         "The setting, with the most influential parameters first."
         if len(space) > SHORT_TABLE
-        else "The setting."
+        else "The setting.",
+        "The interval, which is also the pale bar, is where the best value may lie for all that the runs tell.",
+        "A parameter at a limit may want a wider range, or may be making up for another error."
+        if best["at_limit"]
+        else None,
+        f"Derived: {listing(derived, 20)}." if derived else None,
+        f"Fixed: {listing(fixed, 20)}." if fixed else None,
+        f"Constraints: {listing(space.constraints, 20)}." if space.constraints else None,
     )
-    if best["at_limit"]:
-        caption += " A parameter at a limit may want a wider range, or may be making up for another error."
-    if space.fixed:
-        caption += f" Fixed: {listing((f'{name} = {value}' for name, value in space.fixed.items()), 20)}."
-    header = [
-        "Parameter",
-        "Best",
-        *map(str.title, others),
-        marks_key(wave.points),
-        "Range",
-        "",
-    ]
-    return long_table(caption, header, rows, idle.count(False), "which hardly matter")
+    header = ["Parameter", "Best", "90% interval", *map(str.title, others), marks_key(wave.points), "Range"]
+    active = sum(not is_idle(wave, j) for j in range(len(space)))
+    return long_table(
+        caption, [*header, "" if best["at_limit"] else None], rows, active, "which have little effect"
+    )
 
 
 def _change(ratio: float) -> page.Cell:
-    return page.Cell(text=change(ratio), tone="bad" if ratio > 1.0005 else "good")
+    text = change(ratio)
+    return page.Cell(text=text, tone={"+": "bad", "-": "good"}.get(text[0], "quiet"))
 
 
-def _scores(wave: Wave, best: "Best") -> list[page.Block]:
-    """A table of the fields' RMSEs, and one of the metrics' values."""
-    kinds, run = [kind for kind in ("best", "default") if kind in wave.points], best["best_run"]
-    rival = "default" if "default" in kinds else "median run"
-    weighted = len({each["weight"] for each in best["fields"].values()}) > 1
-    observed = any(output.is_scalar and not output.range for output in wave.outputs.values())
-    fields, metrics = [], []
-    for name, each in best["fields"].items():
-        output, weight = wave.outputs[name], [each["weight"]] * weighted
-        label = output.title
-        gain = _change(each["rmse"] / each["reference"]) if each["reference"] and not output.range else ""
-        if output.is_scalar:
-            values = [_value(output, wave.points[kind]) for kind in kinds]
-            metrics.append([label, target_text(output), *values, *[gain] * observed, *weight])
-        else:
-            expected = [
-                f"{number(each['rmse'], 4)} ± {number(each['rmse_sd'], 2)}",
-                number(each["reference"], 4),
-            ]
-            fields.append([label, *expected, gain, *([number(run["rmse"][name], 4)] if run else []), *weight])
-    far = ""
-    if "default" in kinds and (wave.summary["default"]["wave"] or wave.folder.wave) < wave.folder.wave:
-        far = " An earlier wave ruled out the default, so this wave's emulators extrapolate to it."
-    real = [f"Best real run ({run['run']})"] if run else []
-    return [
-        page.table(
-            f"Expected RMSE against the observations, weighted by area, ± one standard deviation.{far}",
-            ["Field", "Best", rival.capitalize(), "Change", *real, *["Weight"] * weighted],
-            fields,
-        ),
-        page.table(
-            "Emulated values, with 95% intervals."
-            + " Observed ones have one sigma." * observed
-            + far * (not fields),
-            [
-                "Metric",
-                "Target",
-                *map(str.title, kinds),
-                *[f"RMSE against the {rival}"] * observed,
-                *["Weight"] * weighted,
-            ],
-            metrics,
-        ),
+def _moves(wave: Wave, best: "Best") -> list[page.Block]:
+    """What would be lost, in each output, by putting one parameter back."""
+    space, moves = wave.space, best["moves"]
+    largest = {name: max(abs(each["buys"][name]) for each in moves.values()) for name in best["fields"]}
+    shown = [
+        name for name in largest if name in sorted(largest, key=lambda key: -largest[key])[:_MOST_COLUMNS]
     ]
+    sizes = {name: max(map(abs, each["buys"].values())) for name, each in moves.items()}
+    rows = [
+        [
+            name,
+            value_text(space, name, moves[name]["from"]),
+            value_text(space, name, best["parameters"][name]),
+            *(_change(1 - moves[name]["buys"][field]) for field in shown),
+        ]
+        for name in sorted(moves, key=lambda name: -sizes[name])
+    ]
+    start = "the default" if "default" in wave.settings else "its default, or else the middle of its range"
+    caption = sentences(
+        f"What each change buys: how the expected RMSE changes, as a share of the {verdict.rival(wave.summary)}'s,"
+        f" when this parameter moves from {start}, with the others at their best. Parameters act together, so"
+        " the rows need not add up.",
+        "For a range it is the distance outside it, as a share of its width."
+        if any(wave.outputs[name].range for name in shown)
+        else None,
+        f"The {len(shown)} outputs that change most are shown." if len(shown) < len(largest) else None,
+    )
+    large = sum(size >= LITTLE_BOUGHT for size in sizes.values())
+    return long_table(
+        caption, ["Parameter", "From", "To", *shown], rows, large, f"which buy under {LITTLE_BOUGHT:.1%}"
+    )
+
+
+def _extrapolated(wave: Wave) -> str | None:
+    default = wave.summary["default"]
+    if default and default["wave"] and default["wave"] < wave.folder.wave:
+        return "An earlier wave ruled out the default, so this wave may have few runs near it."
+    return None
+
+
+def _weight_header(best: "Best") -> str | None:
+    return "Weight" if len({each["weight"] for each in best["fields"].values()}) > 1 else None
+
+
+def _fields(wave: Wave, best: "Best") -> page.Block:
+    run, rows = best["best_run"], []
+    for output in wave.gridded:
+        each = best["fields"][output.name]
+        rows.append(
+            [
+                output.title,
+                verdict.with_error(each["rmse"], each["rmse_sd"]),
+                number(each["reference"], 4),
+                _change(each["rmse"] / each["reference"]) if each["reference"] else "",
+                number(run["rmse"][output.name], 4) if run else "",
+                each["weight"],
+            ]
+        )
+    caption = "Expected RMSE against the observations, weighted by area, ± one standard deviation."
+    real = f"Best real run ({run['run']})" if run else None
+    header = ["Field", "Best", verdict.rival(wave.summary).capitalize(), "Change", real, _weight_header(best)]
+    return page.table(sentences(caption, _extrapolated(wave)), header, rows)
+
+
+def _metrics(wave: Wave, best: "Best") -> page.Block:
+    kinds, rows = [kind for kind in ("best", "default") if kind in wave.points], []
+    metrics = [output for output in wave.outputs.values() if output.is_scalar]
+    for output in metrics:
+        each = best["fields"][output.name]
+        rows.append(
+            [
+                output.title,
+                target_text(output),
+                *(_value(output, wave.points[kind]) for kind in kinds),
+                _change(each["rmse"] / each["reference"]) if each["reference"] and not output.range else "",
+                each["weight"],
+            ]
+        )
+    observed = any(not output.range for output in metrics)
+    caption = sentences(
+        "Emulated values, with 95% intervals.",
+        "Observed ones have one sigma." if observed else None,
+        None if wave.gridded else _extrapolated(wave),
+    )
+    against = f"RMSE against the {verdict.rival(wave.summary)}'s" if observed else None
+    return page.table(
+        caption, ["Metric", "Target", *map(str.title, kinds), against, _weight_header(best)], rows
+    )
 
 
 def _value(output: Output, point: np.ndarray) -> page.Cell:
+    """On a warped scale the interval is lopsided, so both ends are given."""
     low, middle, high = output.value(point)
-    outside = output.range is not None and not output.range[0] <= middle <= output.range[1]
     digits = min(6, digits_for(middle, 20 * (high - low)))
-    spread = (
-        f"({number(low, digits)} to {number(high, digits)})"
-        if output.maps.warp
-        else f"± {number(high - middle, 2)}"
-    )
-    return page.Cell(text=f"{number(middle, digits)} {spread}{', outside' * outside}", tone="bad" * outside)
+    spread = f"± {number(high - middle, 2)}"
+    if output.maps.warp:
+        spread = f"({number(low, digits)} to {number(high, digits)})"
+    if output.range and not output.range[0] <= middle <= output.range[1]:
+        return page.Cell(text=f"{number(middle, digits)} {spread}, outside", tone="bad")
+    return page.Cell(text=f"{number(middle, digits)} {spread}")
 
 
-def _tradeoffs(wave: Wave, best: "Best", figures: Figures) -> list[page.Block]:
-    pairs, candidates = best["tradeoffs"]["pairs"], best["tradeoffs"]["candidates"]
-    if not pairs and len(candidates) < 2:
-        return []
-    opposed = wave.opposed
-    named = listing((f"{' and '.join(each['fields'])} ({each['correlation']:.2f})" for each in opposed), 6)
-    blocks = [
-        page.heading("Trade-offs"),
-        page.text(
-            f"These pull against each other, by the rank correlation of their RMSEs: {named}."
-            if opposed
-            else "No two outputs pull against each other: improving one seldom worsens another."
-        ),
-    ]
+def _tradeoffs(wave: Wave, figures: Figures) -> list[page.Block]:
+    blocks = []
+    if wave.opposed:
+        named = listing(
+            (f"{' and '.join(each['fields'])} ({each['correlation']:.2f})" for each in wave.opposed), 6
+        )
+        blocks.append(
+            page.text(f"These pull against each other, by the rank correlation of their RMSEs: {named}.")
+        )
+    elif len(wave.outputs) > 1:
+        blocks.append(page.text("Over all that is left, improving one output seldom worsens another."))
     blocks += figures.show("tradeoffs")
-    if len({each["row"] for each in candidates}) > 1:
-        blocks += _candidates(wave, best, bool(opposed))
-    return blocks
+    if wave.best and len(wave.candidates) > 1:
+        blocks += _candidates(wave, wave.best)
+    return [page.heading("Other candidates, and trade-offs"), *blocks] if blocks else []
 
 
-def _candidates(wave: Wave, best: "Best", opposed: bool) -> list[page.Block]:
+def _remark(wave: Wave, candidate: "Candidate") -> str:
+    remarks = []
+    if "prediction" in candidate:
+        output = wave.unmatched[str(candidate["field"])]
+        remarks.append(f"gives {quantity(number(candidate['prediction']), output.units)}")
+    if candidate["beats_default"] and len(wave.outputs) > 1:
+        remarks.append("beats the default in every output")
+    if not candidate["nroy"]:
+        remarks.append("ruled out")
+    return "; ".join(remarks)
+
+
+def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
     candidates = best["tradeoffs"]["candidates"]
     ratios = {
         name: np.array([each["rmse"][name] / about["reference"] for each in candidates])
@@ -190,20 +279,30 @@ def _candidates(wave: Wave, best: "Best", opposed: bool) -> list[page.Block]:
     varied = sorted(ratios, key=lambda name: -np.ptp(ratios[name]))[:_MOST_COLUMNS]
     shown = [name for name in ratios if name in varied]
     rows = [
-        [each["label"], each["row"], f"{each['ratio']:.3f}", *(_change(ratios[name][k]) for name in shown)]
+        [
+            each["label"],
+            each["row"],
+            f"{each['ratio']:.3f}",
+            *(_change(ratios[name][k]) for name in shown),
+            page.Cell(text=_remark(wave, each), tone="quiet"),
+        ]
         for k, each in enumerate(candidates)
     ]
-    caption = "Candidates, and by how much each changes the expected RMSE from"
-    caption += " the default's." if "default" in wave.settings else " the median run's."
-    if len(shown) < len(ratios):
-        caption += f" The {len(shown)} outputs that vary most are shown."
-    distinct = {each["row"]: each["parameters"] for each in candidates}
+    caption = sentences(
+        "The rows of best.csv.",
+        f"Percentages are changes in the expected RMSE from the {verdict.rival(wave.summary)}'s."
+        if shown
+        else None,
+        f"The {len(shown)} outputs that vary most are shown." if len(shown) < len(ratios) else None,
+    )
+    table = page.table(
+        caption, ["Candidate", "Row", "Mean ratio" if len(shown) > 1 else None, *shown, ""], rows
+    )
     settings = [
-        [name, *(value_text(wave.space, name, each[name]) for each in distinct.values())]
+        [name, *(value_text(wave.space, name, each["parameters"][name]) for each in wave.candidates)]
         for name in wave.space.names
     ]
-    table = page.table(caption, ["Candidate", "Row of best.csv", "Mean ratio", *shown], rows)
-    values = page.table("As in best.csv.", ["Parameter", *(f"Row {row}" for row in distinct)], settings)
-    if len(rows) > 12 or not opposed:
+    values = page.table("", ["Parameter", *(each["label"] for each in wave.candidates)], settings)
+    if len(rows) > _MOST_CANDIDATES:
         return [page.fold(f"{len(rows)} candidates and their parameters", table, values)]
     return [table, page.fold("The candidates' parameters", values)]

@@ -14,9 +14,10 @@ from nroy.report.results import Output, Wave
 from nroy.report.wording import breadth, number, parameter_title
 
 _SIGNS = {"best": "◆", "default": "■", "truth": "○"}
-# These four are judgements.
+# These are judgements.
 MATTERS = 0.03  # the least total effect that counts
 HARDLY_NARROWED = 0.9  # of a range, holding 95% of what is left
+LITTLE_BOUGHT = 0.005  # of an RMSE
 SHORT_TABLE = 16  # rows
 _FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
 
@@ -80,9 +81,12 @@ def parameter_cell(wave: Wave, name: str) -> str | page.Cell:
 
 
 def is_idle(wave: Wave, j: int) -> bool:
-    """A parameter with a small effect still matters if the observations are sharp enough to narrow it."""
-    left = wave.summary.get("parameters", {}).get(wave.space.names[j])
-    return bool(wave.influence[j] < MATTERS and (left is None or breadth(left) >= HARDLY_NARROWED))
+    """One with a small effect still matters if the observations narrow it, or its change buys something."""
+    name = wave.space.names[j]
+    left = wave.summary.get("parameters", {}).get(name)
+    bought = max(map(abs, wave.best["moves"][name]["buys"].values())) if wave.best else 0
+    narrowed = left is not None and breadth(left) < HARDLY_NARROWED
+    return bool(wave.influence[j] < MATTERS and bought < LITTLE_BOUGHT and not narrowed)
 
 
 def by_influence(wave: Wave) -> list[int]:

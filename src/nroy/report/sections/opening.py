@@ -8,14 +8,15 @@ _WARNINGS_SHOWN = 3
 
 
 def section(wave: Wave) -> page.Block:
-    summary, misfits = wave.summary, verdict.misfits(wave.summary)
+    summary, misfits = wave.summary, verdict.reasons(wave.summary, by_field=True)
     return page.section(
         "Verdict",
-        *map(page.text, verdict.findings(summary)),
-        page.text(verdict.trust(summary)),
-        *([page.fold("Where the misfit lies", *map(page.text, misfits))] if misfits else []),
+        *map(page.text, verdict.decision(summary)),
+        page.text(summary["next_step"]["text"], "step"),
         *_warnings(verdict.ranked_warnings(summary)),
-        page.text(verdict.next_step(summary, "next_design.csv", "best.csv"), "step"),
+        *map(page.text, verdict.what_is_left(summary)),
+        *([page.fold("Where the misfit lies", *map(page.text, misfits))] if misfits else []),
+        page.text(verdict.trust(summary)),
         page.text(_meaning(summary), "note"),
         anchor="verdict",
     )
