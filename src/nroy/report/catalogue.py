@@ -312,7 +312,7 @@ def _tradeoffs(wave: Wave) -> Captioned:
 
 def _samples(wave: Wave) -> space_figures.Samples:
     record = read_record(wave.folder.samples)
-    likely = record["likely_parameters"] if "likely_parameters" in record else None  # not before format 3
+    likely = record.get("likely_parameters")  # not before format 3
     return space_figures.Samples(record["nroy_parameters"], record["view"], record["lowest_score"], likely)
 
 
@@ -352,8 +352,8 @@ def _why_best_is_elsewhere(wave: Wave) -> str | None:
     if wave.best.get("by") == "likelihood":
         return "The best setting need not lie in yellow: a score is also low where the emulators are unsure."
     return (
-        "The best setting need not lie in yellow: it has the least RMSE, whereas a score forgives whatever the"
-        " errors or the emulators' doubt can explain."
+        "The best setting need not lie in yellow: it has the least RMSE, whereas a score forgives whatever"
+        " the errors or the emulators' doubt can explain."
     )
 
 

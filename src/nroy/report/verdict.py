@@ -5,6 +5,7 @@ Whether to run more is decided in diagnostics/campaign.py. Nothing here may advi
 
 import textwrap
 from collections.abc import Iterator, Mapping
+from functools import partial
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any
 
@@ -177,8 +178,8 @@ def _confirmation(summary: Summary) -> Iterator[str]:
     if (forecast := row["forecast"]) and (result := row["result"]) and targets(summary):
         yield (
             f"For wave {row['wave'] - 1}'s best setting, the {misfit_name(summary)} was forecast as"
-            f" {with_error(forecast['misfit'], forecast['sd'])}, and {count(len(result['runs']), 'run')} of it"
-            f" gave {with_error(result['misfit'], result['error'])}."
+            f" {with_error(forecast['misfit'], forecast['sd'])}, and {count(len(result['runs']), 'run')} of"
+            f" it gave {with_error(result['misfit'], result['error'])}."
         )
 
 
@@ -211,7 +212,8 @@ def _default(summary: Summary) -> str:
     if default["nroy"]:
         return "The default setting is not ruled out."
     when = f" in wave {default['wave']}" if summary["wave"] > 1 else ""
-    return f"The default setting is ruled out{when}, by {spoken(default['ruled_out_by']) or 'the outputs together'}."
+    judges = spoken(default["ruled_out_by"]) or "the outputs together"
+    return f"The default setting is ruled out{when}, by {judges}."
 
 
 def _narrowed(summary: Summary) -> str:
@@ -235,9 +237,10 @@ def _predictions(summary: Summary) -> Iterator[str]:
     candidates = summary["best"]["tradeoffs"]["candidates"] if summary["best"] else []
     for name, each in list(summary["predictions"].items())[:2]:
         if left := each["nroy"]:
+            after, before = (interval(part["lower_95"], part["upper_95"]) for part in (left, each["box"]))
             words = (
-                f"{name} is predicted to be {quantity(interval(left['lower_95'], left['upper_95']), each['units'])}"
-                f" in what is left (95%), against {interval(each['box']['lower_95'], each['box']['upper_95'])} before."
+                f"{name} is predicted to be {quantity(after, each['units'])} in what is left (95%), against"
+                f" {before} before."
             )
             if ends := [one for one in candidates if one["field"] == name and "prediction" in one]:
                 low, high = (f"{number(one['prediction'])} (row {one['row']})" for one in ends)
@@ -265,8 +268,8 @@ def trust(summary: Summary) -> str:
     fields = summary["fields"]
     words = (
         f"How far to trust it: from {count(summary['runs'], 'run')}, the emulators predict"
-        f" {_span([about['skill']['r2'] for about in fields.values()])} of the variance in runs that they have"
-        " not seen (R²)."
+        f" {_span([about['skill']['r2'] for about in fields.values()])} of the variance in runs that they"
+        " have not seen (R²)."
     )
     if weather := [about["variability"] for about in fields.values() if "variability" in about]:
         words += f" Replicates show that {_span(weather)} is weather, which none can predict."
@@ -298,10 +301,10 @@ def terminal_lines(summary: Summary, folder: WaveFolder, brief: bool) -> list[st
     report = f"Report: {folder.file('report.html')}"
     if "next_step" not in summary:  # formats 1 and 2
         return [f"Wave {folder.wave}: {space_left(summary)}", report]
-    urgent = {each.text for each in findings_in(summary) if each.kind in _URGENT}  # their cure comes last
+    urgent = tuple(each.text for each in findings_in(summary) if each.kind in _URGENT)  # never cut short
+    shorten = partial(textwrap.shorten, width=220, placeholder=" ...")
     warnings = [
-        f"Warning: {text if text.endswith(tuple(urgent)) else textwrap.shorten(text, 220, placeholder=' ...')}"
-        for text in ranked_warnings(summary)
+        f"Warning: {text if text.endswith(urgent) else shorten(text)}" for text in ranked_warnings(summary)
     ]
     if len(warnings) > 4:
         warnings[3:] = [f"{len(warnings) - 3} more warnings are in the report."]

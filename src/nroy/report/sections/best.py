@@ -118,7 +118,7 @@ def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
         "The setting, with the most influential parameters first."
         if len(space) > SHORT_TABLE
         else "The setting.",
-        "The interval, which is also the pale bar, is where the best value may lie for all that the runs tell.",
+        "The interval, which is also the pale bar, is where the best value may lie.",
         "A parameter at a limit may want a wider range, or may be making up for another error."
         if best["at_limit"]
         else None,
@@ -157,9 +157,9 @@ def _moves(wave: Wave, best: "Best") -> list[page.Block]:
     ]
     start = "the default" if "default" in wave.settings else "its default, or else the middle of its range"
     caption = sentences(
-        f"What each change buys: how the expected RMSE changes, as a share of the {verdict.rival(wave.summary)}'s,"
-        f" when this parameter moves from {start}, with the others at their best. Parameters act together, so"
-        " the rows need not add up.",
+        "What each change buys: how the expected RMSE changes, as a share of the"
+        f" {verdict.rival(wave.summary)}'s, when this parameter moves from {start}, with the others at their"
+        " best. Parameters act together, so the rows need not add up.",
         "For a range it is the distance outside it, as a share of its width."
         if any(wave.outputs[name].range for name in shown)
         else None,

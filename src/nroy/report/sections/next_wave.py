@@ -38,8 +38,8 @@ def _how_to_run(wave: Wave) -> list[page.Block]:
     output = f"wave{folder.wave + 1}/{{run}}.nc" if wave.gridded else f"wave{folder.wave + 1}.csv"
     blocks = [
         page.text(
-            f"The next wave costs {count(runs, 'run')}. Make them at the rows of next_design.csv, keeping their"
-            " ids, and add this under `waves` in the configuration, with the path of their output:"
+            f"The next wave costs {count(runs, 'run')}. Make them at the rows of next_design.csv, keeping"
+            " their ids, and add this under `waves` in the configuration, with the path of their output:"
         ),
         page.command(f"- design: {_yaml(design.as_posix())}\n  ensemble: {_yaml(output)}"),
         page.text(f"If nroy runs your model, as a `simulator`, add `- {{runs: {runs}}}` instead. Then:"),
