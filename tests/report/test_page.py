@@ -2,6 +2,7 @@
 
 import base64
 import contextlib
+import copy
 import io
 import json
 import re
@@ -20,11 +21,13 @@ from scipy.stats import qmc
 from nroy import Study
 from nroy.commands import cli
 from nroy.errors import NroyError
-from nroy.report import wording
+from nroy.report import verdict, wording
 from nroy.report.catalogue import draw_figure, figure_names
 from nroy.report.drawing import SIGNED, pixels
 from nroy.report.results import Wave
+from nroy.report.sections import best as best_section
 from nroy.report.sections import explore
+from nroy.report.sections.common import Figures
 from nroy.storage.folders import WaveFolder
 from nroy.storage.waves import read_campaign
 
@@ -262,6 +265,83 @@ def test_total_effects_are_those_of_the_model(paper):
     years = np.arange(20.0)
     variances = [0, 0, np.sum((years / 10) ** 2) * 16 / 12, np.sum((0.3 * np.cos(years)) ** 2) * 15 / 12]
     np.testing.assert_allclose(outputs["trend"].effects[:4], variances / np.sum(variances), atol=0.05)
+
+
+def tables(block):
+    """Every table under a block, as its caption and its rows by their first cell."""
+    if "rows" in block:
+        rows = [
+            [cell.get("text") if isinstance(cell, dict) else cell for cell in row] for row in block["rows"]
+        ]
+        yield block["caption"], {row[0]: dict(zip(block["header"], row, strict=True)) for row in rows}
+    for inner in block.get("blocks", ()):
+        yield from tables(inner)
+
+
+def test_what_each_change_buys_is_what_evaluate_says(latest):
+    """A parameter with a small share of the variance was once said to hardly matter, whatever it bought."""
+    wave = Wave(latest)
+    figures = Figures(wave)
+    figures.drawings = {}
+    found = dict(tables(best_section.section(wave, figures)))
+    (bought,) = (rows for caption, rows in found.items() if caption.startswith("What each change buys"))
+    best, default = (
+        {name: wave.summary[kind]["parameters"][name] for name in TRUTH} for kind in ("best", "default")
+    )
+    settings = pd.DataFrame([default, best, *(best | {name: default[name]} for name in TRUTH)])
+    rmse = Study(latest.results).evaluate(settings)["trend_rmse"].values
+    shown = [float(bought[name]["trend"].rstrip("%")) for name in TRUTH]
+    np.testing.assert_allclose(shown, 100 * (rmse[1] - rmse[2:]) / rmse[0], atol=0.051)
+    assert min(shown) < -10
+
+
+@pytest.mark.parametrize("study", ["campaign", "paper", "latest"])
+def test_the_verdict_leads_with_the_one_decision_in_plain_words(study, request):
+    folder = request.getfixturevalue(study)
+    summary, sections = Wave(folder).summary, Page(folder).sections
+    text, lines = " ".join(sections.values()), verdict.terminal_lines(summary, folder, brief=False)
+    order = [
+        verdict.headline(summary),
+        "first row of best.csv",
+        summary["next_step"]["text"],
+        "not ruled out yet",
+    ]
+    for words in (sections["verdict"], "\n".join(lines)):
+        places = [words.index(each) for each in order]
+        assert places == sorted(places)
+    assert not re.search(r"VarMSE|subset simulation|hardly matter|Row \d|best matches|an rmse_at_most", text)
+    assert "The best setting need not lie in yellow" in sections["parameters"]
+    assert all(each["label"] in sections["best"] for each in summary["best"]["tradeoffs"]["candidates"])
+    assert wording.percent(summary["fields"][MAP]["skill"]["r2"]) in sections["emulators"]
+    runs = pd.concat(map(pd.read_csv, Path(folder.results).parent.glob("[fs][ie]*[td].csv")))
+    named = set(re.findall(r"(?:first|second)-\d+", sections["best"].partition("Every range is met by")[2]))
+    assert named and named <= set(runs.run[runs.carbon.between(1, 8)])
+
+
+def test_a_safe_candidate_and_a_good_run_are_named_only_if_there_are_any(latest):
+    summary = copy.deepcopy(Wave(latest).summary)
+    candidates, run = summary["best"]["tradeoffs"]["candidates"], summary["best"]["best_run"]
+    for wanted in (False, True):
+        for each in candidates:
+            each["beats_default"] = wanted and each is candidates[2]
+        run["as_good"] = wanted
+        words = " ".join(verdict.decision(summary))
+        assert (f"“{candidates[2]['label']}”, in row {candidates[2]['row']}" in words) == wanted
+        assert (f"Run {run['run']}, which is already made" in words) == wanted
+
+
+def test_warnings_are_ranked_by_kind_and_never_by_wording():
+    kinds = ["poor_emulators", "poor_emulators", "relearnt", "blown_up"]
+    findings = [{"kind": kind, "text": f"Much the same {k}.", "field": None} for k, kind in enumerate(kinds)]
+    summary = {"findings": findings, "warnings": [], "fields": {"a": {}}, "unmatched": {}}
+    assert [text[-2] for text in verdict.ranked_warnings(summary)] == ["3", "0", "2", "1"]
+
+
+def test_a_change_reads_the_same_in_best_and_in_explore(latest, visit):
+    page, fields = visit(latest), Wave(latest).summary["best"]["fields"]
+    live = page.inner_text("tr[data-field=trend] .change")
+    assert live == wording.change(fields["trend"]["rmse"] / fields["trend"]["default_rmse"])
+    assert live in page.inner_text("#best") and live in page.inner_text("#verdict")
 
 
 def shown(page):

@@ -6,7 +6,7 @@ from itertools import product
 from typing import Literal, Self
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from nroy import geometry
 from nroy.grid import Coordinate, Grid, Layout
@@ -230,7 +230,7 @@ def _mesh(places: np.ndarray, labels: list[str], lat: np.ndarray, lon: np.ndarra
     y = _geographic(lat.min() - margin, lat.max() + margin, "lat")
     side = math.sqrt((x.end - x.start) * (y.end - y.start) / _MESH_PIXELS)
     across, up = (np.arange(axis.start + side / 2, axis.end, side) for axis in (x, y))
-    tree = KDTree(geometry.on_sphere(lat, lon), balanced_tree=False, compact_nodes=False)
+    tree = scipy.spatial.KDTree(geometry.on_sphere(lat, lon), balanced_tree=False, compact_nodes=False)
     distance, nearest = tree.query(geometry.on_sphere(up[:, None], across))
     if len(lat) < 150:  # stations, each a spot
         outside = distance > math.radians(4 * side)
