@@ -93,9 +93,9 @@ class Run:
 
 
 @cache
-def first_release():
-    """A checkout of release 0.1, to measure beside this one. None without the git history."""
-    archive = subprocess.run(["git", "archive", "ae0add1"], cwd=ROOT, capture_output=True)
+def release(commit):
+    """A checkout of an earlier release, to measure beside this one. None without the git history."""
+    archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if archive.returncode:
         return None
     folder = Path(tempfile.mkdtemp())

@@ -14,8 +14,7 @@ from nroy.maths.emulators.folds import fit_field
 from nroy.maths.emulators.gp_fit import fit_emulators
 from nroy.maths.space import Space
 from nroy.maths.tuning import front
-from nroy.maths.tuning.held_out import check_rmse, rank_correlations
-from nroy.maths.tuning.rmse import SquaredError, rmse_with_sd
+from nroy.maths.tuning.rmse import SquaredError, check_rmse, rank_correlations, rmse_with_sd
 from nroy.maths.tuning.search import Aim, Search
 
 ONE = Aim(np.ones(1))
@@ -125,7 +124,7 @@ def test_candidates_lie_on_the_front_between_the_fields_own_bests():
     grid = np.array(list(product(np.linspace(0, 1, 101), repeat=2)))
     search = Search(terms, anywhere, cube(2), np.random.default_rng(0).random((200, 2)) * [1, 0.2] + [0, 0.4])
     pairs = front.pairs_of(search.terms)
-    found = front.candidates(search, np.array([1.0, 1.2]), pairs, np.ones(2, bool))
+    found = front.candidates(search, np.array([1.0, 1.2]), pairs, np.ones(2, bool), [0, 1])
     at = {(each.kind, each.field): each.point[0] for each in found}
     assert pairs[0].correlation < -0.5 and all(abs(each.point[1] - 0.5) < 0.01 for each in found)
     assert at["best", None] == pytest.approx(

@@ -158,7 +158,16 @@ class Match(Results):
             found = explore(self._campaign, whole, settings.matching.samples, settings.seed, 1, {})
             crashes = failures_among([(1, self._name, self._reduced)], self._space, settings.seed).likely
             pool = judged.criterion.pool
-            tuning = tune(judged.rmse, self._campaign, self._space, found.points, pool, crashes)
+            tuning = tune(
+                judged.rmse,
+                self._campaign,
+                self._space,
+                found.points,
+                pool,
+                settings.best,
+                settings.seed,
+                crashes,
+            )
             self._best = best_setting(tuning.best)
         return dict(self._best)
 
@@ -270,7 +279,7 @@ class Match(Results):
             self._fit,
             self._maps,
             self._data,
-            reduced.rows,
+            reduced,
             self._space,
             criterion.level,
         )

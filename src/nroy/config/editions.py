@@ -39,7 +39,7 @@ EDITIONS = {
         },
         each_wave={"include_earlier": "all"},
         simulator={"pilot": True, "pipefail": True},
-        best={"by": "auto"},
+        best={"by": "auto", "cautious": True},
         error={"sparse_above": 10_000},
         matching={"bound": "likelihood", "level_for": "wave", "together": True, "search_within": True},
         next_design={"include_best": True, "criterion": "representative", "exploit": 0.5},

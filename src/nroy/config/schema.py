@@ -39,6 +39,7 @@ class NextDesign(Section):
 
 class Best(Section):
     by: Literal["rmse", "likelihood", "auto"] = "rmse"
+    cautious: bool = False
 
 
 def _earlier_runs(value: Any, handler: Callable[[Any], bool]) -> Any:

@@ -28,7 +28,7 @@ class WaveConfig:
     matching: Matching
     next_design: NextDesign
     reuse: bool
-    best_by: Literal["rmse", "likelihood"]
+    best: Best  # never `by: auto`
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,7 @@ def _resolve(config: Config, name: str, scenario: Scenario, number: int, problem
         matching or Matching(),
         design or NextDesign(),
         scenario.reuse_emulators,
-        _best_by(best, fields, problems, context),
+        best.model_copy(update={"by": _best_by(best, fields, problems, context)}),
     )
 
 

@@ -1,4 +1,4 @@
-"""The best setting, the trade-offs around it, and the verdict on the default."""
+"""The best setting, how sure it is, the trade-offs around it, and the verdict on the default."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,24 +6,34 @@ from typing import Literal, NotRequired, TypedDict
 
 import numpy as np
 
+from nroy.config.schema import Best as BestSettings
+from nroy.diagnostics.criteria import ByLikelihood, ByRmse, Ranking
 from nroy.diagnostics.rmse import FieldRmse
 from nroy.errors import listing
+from nroy.maths.covariance.learning import replicate_groups, weather_in
 from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.design import repeats
 from nroy.maths.space import Space, Value
 from nroy.maths.tuning import front
+from nroy.maths.tuning.region import Draws, Region
 from nroy.maths.tuning.rmse import ExpectedRmse
-from nroy.maths.tuning.search import Aim, Function, Search
+from nroy.maths.tuning.search import Function
 
+# Judgements.
 _POOL = 2000  # points that a search starts from
 _AT_LIMIT = 0.002  # of a parameter's range
 _CLEARLY = 0.99  # a ratio must fall to this share of another to be worth a word
 _POOR_RANKING = 0.5
+_GOOD = 0.9  # the share of the wider draws that count as good settings
 _LABELS = {
-    "best": "Best on average",
+    "best": "Best overall",
+    "by_rmse": "Best by RMSE",
+    "by_likelihood": "Best by likelihood",
     "even": "Best in its worst field",
     "favours": "Favours {}",
     "only": "Best for {} alone",
+    "lowest": "Lowest {}",
+    "highest": "Highest {}",
     "unconstrained": "Best on average, though this wave rules it out",
 }
 
@@ -42,6 +52,8 @@ class BestRun(TypedDict):
     run: str
     ratio: float
     rmse: dict[str, float]  # real, by field
+    misfit: float  # of a setting with replicates, their mean
+    as_good: bool  # as the best setting's forecast, to within its standard deviation and beyond lucky weather
 
 
 class Pair(TypedDict):
@@ -51,12 +63,14 @@ class Pair(TypedDict):
 
 class Candidate(TypedDict):
     aim: front.Kind
-    field: str | None  # that the aim favours
+    field: str | None  # that the aim favours, or the metric that it makes lowest or highest
     label: str
     parameters: dict[str, Value]
     nroy: bool
     ratio: float
     rmse: dict[str, float]  # expected, by field
+    beats_default: bool  # in every field
+    prediction: NotRequired[float]  # of that metric
     row: int  # of best.csv, from 1; equal settings share one
 
 
@@ -65,15 +79,28 @@ class Tradeoffs(TypedDict):
     candidates: list[Candidate]  # the best setting first
 
 
+# `from` is the parameter's default, or else the middle of its range. `buys` is, by field, what the ratio
+# would rise by if this parameter alone were put back there.
+Move = TypedDict("Move", {"from": Value, "buys": dict[str, float]})
+
+
 class Best(TypedDict):
+    by: str
     parameters: dict[str, Value]
+    intervals: dict[str, list[Value]]  # 90%: the two ends, or the categories that hold that much
+    moves: dict[str, Move]
     nroy: bool
     score: float
     at_limit: dict[str, Literal["min", "max"]]
-    ratio: float  # the weighted mean over fields of rmse / reference, which is what was minimised
+    ratio: float  # the weighted mean over fields of rmse / reference
     default_ratio: float | None
+    misfit: float  # forecast, by the criterion
+    misfit_sd: float
+    default_misfit: float | None
+    weather_sd: float | None  # of one run's misfit, from replicates
     fields: dict[str, BestField]
-    best_run: BestRun | None  # of this wave's runs that have every field
+    best_run: BestRun | None  # of the runs that train or validate every field
+    acceptable_runs: list[str] | None  # that meet every range; None if there is no range
     tradeoffs: Tradeoffs
     notes: list[str]
 
@@ -88,9 +115,13 @@ class Default(TypedDict):
 
 @dataclass(frozen=True)
 class Tuning:
-    best: Best | None  # None if no field has any weight
+    """With no field of any weight, there is only the verdict on the default."""
+
     default: Default | None
     points: np.ndarray  # the rows of best.csv, in the unit cube
+    best: Best | None = None
+    ranking: Ranking | None = None
+    draws: Draws | None = None
 
 
 def tune(
@@ -99,116 +130,203 @@ def tune(
     space: Space,
     kept: np.ndarray,
     entering: np.ndarray,
+    settings: BestSettings,
+    seed: int,
     crashes: Function | None = None,
+    predicted: Mapping[str, Function] | None = None,
 ) -> Tuning:
     """`kept` holds uniform points of NROY space. If there are none, the search is among `entering`.
 
     Those are uniform in what the earlier waves left or, if that is nothing, in the whole box.
-    `crashes` masks the points where a run is likely to fail.
+    `crashes` masks the points where a run is likely to fail. `predicted` gives each unmatched metric.
     """
-    default, ratios = _default(campaign, space), _Ratios(fields, crashes)
-    if not ratios.weights.any():
-        return Tuning(None, default, np.empty((0, len(space))))
+    default, wave = _default(campaign, space), campaign.waves[-1]
+    if not any(field.weight for field in fields.values()):
+        return Tuning(default, np.empty((0, len(space))))
     earlier = Campaign(campaign.waves[:-1])
     if not earlier.keeps(entering[:16]).any():
         earlier = Campaign(())
-    region, uniform = (campaign, kept[:_POOL]) if len(kept) else (earlier, entering[:_POOL])
-    search = ratios.search(region, space, uniform)
-    pairs = front.pairs_of(search.terms)
-    targets = np.array([field.record is not None for field in fields.values()])
-    found = front.candidates(search, ratios.weights, pairs, targets)
-    point = found[0].point
-    if len(kept) and targets.any():
-        wider = ratios.search(earlier, space, np.vstack([entering[: _POOL // 8], point]))
-        wider.descend(ratios.mean)
-        rival = wider.lowest(ratios.mean)
-        if ratios.at(rival) < _CLEARLY * ratios.at(point) and not campaign.keeps(rival[None])[0]:
-            found.append(front.Candidate("unconstrained", None, rival))
-    points, listed = _listed(found, ratios, campaign, space, uniform)
-    names, at_default = list(fields), space.default_point()
-    best = Best(
-        parameters=listed[0]["parameters"],
-        nroy=listed[0]["nroy"],
-        score=float(campaign.score(point[None])[0]),
-        at_limit=_at_limit(space, point),
-        ratio=listed[0]["ratio"],
-        default_ratio=None if at_default is None else ratios.at(at_default),
-        fields={name: _field(field, point, at_default) for name, field in fields.items()},
-        best_run=ratios.best_run(),
-        tradeoffs=Tradeoffs(
-            pairs=[Pair(fields=[names[a], names[b]], correlation=value) for value, a, b in pairs],
-            candidates=listed,
-        ),
-        notes=[],
+    before = Region(earlier, wave.coverage, space, crashes)
+    region = Region(campaign, wave.coverage, space, crashes) if len(kept) else before
+    uniform = (kept if len(kept) else entering)[:_POOL]
+    pool = region.pool(uniform)
+
+    ratios = ByRmse(fields, space, settings.cautious, pool)
+    likelihood = ByLikelihood(fields, space, settings.cautious, wave)
+    ranking: Ranking = likelihood if settings.by == "likelihood" else ratios
+    draws = region.draws(
+        ranking.log_density, pool, sum(field.matcher.cost for field in fields.values()), seed
     )
+
+    search = region.search(ratios.terms(), pool, ratios.scaled_pull)
+    pairs, names = front.pairs_of(search.terms), list(fields)
+    targets = np.array([field.record is not None for field in fields.values()])
+    by_rmse, *others = front.candidates(search, ratios.weights, pairs, targets, names)
+    if ranking is likelihood:
+        point = likelihood.best(region.search, draws.likely)
+        found = [front.Candidate("best", None, point), by_rmse._replace(kind="by_rmse"), *others]
+    else:
+        found = [by_rmse, *others]
+        if not any(field.matcher.is_learnt for field in fields.values()):
+            found.append(front.Candidate("by_likelihood", None, likelihood.best(region.search, pool)))
+    if predicted and len(kept):
+        found += _extremes(predicted, ranking, region, draws)
+    if len(kept) and targets.any():
+        found += _unconstrained(by_rmse.point, ratios, before, campaign, entering)
+
+    points, listed = _listed(found, ratios, campaign, uniform, predicted or {})
+    tradeoffs = Tradeoffs(
+        pairs=[Pair(fields=[names[a], names[b]], correlation=value) for value, a, b in pairs],
+        candidates=listed,
+    )
+    best = _best(points[0], ranking, ratios, region.intervals(draws.likely), campaign, tradeoffs)
     best["notes"] = _notes(best, default, fields, len(earlier.waves))
-    return Tuning(best, default, points)
+    return Tuning(default, points, best, ranking, draws)
 
 
-class _Ratios:
-    """The fields' RMSEs over their references."""
+def _extremes(
+    predicted: Mapping[str, Function], ranking: Ranking, region: Region, draws: Draws
+) -> list[front.Candidate]:
+    """Good settings at both ends of each prediction. Under RMSE, any that beats the default is good."""
+    densities, default = ranking.log_density(draws.wider), ranking.space.default_point()
+    least = np.quantile(densities, 1 - _GOOD)
+    if ranking.by == "rmse" and default is not None:
+        least = min(least, ranking.log_density(default[None])[0])
+    good, top = draws.wider[densities >= least], densities.max()
 
-    def __init__(self, fields: Mapping[str, FieldRmse], crashes: Function | None) -> None:
-        self.fields, self.crashes = fields, crashes
-        self.weights = np.array([field.weight for field in fields.values()], dtype=float)
-        self.mean = Aim(self.weights)
+    def poorness(points: np.ndarray) -> np.ndarray:
+        return (top - ranking.log_density(points)) / max(top - least, 1e-9)
 
-    def search(self, region: Campaign, space: Space, uniform: np.ndarray) -> Search:
-        """From these points, and from the default if it is in the region."""
+    ends: dict[front.Kind, int] = {"lowest": 1, "highest": -1}
+    return [
+        front.Candidate(kind, name, region.extreme(metric, sign, good, poorness))
+        for name, metric in predicted.items()
+        for kind, sign in ends.items()
+    ]
 
-        def ratio(field: FieldRmse) -> Function:
-            return lambda points: field.expected(points) / field.reference
 
-        pool, default = uniform, space.default_point()
-        if default is not None and region.keeps(default[None])[0]:
-            pool = np.vstack([pool, default])
-        if self.crashes and not (likely := self.crashes(pool)).all():
-            pool = pool[~likely]
-        terms = [ratio(field) for field in self.fields.values()]
-        return Search(terms, region.score, space, pool, self.crashes)
-
-    def rmse(self, point: np.ndarray) -> dict[str, float]:
-        return {name: float(field.expected(point[None])[0]) for name, field in self.fields.items()}
-
-    def of(self, rmse: Mapping[str, float]) -> float:
-        return float(self.mean(np.array([[rmse[name] / f.reference for name, f in self.fields.items()]]))[0])
-
-    def at(self, point: np.ndarray) -> float:
-        return self.of(self.rmse(point))
-
-    def best_run(self) -> BestRun | None:
-        runs = [
-            BestRun(run=run, ratio=self.of(rmse), rmse=rmse)
-            for run in next(iter(self.fields.values())).runs
-            if all(run in field.runs for field in self.fields.values())
-            for rmse in [{name: field.runs[run] for name, field in self.fields.items()}]
-        ]
-        return min(runs, key=lambda each: each["ratio"], default=None)
+def _unconstrained(
+    point: np.ndarray, ratios: ByRmse, before: Region, campaign: Campaign, entering: np.ndarray
+) -> list[front.Candidate]:
+    """A setting that this wave rules out although its RMSE is clearly lower, if there is one."""
+    pool = before.pool(np.vstack([entering[: _POOL // 8], point]))
+    wider = before.search(ratios.terms(), pool, ratios.scaled_pull)
+    wider.descend(ratios.mean)
+    rival = wider.lowest(ratios.mean)
+    lower = ratios.ratio(ratios.rmse(rival)) < _CLEARLY * ratios.ratio(ratios.rmse(point))
+    return (
+        [front.Candidate("unconstrained", None, rival)]
+        if lower and not campaign.keeps(rival[None])[0]
+        else []
+    )
 
 
 def _listed(
-    found: list[front.Candidate], ratios: _Ratios, campaign: Campaign, space: Space, uniform: np.ndarray
+    found: list[front.Candidate],
+    ratios: ByRmse,
+    campaign: Campaign,
+    uniform: np.ndarray,
+    predicted: Mapping[str, Function],
 ) -> tuple[np.ndarray, list[Candidate]]:
     """The distinct settings, and a record of each candidate."""
+    space, default = ratios.space, ratios.space.default_point()
+    to_beat = None if default is None else ratios.rmse(default)
     points, listed = np.empty((0, len(space))), []
-    for kind, k, point in found:
+    for kind, name, point in found:
         same = np.flatnonzero(repeats(points, point[None], uniform))
         row = int(same[0]) if len(same) else len(points)
         points = points if len(same) else np.vstack([points, point])
-        name, rmse = None if k is None else list(ratios.fields)[k], ratios.rmse(points[row])
-        listed.append(
-            Candidate(
-                aim=kind,
-                field=name,
-                label=_LABELS[kind].format(name),
-                parameters=space.setting(space.from_unit(points[row])),
-                nroy=bool(campaign.keeps(points[row][None])[0]),
-                ratio=ratios.of(rmse),
-                rmse=rmse,
-                row=row + 1,
-            )
+        rmse = ratios.rmse(points[row])
+        candidate = Candidate(
+            aim=kind,
+            field=name,
+            label=_LABELS[kind].format(name),
+            parameters=space.setting(space.from_unit(points[row])),
+            nroy=bool(campaign.keeps(points[row][None])[0]),
+            ratio=ratios.ratio(rmse),
+            rmse=rmse,
+            beats_default=to_beat is not None and all(rmse[each] < to_beat[each] for each in rmse),
+            row=row + 1,
         )
+        if name in predicted:
+            candidate["prediction"] = float(predicted[name](points[row][None])[0])
+        listed.append(candidate)
     return points, listed
+
+
+def _best(
+    point: np.ndarray,
+    ranking: Ranking,
+    ratios: ByRmse,
+    intervals: dict[str, list[Value]],
+    campaign: Campaign,
+    tradeoffs: Tradeoffs,
+) -> Best:
+    space, fields, first = ranking.space, ranking.fields, tradeoffs["candidates"][0]
+    default, (misfit, sd) = space.default_point(), ranking.forecast(point)
+    by_setting, weather = _replicated(ranking)
+    return Best(
+        by=ranking.by,
+        parameters=first["parameters"],
+        intervals=intervals,
+        moves=_moves(point, fields, space),
+        nroy=first["nroy"],
+        score=float(campaign.score(point[None])[0]),
+        at_limit=_at_limit(space, point),
+        ratio=first["ratio"],
+        default_ratio=None if default is None else ratios.ratio(ratios.rmse(default)),
+        misfit=misfit,
+        misfit_sd=sd,
+        default_misfit=None if default is None else ranking.forecast(default)[0],
+        weather_sd=weather,
+        fields={name: _field(field, point, default) for name, field in fields.items()},
+        best_run=_best_run(by_setting, ratios, misfit + sd - (weather or 0)),
+        acceptable_runs=_acceptable_runs(fields),
+        tradeoffs=tradeoffs,
+        notes=[],
+    )
+
+
+def _replicated(ranking: Ranking) -> tuple[dict[str, float], float | None]:
+    """Each run's misfit, averaged with its replicates'; and one run's sd about that, if there are any."""
+    points, misfits = next(iter(ranking.used.values())).points, np.array(list(ranking.runs.values()))
+    if not ranking.runs or not (groups := replicate_groups(np.array([points[run] for run in ranking.runs]))):
+        return ranking.runs, None
+    sd = float(np.sqrt(np.mean(weather_in(misfits[:, None], groups) ** 2)))
+    for rows in groups:
+        misfits[rows] = misfits[rows].mean()
+    return dict(zip(ranking.runs, misfits.tolist(), strict=True)), sd
+
+
+def _best_run(misfits: dict[str, float], ratios: ByRmse, good_enough: float) -> BestRun | None:
+    whole = [run for run in misfits if all(run in field.runs for field in ratios.fields.values())]
+    if not whole:
+        return None
+    run = min(whole, key=misfits.__getitem__)
+    rmse = {name: field.runs[run] for name, field in ratios.fields.items()}
+    return BestRun(
+        run=run, ratio=ratios.ratio(rmse), rmse=rmse, misfit=misfits[run], as_good=misfits[run] <= good_enough
+    )
+
+
+def _acceptable_runs(fields: Mapping[str, FieldRmse]) -> list[str] | None:
+    outside = [field.runs for field in fields.values() if field.is_range]
+    return [run for run in outside[0] if all(each.get(run) == 0 for each in outside)] if outside else None
+
+
+def _moves(point: np.ndarray, fields: Mapping[str, FieldRmse], space: Space) -> dict[str, Move]:
+    home = space.setting(space.from_unit(np.full(len(space), 0.5))) | space.default_setting
+    points = np.vstack(
+        [point, np.where(np.eye(len(space), dtype=bool), space.to_unit(space.row(home)), point)]
+    )
+    ratios = {name: field.expected(points) / field.reference for name, field in fields.items()}
+    return {
+        parameter: {
+            "from": home[parameter],
+            "buys": {name: each[j] - each[0] for name, each in ratios.items()},
+        }
+        for j, parameter in enumerate(space.names, 1)
+    }
 
 
 def _field(field: FieldRmse, point: np.ndarray, default: np.ndarray | None) -> BestField:
@@ -227,6 +345,7 @@ def _field(field: FieldRmse, point: np.ndarray, default: np.ndarray | None) -> B
 
 
 def _at_limit(space: Space, point: np.ndarray) -> dict[str, Literal["min", "max"]]:
+    """The ends are taken through `to_unit`, since a whole number sits in the middle of its stretch."""
     lower, upper = space.to_unit(np.array([space.lower, space.upper]))
     return {
         name: "min" if point[j] < 0.5 else "max"
@@ -253,10 +372,10 @@ def _notes(best: Best, default: Default | None, fields: Mapping[str, FieldRmse],
     notes, last = [], best["tradeoffs"]["candidates"][-1]
     if not best["nroy"]:
         notes.append(
-            "NROY space is empty, so this is the setting with the lowest expected RMSE in"
+            "NROY space is empty, so this is the setting that is expected to do best in"
             f" {f'what wave {earlier} left' if earlier else 'the whole box'}. It can be run from best.csv."
         )
-    if default and best["default_ratio"] is not None and best["default_ratio"] < best["ratio"]:
+    if default and not default["nroy"] and (best["default_misfit"] or np.inf) < best["misfit"]:
         notes.append(
             "The default setting is expected to do better than anything left, but is ruled out by"
             f" {listing(default['ruled_out_by'])}."
@@ -264,7 +383,7 @@ def _notes(best: Best, default: Default | None, fields: Mapping[str, FieldRmse],
     if last["aim"] == "unconstrained":
         notes.append(
             f"This wave rules out a setting whose mean RMSE ratio is lower, {last['ratio']:.3f} against"
-            f" {best['ratio']:.3f}; it is row {last['row']} of best.csv. Matching weighs a misfit by the"
+            f" {best['ratio']:.3f}; it is the last row of best.csv. Matching weighs a misfit by the"
             " errors, and RMSE by area alone. If the errors are a guess, trust the RMSE."
         )
     if doubtful := [

@@ -1,7 +1,9 @@
 """From the fits of a wave's metrics with acceptable ranges to their matchers, and what is said of them."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, TypedDict
 
 import numpy as np
@@ -51,6 +53,12 @@ class FittedMetric:
     def matcher(self) -> FieldMatcher:
         projection = self.reduced.projection()
         return FieldMatcher(self.fit.emulators, projection.target, projection.noise, projection.error)
+
+    @cached_property
+    def median(self) -> Callable[[np.ndarray], np.ndarray]:
+        """Its prediction at points of the unit cube, in its own units."""
+        maps, matcher = self.maps, self.matcher
+        return lambda points: maps.warp.inverse(maps.mean + matcher.predict(points)[0] @ maps.vectors)[:, 0]
 
     def calibrated(self) -> tuple[Metric, HeldOut]:
         """The metric with the law of its emulator's errors, and the held-out runs that showed it."""

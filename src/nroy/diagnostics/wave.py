@@ -75,7 +75,7 @@ def judge_wave(
             each.fit,
             each.maps(),
             each.data(),
-            each.reduced.rows,
+            each.reduced,
             space,
             criterion.level,
         )

@@ -374,7 +374,7 @@ class Plan:
             settings.matching,
             space.row(truth).tolist() if truth else None,
             settings.seed,
-            settings.best_by,
+            settings.best,
         )
 
     def design_runs(self, folder: WaveFolder) -> jobs.DesignJob:

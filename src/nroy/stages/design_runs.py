@@ -1,4 +1,4 @@
-"""Design: the runs to do next, spread through NROY space."""
+"""Design: the runs to do next, near the best setting and spread through NROY space."""
 
 import sys
 from dataclasses import replace
@@ -8,7 +8,8 @@ import numpy as np
 
 from nroy.diagnostics.failures import Failures, find_failures
 from nroy.maths.sampling.design import distinct
-from nroy.maths.sampling.next_design import Ground, next_design
+from nroy.maths.sampling.next_design import Ground, exploiting_rows, next_design
+from nroy.maths.sampling.subset_simulation import spread_from
 from nroy.maths.space import Space
 from nroy.stages.jobs import DesignJob
 from nroy.storage.data_file import read_designed
@@ -16,6 +17,7 @@ from nroy.storage.designs import hand_out
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
+from nroy.storage.waves import read_campaign
 
 EXHAUSTED = "every other setting in NROY space has been run"
 
@@ -39,23 +41,34 @@ def choose_runs(job: DesignJob, validation: int = 0) -> np.ndarray:
     """Points of the unit cube. The last `validation` are uniform, not spread."""
     folder, summary = job.folder, read_json(job.folder.summary)
     space, runs = Space.from_dict(summary["ranges"]), job.next_design.runs or summary["design_size"]
-    uniform = space.to_unit(read_record(folder.samples)["nroy_parameters"])
+    samples = read_record(folder.samples)
+    uniform = space.to_unit(samples["nroy_parameters"])
     if not len(uniform):
         return uniform
     if len(distinct(uniform)) < 4 * runs and not space.discrete.all():
-        from nroy.maths.sampling.subset_simulation import spread_from
-        from nroy.storage.waves import read_campaign
-
         score = read_campaign([*folder.earlier, folder]).score
         uniform = space.snap(spread_from(score, uniform, 8 * runs, summary["seed"]))
     ground = Ground(
         uniform, np.vstack([_designed(wave) for wave in (*folder.earlier, folder)]), space.encoding
     )
+    failures = None
     if (summary.get("failures") or {}).get("predictable"):
-        ground = _clear_of_crashes(ground, find_failures(folder, space, summary["seed"]), runs)
-    best = summary.get("best") if job.next_design.include_best else None
-    point = space.to_unit(space.row(best["parameters"])) if best else None
-    return next_design(ground, runs, job.next_design.criterion, validation, point)
+        failures = find_failures(folder, space, summary["seed"])
+        ground = _clear_of_crashes(ground, failures, runs)
+    wanted, best = job.next_design, summary.get("best")
+    if not best:
+        return next_design(ground, runs, wanted.criterion, validation)
+    point, near = space.to_unit(space.row(best["parameters"])), None
+    if wanted.exploit:
+        # The draws stay where there are runs, so part of the design is kept for where there are none.
+        share = min(wanted.exploit, 0.5) if summary["coverage"] else wanted.exploit
+        draws = space.to_unit(samples["exploit_parameters"])
+        safe = draws[~failures.likely(draws)] if failures else draws
+        count = round(share * (runs - validation)) - int(wanted.include_best)
+        near = exploiting_rows(ground, safe, count, point) if len(safe) else None
+    return next_design(
+        ground, runs, wanted.criterion, validation, point if wanted.include_best else None, near
+    )
 
 
 def _designed(folder: WaveFolder) -> np.ndarray:

@@ -6,6 +6,7 @@ from pathlib import Path
 from nroy.config.compute import Compute
 from nroy.diagnostics.advice import Emptied, empty_advice, terminal_advice
 from nroy.diagnostics.best import tune
+from nroy.diagnostics.campaign import campaign_rows, next_step
 from nroy.diagnostics.exploration import (
     Entering,
     entering_points,
@@ -18,7 +19,7 @@ from nroy.diagnostics.failures import find_failures
 from nroy.diagnostics.fields import FieldState, FieldSummary, describe
 from nroy.diagnostics.judging import Criterion
 from nroy.diagnostics.predictions import predict_unmatched
-from nroy.diagnostics.ranges import range_warnings
+from nroy.diagnostics.ranges import range_warnings, read_metric_fit
 from nroy.diagnostics.summary import Before, known_truth, remaining, shares_ruled_out, verdict_at
 from nroy.diagnostics.together import describe_sum, sum_findings
 from nroy.diagnostics.warnings import emulator_warnings, extrapolation
@@ -31,7 +32,7 @@ from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.data_file import read_data
 from nroy.storage.designs import hand_out
 from nroy.storage.emulator_file import read_fit
-from nroy.storage.files import write_json
+from nroy.storage.files import read_json, write_json
 from nroy.storage.netcdf import write_record
 from nroy.storage.waves import read_campaign, wave_digest
 
@@ -77,13 +78,17 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         together = describe_sum(judged.added, wave, outside, before.fraction, inside, found.fraction)
         warnings += sum_findings(together)
     failures = find_failures(folder, space, seed, list(job.fields))
-    tuning = tune(rmse, campaign, space, found.points, pool, failures.likely)
+    predicted = {name: read_metric_fit(folder, name).median for name in predictions}
+    tuning = tune(rmse, campaign, space, found.points, pool, job.best, seed, failures.likely, predicted)
+    design_size = max(field.reduced.details["design_size"] for field in fields.values())
+    summaries = [read_json(each.summary) for each in folder.earlier]
+    rows = campaign_rows(summaries, design_size, found.fraction, tuning)
     summary: dict[str, object] = {
         "wave": folder.wave,
         "scenario": folder.scenario,
         "status": "ok" if found.fraction else "empty",
         "runs": max(about["runs"] for about in described.values()),
-        "design_size": max(field.reduced.details["design_size"] for field in fields.values()),
+        "design_size": design_size,
         "samples": matching.samples,
         "nroy_fraction": found.fraction,
         "nroy_fraction_error": found.error,
@@ -103,6 +108,8 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         "truth": known_truth(campaign, space, job.truth, fields),
         "best": tuning.best,
         "default": tuning.default,
+        "campaign": rows,
+        "next_step": next_step(tuning, rows[-1], described, warnings, wave.coverage),
         "fields": described,
         "unmatched": {name: job.data[name] for name in job.fields if name not in fields},
         "predictions": predictions,
@@ -127,7 +134,14 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
             "reasons": reasons,
         }
 
-    write_record(folder.samples, samples_record(campaign, space, found, matching.samples, seed))
+    samples = samples_record(campaign, space, found, matching.samples, seed)
+    if draws := tuning.draws:
+        meaning = "draws of where the best setting may be"
+        samples.add("likely_parameters", "draw parameter", space.from_unit(draws.likely), long_name=meaning)
+        samples.add(
+            "exploit_parameters", "draw parameter", space.from_unit(draws.wider), long_name="wider ones"
+        )
+    write_record(folder.samples, samples)
     searched = {"nroy_fraction": found.fraction or before.fraction or 1.0, "nroy_fraction_error": found.error}
     hand_out(folder.best, folder.results, folder.wave + 1, space, tuning.points, searched)
     write_json(folder.summary, summary)

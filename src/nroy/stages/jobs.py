@@ -9,7 +9,7 @@ if TYPE_CHECKING:  # a job should not wait for what its record does not hold
     from nroy.config.error_terms import Error
     from nroy.config.fields import Extraction, Field, Observations
     from nroy.config.method import Basis, Emulator, Matching
-    from nroy.config.schema import NextDesign
+    from nroy.config.schema import Best, NextDesign
     from nroy.maths.space import Encoding, Space
     from nroy.storage.folders import WaveFolder
 
@@ -128,7 +128,7 @@ class EvaluateJob:
     matching: Matching
     truth: list[float] | None
     seed: int
-    best_by: str = "rmse"
+    best: Best
 
 
 @dataclass(frozen=True)

@@ -25,33 +25,55 @@ class Posterior:
     best_log_likelihood: float
 
 
+class Tempering:
+    """A population that starts uniform in a region, and follows the likelihood as its power is raised.
+
+    `allowed` masks the region, if the likelihood does not. It is asked only of moves that would be taken.
+    """
+
+    def __init__(
+        self,
+        likelihood: LogLikelihood,
+        points: np.ndarray,
+        rng: np.random.Generator,
+        allowed: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        self.population = Population(points.copy(), likelihood(points), rng)
+        self.power, self.log_evidence = 0.0, 0.0
+        self._likelihood, self._allowed = likelihood, allowed
+
+    def raise_to(self, goal: float, size: int, sweeps: int, last_sweeps: int) -> None:
+        """Each rise halves the effective size, after which the points are resampled and moved."""
+        while (left := goal - self.power) > 0:
+            last = self._surplus(left) >= 0
+            rise = left if last else brentq(self._surplus, 1e-300, left, xtol=1e-300, rtol=1e-3, maxiter=2000)
+            self.log_evidence += rise * self.population.values.max() + np.log(self._weights(rise).mean())
+            self.population.resample(self._weights(rise), size)
+            self.power = goal if last else self.power + rise
+            self.population.move(self._judge, last_sweeps if last else sweeps)
+
+    def _weights(self, rise: float) -> np.ndarray:
+        return np.exp(rise * (self.population.values - self.population.values.max()))
+
+    def _surplus(self, rise: float) -> float:
+        weights = self._weights(rise)
+        return weights.sum() ** 2 / np.sum(weights**2) / len(weights) - 0.5
+
+    def _judge(self, proposals: np.ndarray, current: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values = self._likelihood(proposals)
+        accept = -self.population.rng.standard_exponential(len(values)) < self.power * (values - current)
+        if self._allowed and accept.any():
+            accept[accept] = self._allowed(proposals[accept])
+        return values, accept
+
+
 def _temper(
     likelihood: LogLikelihood, points: np.ndarray, rng: np.random.Generator
 ) -> tuple[Population, float]:
-    """One population and its log evidence. Each rise of the likelihood's power halves the effective size."""
-    population = Population(points.copy(), likelihood(points), rng)
-    power, log_evidence = 0.0, 0.0
-
-    def weights(rise: float) -> np.ndarray:
-        return np.exp(rise * (population.values - population.values.max()))
-
-    def surplus(rise: float) -> float:
-        return weights(rise).sum() ** 2 / np.sum(weights(rise) ** 2) / len(population.values) - 0.5
-
-    def judge(proposals: np.ndarray, current: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = likelihood(proposals)
-        return values, -rng.standard_exponential(len(values)) < power * (values - current)
-
-    while power < 1:
-        last = surplus(1 - power) >= 0
-        rise = 1 - power
-        if not last:
-            rise = scipy.optimize.brentq(surplus, 1e-300, rise, xtol=1e-300, rtol=1e-3, maxiter=2000)
-        log_evidence += rise * population.values.max() + np.log(weights(rise).mean())
-        population.resample(weights(rise), SIZE)
-        power = 1.0 if last else power + rise
-        population.move(judge, (10 + 2 * points.shape[1]) * (3 if last else 1))
-    return population, log_evidence
+    """One population and its log evidence."""
+    tempering, sweeps = Tempering(likelihood, points, rng), 10 + 2 * points.shape[1]
+    tempering.raise_to(1.0, SIZE, sweeps, 3 * sweeps)
+    return tempering.population, tempering.log_evidence
 
 
 def draw_posterior(

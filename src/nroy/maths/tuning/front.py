@@ -5,11 +5,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from nroy.maths.tuning.held_out import rank_correlations
+from nroy.maths.tuning.rmse import rank_correlations
 from nroy.maths.tuning.search import Aim, Search
 
-Kind = Literal["best", "even", "favours", "only", "unconstrained"]
+Kind = Literal[
+    "best", "even", "favours", "only", "unconstrained", "by_rmse", "by_likelihood", "lowest", "highest"
+]
 
+# Judgements.
 OPPOSED = -0.2  # the rank correlation below which two fields pull against each other
 _FAVOURED = 3  # fields, at most, that are given a candidate between the best setting and their own
 _POLISHED = 8  # with more fields, each one's own best is only looked up among the points already tried
@@ -26,7 +29,7 @@ class Pair(NamedTuple):
 
 class Candidate(NamedTuple):
     kind: Kind
-    field: int | None
+    field: str | None
     point: np.ndarray
 
 
@@ -38,7 +41,7 @@ def pairs_of(terms: np.ndarray) -> list[Pair]:
 
 
 def candidates(
-    search: Search, weights: np.ndarray, pairs: list[Pair], targets: np.ndarray
+    search: Search, weights: np.ndarray, pairs: list[Pair], targets: np.ndarray, names: list[str]
 ) -> list[Candidate]:
     """The best setting, then the trade-offs. Only `targets`, a mask of fields, have a best of their own."""
     weights, alone = weights / weights.sum(), np.eye(len(weights))
@@ -56,4 +59,4 @@ def candidates(
     for _, _, aim, starts in aims:
         search.descend(aim, starts)
     # Only now are they picked, since one aim's search may have found what is best for another.
-    return [Candidate(kind, field, search.lowest(aim)) for kind, field, aim, _ in aims]
+    return [Candidate(kind, None if k is None else names[k], search.lowest(aim)) for kind, k, aim, _ in aims]

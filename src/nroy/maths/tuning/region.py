@@ -1,0 +1,109 @@
+"""Where a best setting may lie: not ruled out, among the runs, within the constraints, clear of crashes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nroy.maths.coverage import Coverage
+from nroy.maths.matching.matchers import Campaign
+from nroy.maths.sampling.posterior import Tempering
+from nroy.maths.space import Space, Value
+from nroy.maths.tuning.search import Aim, Function, Search
+
+LEVEL = 0.9  # of the intervals
+WIDER = 0.5  # the density's power for exploiting rows, so that they surround the best setting
+_DRAWS = 600  # each end of an interval then has 30 beyond it
+_EFFORT = 6e7  # sweeps times the cost of a point. It binds only with dozens of fields of hundreds of runs
+_FEWEST_SWEEPS = 5  # one of each kind of move
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Points of the unit cube that follow a criterion's density, and that density to the power WIDER."""
+
+    likely: np.ndarray
+    wider: np.ndarray
+
+
+@dataclass(frozen=True)
+class Region:
+    """A wave passes whatever it has no runs for, so NROY space alone would not do."""
+
+    campaign: Campaign
+    coverage: Coverage
+    space: Space
+    crashes: Function | None = None  # masks the points where a run is likely to fail
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Crashes aside, since they say nothing of where the truth is."""
+        return self.campaign.keeps(points) & self.coverage.reaches(points) & self.space.allows(points)
+
+    def pool(self, uniform: np.ndarray) -> np.ndarray:
+        """Uniform points of the campaign's space, brought into the region as far as they can be."""
+        if self.coverage.whole:
+            return uniform
+        moved = self.coverage.nearest(uniform)
+        choices = (moved[self.holds(moved)], moved[self.space.allows(moved)], uniform)
+        return next(points for points in choices if len(points))
+
+    def search(
+        self, terms: Sequence[Function], pool: np.ndarray, pull: Function, score: Function | None = None
+    ) -> Search:
+        """From these points, and from the default if it is in the region. `score` narrows the region."""
+        default = self.space.default_point()
+        if score is None and default is not None and self.holds(default[None])[0]:
+            pool = np.vstack([pool, default])
+        if self.crashes and not (likely := self.crashes(pool)).all():
+            pool = pool[~likely]
+        bounds = None if self.coverage.whole else self.coverage.bounds
+        return Search(terms, score or self._score, self.space, pool, self._avoided, pull, bounds)
+
+    def _score(self, points: np.ndarray) -> np.ndarray:
+        return np.where(self.space.allows(points), self.campaign.score(points), np.inf)
+
+    def _avoided(self, points: np.ndarray) -> np.ndarray:
+        unreached = ~self.coverage.reaches(points)
+        return unreached | self.crashes(points) if self.crashes else unreached
+
+    def extreme(self, metric: Function, sign: int, good: np.ndarray, poorness: Function) -> np.ndarray:
+        """Where `sign` times the metric is least, among points whose `poorness` is below 1, as the `good`."""
+        values, aim = metric(good), Aim(np.ones(1))
+        centre, spread = values.mean(), 10 * values.std() or 1.0
+        search = self.search(
+            [
+                lambda points: np.exp(np.clip(sign * (metric(points) - centre) / spread, -50, 50))
+            ],  # an aim is > 0
+            good,
+            lambda points: np.zeros(len(points)),
+            lambda points: np.maximum(self._score(points), poorness(points)),
+        )
+        search.descend(aim)
+        return search.lowest(aim)
+
+    def draws(self, log_density: Function, pool: np.ndarray, cost: float, seed: int) -> Draws:
+        """From a uniform `pool`. `cost` is that of one point's density, in the units of `Comparison.cost`."""
+        sweeps = int(np.clip(_EFFORT / cost, _FEWEST_SWEEPS, 10 + 2 * len(self.space)))
+        inside = pool.clip(1e-12, 1 - 1e-12)  # some moves are made in logit(x)
+        tempering, found = Tempering(log_density, inside, np.random.default_rng([seed, 21]), self.holds), []
+        for power in (WIDER, 1.0):
+            tempering.raise_to(power, _DRAWS, max(sweeps // 2, _FEWEST_SWEEPS), sweeps)
+            found.append(self.space.snap(tempering.population.points))
+        return Draws(wider=found[0], likely=found[1])
+
+    def intervals(self, draws: np.ndarray) -> dict[str, list[Value]]:
+        """In users' units. Where the runs stop short of a range's end, its interval goes on to that end."""
+        space, ends = self.space, np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+        if not self.coverage.whole:
+            ends = np.where(np.isfinite(self.coverage.bounds), [[0.0], [1.0]], ends)
+        intervals = {
+            name: [space.value(name, each) for each in both]
+            for name, both in zip(space.names, space.from_unit(ends).T, strict=True)
+        }
+        for name, shares in space.category_shares(space.from_unit(draws)).items():
+            order = sorted(space.categories[name], key=lambda value: -shares[str(value)])
+            count = np.searchsorted(np.cumsum([shares[str(value)] for value in order]), LEVEL) + 1
+            intervals[name] = order[:count] + [
+                value for value in order[count:] if value in self.coverage.untried.get(name, ())
+            ]
+        return intervals
