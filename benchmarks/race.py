@@ -15,13 +15,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from race_problems import PROBLEMS
 from scipy.stats import gmean, qmc
 
-from common import print_table, run_wave, snakemake
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
 from nroy.storage.files import read_json
-from race_problems import PROBLEMS
+
+from common import print_table, run_wave, snakemake
 
 WAVES = 4
 

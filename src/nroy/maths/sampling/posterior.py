@@ -46,7 +46,11 @@ class Tempering:
         """Each rise halves the effective size, after which the points are resampled and moved."""
         while (left := goal - self.power) > 0:
             last = self._surplus(left) >= 0
-            rise = left if last else brentq(self._surplus, 1e-300, left, xtol=1e-300, rtol=1e-3, maxiter=2000)
+            rise = left
+            if not last:
+                rise = scipy.optimize.brentq(
+                    self._surplus, 1e-300, left, xtol=1e-300, rtol=1e-3, maxiter=2000
+                )
             self.log_evidence += rise * self.population.values.max() + np.log(self._weights(rise).mean())
             self.population.resample(self._weights(rise), size)
             self.power = goal if last else self.power + rise
