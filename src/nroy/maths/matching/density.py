@@ -21,9 +21,9 @@ _FACTORS = 8  # variances multiplied together before a logarithm is taken; more 
 
 
 def is_diagonal(noise: np.ndarray) -> bool:
-    """To within the rounding of a basis that is orthonormal under W."""
+    """To within the rounding of a basis that is orthonormal under W: 1e-10 in its smallest vectors."""
     sd = np.sqrt(np.diag(noise))
-    return bool(np.abs(noise / np.outer(sd, sd) - np.eye(len(sd))).max() < 1e-11)
+    return bool(np.abs(noise / np.outer(sd, sd) - np.eye(len(sd))).max() < 1e-8)
 
 
 class Density:
