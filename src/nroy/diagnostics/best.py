@@ -86,6 +86,7 @@ Move = TypedDict("Move", {"from": Value, "buys": dict[str, float]})
 
 class Best(TypedDict):
     by: str
+    cautious: bool
     parameters: dict[str, Value]
     intervals: dict[str, list[Value]]  # 90%: the two ends, or the categories that hold that much
     moves: dict[str, Move]
@@ -267,6 +268,7 @@ def _best(
     by_setting, weather = _replicated(ranking)
     return Best(
         by=ranking.by,
+        cautious=ranking.cautious,
         parameters=first["parameters"],
         intervals=intervals,
         moves=_moves(point, fields, space),

@@ -9,7 +9,6 @@ import numpy as np
 from nroy.diagnostics.best import Best, Tuning
 from nroy.diagnostics.criteria import ByRmse, Ranking
 from nroy.diagnostics.fields import FieldSummary
-from nroy.errors import listing
 from nroy.findings import Finding
 from nroy.maths.coverage import SAME, Coverage
 from nroy.maths.space import Value
@@ -133,7 +132,7 @@ def next_step(
 ) -> NextStep:
     """The one place that advises for or against more runs, so that no two parts of a report disagree."""
     if any(finding.kind in BAD_RUN_KINDS for finding in findings):
-        text = "Deal with the runs that the warnings name first. Until then no advice on more runs is safe."
+        text = "Deal with the runs that the warnings below name first. Until then no advice on more runs is safe."
         return NextStep(action="fix_runs", expected_gain=None, text=text)
     if not row["nroy_fraction"]:
         text = "More runs will not help while nothing is left. Check the observations, errors and ranges."
@@ -154,9 +153,11 @@ def _weighed(
 ) -> tuple[Action, str]:
     """What to do in a sound study, and why."""
     only_ranges = all(field.is_range for field in ranking.used.values())
-    if only_ranges and (runs := best["acceptable_runs"]):
-        text = f"Run {listing(runs, 3)} meets every range. More runs would only narrow the space further."
-        return "stop", text
+    if only_ranges and best["acceptable_runs"]:
+        return (
+            "stop",
+            "Stop: some runs already meet every range. More runs would only narrow the space further.",
+        )
     if only_ranges:
         text = (
             f"Run the next design. No run meets every range yet; the best setting's chance is {1 - gain:.0%}."
@@ -182,5 +183,5 @@ def _weighed(
         else "The best setting is at the errors' floor"
     )
     if (run := best["best_run"]) and run["as_good"]:
-        return "stop", f"Stop. {reason}: {worth}. Run {run['run']} is as good as its forecast."
+        return "stop", f"Stop. {reason}: {worth}."
     return "confirm_best", f"Run the best setting to confirm it, then stop. {reason}: {worth}."

@@ -5,9 +5,9 @@ from bisect import bisect_left
 from dataclasses import replace
 
 import numpy as np
+import scipy
 from numba import njit
 from scipy.linalg import lapack
-from scipy.optimize import minimize
 
 from nroy.errors import NroyError
 from nroy.maths.emulators.gp import PRIOR_POWER, Emulators, Prior, estimable, trend
@@ -93,7 +93,7 @@ class Fitter:
         if varying.any():  # else the trend is exact, and the data say nothing of the correlation
             arguments = (departures[:, varying] / sizes[varying], joint)
             results = [
-                minimize(
+                scipy.optimize.minimize(
                     self.objective,
                     np.log(each),
                     args=arguments,

@@ -4,39 +4,23 @@ Output j has covariance s_j K + t_j N about an unknown constant, where N is diag
 of K serves all outputs, whatever each one's share of noise. One that is only noise has s_j near 0.
 """
 
-import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
 import numpy as np
-from numba import njit
 
-from nroy.maths.emulators.simd import LANES, exp2, fma, larger, load, root, store
+from nroy.maths.emulators import shared_kernel
+from nroy.maths.emulators.shared_kernel import Panels, Predictor
 from nroy.maths.space import Encoding
 
-_BATCH = 256  # points whose correlations with some hundreds of runs stay in cache
-_LOG2_E = math.log2(math.e)
 
-
-@njit(cache=True, nogil=True)
-def _matern_in_place(squares: np.ndarray) -> None:
-    """For a flat array whose length is a multiple of LANES."""
-    for start in range(0, len(squares), LANES):
-        r = root(larger(load(squares, start) * 5.0, 0.0))
-        store(squares, start, fma(fma(r, 1 / 3, 1.0), r, 1.0) * exp2(r * -_LOG2_E))
-
-
-def matern(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-    """The Matern 5/2 correlation at the distance between each row of a and each of b."""
-    left = np.column_stack([-2 * a, np.sum(a * a, axis=1), np.ones(len(a))])
-    right = np.vstack([b.T, np.ones(len(b)), np.sum(b * b, axis=1)])
-    size = len(a) * len(b)
-    padded = np.empty(size + -size % LANES)
-    padded[size:] = 0
-    result = np.matmul(left, right, out=padded[:size].reshape(len(a), len(b)))
-    _matern_in_place(padded)
-    return result
+def matern(nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The Matern 5/2 correlation of each two rows, and its slope by their squared distance."""
+    squares = np.sum(nodes**2, axis=1)
+    r = np.sqrt(5 * np.maximum(squares + squares[:, None] - 2 * nodes @ nodes.T, 0))
+    decay = np.exp(-r)
+    return (1 + r * (1 + r / 3)) * decay, -5 / 6 * (1 + r) * decay
 
 
 def with_centre(placed: np.ndarray) -> np.ndarray:
@@ -60,8 +44,12 @@ class Frame:
     def of(cls, inputs: np.ndarray) -> Self:
         return cls(inputs.mean(0), inputs.min(0), inputs.max(0))
 
+    @property
+    def extent(self) -> np.ndarray:
+        return np.where(self.upper > self.lower, self.upper - self.lower, 1)
+
     def __call__(self, inputs: np.ndarray) -> np.ndarray:
-        return (inputs - self.centre) / np.where(self.upper > self.lower, self.upper - self.lower, 1)
+        return (inputs - self.centre) / self.extent
 
     def features(self, inputs: np.ndarray) -> np.ndarray:
         """What a log amplitude is a sum of: a constant, slopes and a bowl. They level off where runs end."""
@@ -91,7 +79,7 @@ class Kernel:
         placed = self.frame(inputs)
         signal, noise = self.amplitudes(inputs)
         nodes = with_centre(placed * self.beta)
-        curved = less_centre(matern(nodes, nodes)) * np.outer(signal, signal)
+        curved = less_centre(matern(nodes)[0]) * np.outer(signal, signal)
         return curved + self.slope**2 * placed @ placed.T, noise
 
 
@@ -118,17 +106,6 @@ class Spectrum:
 
 
 @dataclass(frozen=True)
-class _Predictor:
-    """What is worked out once, so that a prediction is two matrix products."""
-
-    nodes: np.ndarray  # the runs and the centre, stretched by beta
-    with_centre: np.ndarray  # (n + 1, 1) their correlations with the centre
-    rows: np.ndarray  # take [near; u; 1] to its parts along the spectrum, a cross term and the means
-    shrinkage: np.ndarray  # (q, n - 1) of the variance, by each squared part
-    constant_noise: float  # the constant's variance, in units of t_j
-
-
-@dataclass(frozen=True)
 class SharedEmulators:
     """An `Emulator`. The independent outputs are the coefficients times `turn`."""
 
@@ -151,7 +128,7 @@ class SharedEmulators:
         return self.y.tobytes() + self.kernel.beta.tobytes()
 
     @cached_property
-    def _predictor(self) -> _Predictor:
+    def _predictor(self) -> Predictor:
         covariance, noise = self.kernel.over(self.encoding(self.x))
         spectrum, placed = Spectrum.of(covariance, noise), self.kernel.frame(self.encoding(self.x))
         signal = self.kernel.amplitudes(self.encoding(self.x))[0]
@@ -164,30 +141,30 @@ class SharedEmulators:
         cross[-1] -= average @ with_average
         means = (y.T @ spectrum.vectors * precision) @ parts
         means[:, -1] += average @ y
-        rows, shrinkage = np.vstack([parts, cross, means]), precision * self.scale[:, None]
-        nodes = with_centre(placed * self.kernel.beta)
-        return _Predictor(nodes, matern(nodes, nodes[-1:]), rows, shrinkage, float(1 / np.sum(noise**-2)))
+        shrinkage = precision * self.scale[:, None]
+        if len(shrinkage) == 1:  # one sum of squares is had from a triangle, at half the work
+            parts, shrinkage = np.linalg.qr(np.sqrt(shrinkage).T * parts, "r"), np.ones_like(shrinkage)
+        frame, nodes = self.kernel.frame, with_centre(placed * self.kernel.beta)
+        return Predictor(
+            frame=np.array([frame.centre, frame.extent, frame.lower, frame.upper]),
+            beta=np.array(self.kernel.beta),
+            slope=float(self.kernel.slope),
+            weights=np.array(self.kernel.weights, order="C"),
+            distances=Panels.of(np.column_stack([-2 * nodes, np.sum(nodes**2, axis=1), np.ones(len(nodes))])),
+            with_centre=matern(nodes)[0][-1].copy(),
+            rows=Panels.of(np.vstack([parts, cross, means])),
+            shrinkage=Panels.of(shrinkage),
+            scale=np.array(self.scale),
+            noise=self.scale * self.nugget,
+            constant_noise=float(1 / np.sum(noise**-2)),
+        )
 
     def moments(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Means and variances of the independent outputs, each (q, points)."""
-        kernel, ready, n = self.kernel, self._predictor, len(self.x)
-        inputs = self.encoding(points)
-        placed, (signal, noise) = kernel.frame(inputs), kernel.amplitudes(inputs)
-        prior = kernel.slope**2 * np.sum(placed**2, axis=1)
-        mean, variance = np.empty((2, len(self.scale), len(points)))
-        for start in range(0, len(points), _BATCH):
-            some = slice(start, start + _BATCH)
-            near = matern(ready.nodes, placed[some] * kernel.beta)
-            prior[some] += 2 * (1 - near[-1]) * signal[some] ** 2
-            near -= ready.with_centre
-            near *= signal[some]
-            found = ready.rows @ np.vstack([near, placed[some].T, np.ones(near.shape[1])])
-            parts, mean[:, some] = found[: n - 1], found[n:]
-            parts *= parts
-            variance[:, some] = np.outer(self.scale, prior[some] + found[n - 1]) - ready.shrinkage @ parts
-        np.maximum(variance, 0, out=variance)  # only rounding can take it lower
-        variance += np.outer(self.scale * self.nugget, noise**2 + ready.constant_noise)
-        return mean, variance
+        inputs = np.require(self.encoding(points), dtype=float, requirements=["C", "W"])
+        if inputs.shape[1:] != self.kernel.beta.shape:  # the compiled code checks no index
+            raise ValueError(f"points must have shape (m, {self.x.shape[1]}), not {points.shape}")
+        return shared_kernel.moments(self._predictor, inputs)
 
     def lasting(self, points: np.ndarray) -> np.ndarray:
         """The part of those variances that no more runs would remove."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 from scipy.special import logsumexp, ndtri, softmax
 
 from nroy.maths.emulators.folds import Fit, Fold, Split
@@ -21,6 +21,7 @@ from nroy.maths.emulators.shared import (
     Spectrum,
     left_out_misses,
     less_centre,
+    matern,
     with_centre,
 )
 from nroy.maths.space import Encoding
@@ -66,16 +67,14 @@ class Posterior:
         kernel, placed, d = self.kernel(unknowns), self.placed, self.d
         signal, noise = np.exp(self.features @ unknowns[d + 1 :].reshape(-1, 2) * _AMPLITUDE_SDS).T
         nodes, sizes = with_centre(placed * kernel.beta), np.outer(signal, signal)
-        squares = np.sum(nodes**2, axis=1)
-        r = np.sqrt(5 * np.maximum(squares + squares[:, None] - 2 * nodes @ nodes.T, 0))
-        decay = np.exp(-r)
-        curved = less_centre((1 + r * (1 + r / 3)) * decay) * sizes
+        correlation, slopes = matern(nodes)
+        curved = less_centre(correlation) * sizes
         straight = kernel.slope**2 * placed @ placed.T
         value, by_entry, by_noise = _misfit(Spectrum.of(curved + straight, noise), self.y)
 
         by_correlation = np.pad(by_entry * sizes, (0, 1))
         by_correlation[-1] = by_correlation[:, -1] = -by_correlation.sum(1)
-        by_square = -5 / 6 * by_correlation * (1 + r) * decay
+        by_square = by_correlation * slopes
         by_beta = 4 * (by_square.sum(1) @ nodes**2 - np.sum(nodes * (by_square @ nodes), axis=0))
         by_amplitude = 2 * np.column_stack([np.sum(by_entry * curved, axis=1), by_noise * noise**2])
         by_weight = self.features.T @ by_amplitude * _AMPLITUDE_SDS
@@ -92,7 +91,8 @@ class Posterior:
             return self.kernel(start)
         options = {"maxiter": _STEPS, "maxcor": 20, "ftol": 1e-5}
         bounds = [(-_LIMIT, _LIMIT)] * self.size
-        return self.kernel(minimize(self.cost, start, jac=True, bounds=bounds, options=options).x)
+        found = scipy.optimize.minimize(self.cost, start, jac=True, bounds=bounds, options=options)
+        return self.kernel(found.x)
 
 
 def _evidence(spectrum: Spectrum, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

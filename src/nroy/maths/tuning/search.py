@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy
 
 from nroy.maths.sampling.design import maximin_subset
 from nroy.maths.space import Space
@@ -163,7 +163,7 @@ class Search:
         def part(kind: int, rows: int | slice) -> Function:
             return lambda shift: around(tuple(shift))[kind][rows].copy()
 
-        minimize(
+        scipy.optimize.minimize(
             part(0, 0),
             np.zeros(len(free)),
             jac=part(1, 0),
