@@ -8,7 +8,6 @@ python benchmarks/race.py workflow PROBLEM       # the same campaign through Sna
 import argparse
 import contextlib
 import io
-import shutil
 import tempfile
 from pathlib import Path
 
@@ -111,8 +110,7 @@ def campaign(problem, seed, waves=WAVES, match=in_process, **keys):
             summaries.append(read_json(f"results/default/wave{wave}/summary.json"))
             if summaries[-1]["status"] == "empty":  # the campaign ends, and its answer stands
                 return summaries + summaries[-1:] * (waves - wave)
-            shutil.copy(f"results/default/wave{wave}/next_design.csv", "next.csv")
-            design = pd.read_csv("next.csv", float_precision="round_trip")
+            design = pd.read_csv(f"results/default/wave{wave}/next_design.csv")
     return summaries
 
 

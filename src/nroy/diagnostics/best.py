@@ -23,6 +23,7 @@ from nroy.maths.tuning.search import Function
 _POOL = 2000  # points that a search starts from
 _AT_LIMIT = 0.002  # of a parameter's range
 _CLEARLY = 0.99  # a ratio must fall to this share of another to be worth a word
+_AS_GOOD = 1.001  # times a forecast, since exact emulators leave no sd to allow for rounding
 _POOR_RANKING = 0.5
 _GOOD = 0.9  # the share of the wider draws that count as good settings
 _LABELS = {
@@ -162,10 +163,10 @@ def tune(
     search = region.search(ratios.terms(), pool, ratios.scaled_pull)
     pairs, names = front.pairs_of(search.terms), list(fields)
     targets = np.array([field.record is not None for field in fields.values()])
-    by_rmse, *others = front.candidates(search, ratios.weights, pairs, targets, names)
-    if ranking is likelihood:
-        point = likelihood.best(region.search, draws.likely)
-        found = [front.Candidate("best", None, point), by_rmse._replace(kind="by_rmse"), *others]
+    likeliest = likelihood.best(region.search, draws.likely) if ranking is likelihood else None
+    by_rmse, *others = front.candidates(search, ratios.weights, pairs, targets, names, likeliest)
+    if likeliest is not None:
+        found = [front.Candidate("best", None, likeliest), by_rmse._replace(kind="by_rmse"), *others]
     else:
         found = [by_rmse, *others]
         if not any(field.matcher.is_learnt for field in fields.values()):
@@ -263,6 +264,7 @@ def _best(
     campaign: Campaign,
     tradeoffs: Tradeoffs,
 ) -> Best:
+    """The summary's record of `point`, which is the first of the trade-offs' candidates."""
     space, fields, first = ranking.space, ranking.fields, tradeoffs["candidates"][0]
     default, (misfit, sd) = space.default_point(), ranking.forecast(point)
     by_setting, weather = _replicated(ranking)
@@ -282,7 +284,7 @@ def _best(
         default_misfit=None if default is None else ranking.forecast(default)[0],
         weather_sd=weather,
         fields={name: _field(field, point, default) for name, field in fields.items()},
-        best_run=_best_run(by_setting, ratios, misfit + sd - (weather or 0)),
+        best_run=_best_run(by_setting, ratios, misfit * _AS_GOOD + sd - (weather or 0)),
         acceptable_runs=_acceptable_runs(fields),
         tradeoffs=tradeoffs,
         notes=[],
@@ -301,6 +303,7 @@ def _replicated(ranking: Ranking) -> tuple[dict[str, float], float | None]:
 
 
 def _best_run(misfits: dict[str, float], ratios: ByRmse, good_enough: float) -> BestRun | None:
+    """Only among runs that every field has, since the ratio needs them all."""
     whole = [run for run in misfits if all(run in field.runs for field in ratios.fields.values())]
     if not whole:
         return None
@@ -317,6 +320,7 @@ def _acceptable_runs(fields: Mapping[str, FieldRmse]) -> list[str] | None:
 
 
 def _moves(point: np.ndarray, fields: Mapping[str, FieldRmse], space: Space) -> dict[str, Move]:
+    """What each parameter's change buys: it alone is put back, and each field's RMSE is predicted again."""
     home = space.setting(space.from_unit(np.full(len(space), 0.5))) | space.default_setting
     points = np.vstack(
         [point, np.where(np.eye(len(space), dtype=bool), space.to_unit(space.row(home)), point)]
@@ -357,6 +361,7 @@ def _at_limit(space: Space, point: np.ndarray) -> dict[str, Literal["min", "max"
 
 
 def _default(campaign: Campaign, space: Space) -> Default | None:
+    """None unless every parameter has a default."""
     if (point := space.default_point()) is None or space.defaults is None:
         return None
     against = {k: wave for k, wave in enumerate(campaign.waves, 1) if wave.score(point[None])[0] >= 1}
@@ -371,6 +376,7 @@ def _default(campaign: Campaign, space: Space) -> Default | None:
 
 
 def _notes(best: Best, default: Default | None, fields: Mapping[str, FieldRmse], earlier: int) -> list[str]:
+    """What a reader should know before relying on the best setting. `earlier` counts the waves searched."""
     notes, last = [], best["tradeoffs"]["candidates"][-1]
     if not best["nroy"]:
         notes.append(

@@ -152,36 +152,25 @@ def _weighed(
     gain: float, best: Best, ranking: Ranking, row: Row, fields: Mapping[str, FieldSummary]
 ) -> tuple[Action, str]:
     """What to do in a sound study, and why."""
-    only_ranges = all(field.is_range for field in ranking.used.values())
-    if only_ranges and best["acceptable_runs"]:
-        return (
-            "stop",
-            "Stop: some runs already meet every range. More runs would only narrow the space further.",
-        )
-    if only_ranges:
-        text = (
-            f"Run the next design. No run meets every range yet; the best setting's chance is {1 - gain:.0%}."
-        )
-        return "another_wave", text
+    if all(field.is_range for field in ranking.used.values()):
+        if best["acceptable_runs"]:
+            return "stop", "Stop: some runs already meet every range. More would only narrow the space."
+        chance = f"the best setting's chance is {1 - gain:.0%}"
+        return "another_wave", f"Run the next design. No run meets every range yet; {chance}."
     forecast, result = row["forecast"], row["result"]
     if forecast and result and result["misfit"] > forecast["misfit"] * _LEEWAY + _MISSED * forecast["sd"]:
-        text = (
-            "Run the next design. The last best setting did clearly worse than forecast, so this one may too."
-        )
-        return "another_wave", text
-    measure = "RMSE" if best["by"] == "rmse" else "distance from the truth"
-    worth = f"perfect emulators would take about {100 * gain:.2g}% off the best setting's {measure}"
+        warning = "The last best setting did clearly worse than forecast, so this one may too."
+        return "another_wave", f"Run the next design. {warning}"
+    if best["by"] == "rmse":
+        reason = "Another wave would gain little"
+        worth = f"more runs could take about {100 * gain:.2g}% more off the best setting's RMSE"
+    else:
+        reason = "The best setting is at the errors' floor"
+        worth = f"more runs could remove about {gain:.0%} of the doubt that is left about the parameters"
     if gain >= LITTLE[best["by"]]:
-        helps = {fields[name]["skill"]["helps"] for name in ranking.used} - {"neither"}
-        if helps == {"longer_runs"}:
-            text = f"Run longer, if you can: {worth}, and most of what they miss is weather."
-            return "longer_runs", text
+        if {fields[name]["skill"]["helps"] for name in ranking.used} - {"neither"} == {"longer_runs"}:
+            return "longer_runs", "Run longer, if you can: most of what the emulators miss is weather."
         return "another_wave", f"Run the next design: {worth}."
-    reason = (
-        "Another wave would gain little"
-        if best["by"] == "rmse"
-        else "The best setting is at the errors' floor"
-    )
     if (run := best["best_run"]) and run["as_good"]:
         return "stop", f"Stop. {reason}: {worth}."
     return "confirm_best", f"Run the best setting to confirm it, then stop. {reason}: {worth}."

@@ -41,9 +41,17 @@ def pairs_of(terms: np.ndarray) -> list[Pair]:
 
 
 def candidates(
-    search: Search, weights: np.ndarray, pairs: list[Pair], targets: np.ndarray, names: list[str]
+    search: Search,
+    weights: np.ndarray,
+    pairs: list[Pair],
+    targets: np.ndarray,
+    names: list[str],
+    rival: np.ndarray | None = None,
 ) -> list[Candidate]:
-    """The best setting, then the trade-offs. Only `targets`, a mask of fields, have a best of their own."""
+    """The best setting, then the trade-offs. Only `targets`, a mask of fields, have a best of their own.
+
+    A `rival`, chosen by another criterion, takes the place of each candidate that it beats at its own aim.
+    """
     weights, alone = weights / weights.sum(), np.eye(len(weights))
     aims: list[tuple[Kind, int | None, Aim, int]] = [("best", None, Aim(weights), _STARTS)]
     if np.count_nonzero(weights) > 1:
@@ -58,5 +66,10 @@ def candidates(
         ]
     for _, _, aim, starts in aims:
         search.descend(aim, starts)
+
+    def pick(aim: Aim) -> np.ndarray:
+        point = search.lowest(aim)
+        return point if rival is None else min(rival, point, key=lambda x: aim(search.terms_at(x[None]))[0])
+
     # Only now are they picked, since one aim's search may have found what is best for another.
-    return [Candidate(kind, None if k is None else names[k], search.lowest(aim)) for kind, k, aim, _ in aims]
+    return [Candidate(kind, None if k is None else names[k], pick(aim)) for kind, k, aim, _ in aims]
