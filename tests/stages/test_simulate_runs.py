@@ -71,6 +71,11 @@ def test_a_run_that_fails_by_itself_asks_for_no_retry(status):
     assert "killed" not in outcomes()[1]["failure"]
 
 
+def test_a_link_that_leads_nowhere_is_named():
+    stage.simulate_runs(job("ln -s scratch/y.nc {output}; exit"), RECEIPT)
+    assert "left only a link to /" in outcomes()[1]["failure"] and "scratch/y.nc" in outcomes()[1]["failure"]
+
+
 def test_an_interrupted_run_stops_the_job_even_at_the_last_attempt():
     with pytest.raises(NroyError, match="run 2 was interrupted"):
         stage.simulate_runs(job("exit 130"), RECEIPT, last_attempt=True)
@@ -102,6 +107,7 @@ simulate_runs(pickle.load(open("job.pickle", "rb")), "{RECEIPT}")
         "X=; printf %s ${X}{output}",
         'printf %s "$(dirname {output}/x)"',
         'printf %s "$(dirname "$(dirname \'{output}/x/y\')")"',
+        "# don't mind this\nX=(' #'); : ${#X} $#; printf %s {output}",
         ": \"it's (\" 'a\\' $((1 + (2))); printf %s {output}",
     ],
 )

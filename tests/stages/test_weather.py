@@ -1,5 +1,7 @@
 """Replicates: the weather that they show, the error term `variability`, and skill beside weather."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,12 +145,14 @@ def test_weather_is_measured_and_not_taken_for_poor_emulators(study, sd, sigma, 
     assert [each.kind for each in findings_in(summary) if each.kind in ("poor_emulators", *kinds)] == kinds
 
 
-def test_replicates_show_when_the_emulators_are_to_blame(study):
-    table, runs = study_of(0.05)
+@pytest.mark.parametrize(("sd", "words"), [(0.05, "only 0% is weather"), (0, "from its own {seed}")])
+def test_replicates_show_when_the_emulators_are_to_blame_unless_they_are_identical(study, sd, words):
+    table, runs = study_of(sd)
     runs += np.sin(300 * table.a.values)[:, None, None] * 5
     helpers.run_stages(helpers.CONFIG | {"waves": [saved("w1", table, runs)], "edition": 2})
     texts = {each.kind: each.text for each in findings_in(helpers.summary())}
-    assert "only 0% is weather" in texts["poor_emulators"] and "mostly_weather" not in texts
+    assert words in texts["poor_emulators"] and "mostly_weather" not in texts
+    assert not any(re.search("(more|add|longer) runs", text, re.IGNORECASE) for text in texts.values())
     assert helpers.summary()["fields"]["tas"]["skill"]["helps"] == "more_runs"
 
 

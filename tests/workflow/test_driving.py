@@ -1,14 +1,16 @@
 """A model driven as centres drive theirs. One study goes through the workflow; each run tests a point."""
 
 import json
+from pathlib import Path
 
 import pandas as pd
 import psutil
 import pytest
 
+from nroy.commands.cli import main
 from nroy.storage.data_file import read_data
 
-from helpers import jobs_in, snakemake, write_config
+from helpers import jobs_in, snakemake, summary, write_config
 
 pytestmark = pytest.mark.slow
 
@@ -145,6 +147,16 @@ def test_a_killed_job_leaves_its_unfinished_runs_out_and_the_wave_goes_on(driven
     assert all("job was killed" in left_out(data, row) for row in (11, 12))
     assert len(data.ids) == 9 and len(data.details["left_out"]) == 5
     assert [call[0] for call in calls(driven[0])].count("011") == 1
+
+
+def test_export_fills_the_same_template_with_the_best_setting(driven, monkeypatch):
+    snakemake(driven[0], "results/default/wave1/best.csv")
+    monkeypatch.chdir(driven[0])
+    assert not main(["export", "best", "--template", "namelist", "--seed", "5", "--output", "tuned"])
+    best = summary()["best"]["parameters"]
+    filled = dict(line.decode().split("=", 1) for line in Path("tuned").read_bytes().splitlines()[1:])
+    assert (float(filled.pop("a")), float(filled.pop("b"))) == (best["a"], best["b"])
+    assert filled == {"scheme": SCHEME, "seed": "5", "wet": "true"}
 
 
 def test_edits_of_the_parameters_repeat_no_run_and_more_replicates_add_only_themselves(driven, data):

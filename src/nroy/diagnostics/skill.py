@@ -67,10 +67,15 @@ def measure_skill(reduced: Reduced, fit: "Fit", ranged: bool) -> Skill:
     helps: Help = "more_runs"
     if r2 >= _NEARLY_EXACT if ranged else worst < _SMALL_MISS:
         helps = "neither"
-    elif weather and share > (1 - r2) / 2:
+    elif weather and misses_are_weather(r2, share):
         helps = "longer_runs"
     known = weather is not None and share <= ALL_WEATHER
     return Skill(r2=r2, of_predictable=min(r2 / (1 - share), 1.0) if known else None, helps=helps)
+
+
+def misses_are_weather(r2: float, share: float) -> bool:
+    """Whether weather, with this share of the variance, is most of what the emulators miss."""
+    return share > min((1 - r2) / 2, ALL_WEATHER)
 
 
 def _held_out_misses(fit: "Fit") -> np.ndarray:

@@ -1,10 +1,15 @@
-"""Findings about a wave's emulators. Each is something to act on."""
+"""Findings about a wave's emulators.
+
+None advises more or longer runs. diagnostics/campaign.py alone does, so that a report cannot disagree with
+itself.
+"""
 
 import numpy as np
 from scipy.special import bdtr
 
 from nroy.diagnostics.exploration import entering_points
 from nroy.diagnostics.fields import FieldState, FieldSummary
+from nroy.diagnostics.skill import misses_are_weather
 from nroy.diagnostics.summary import Before
 from nroy.errors import listing
 from nroy.findings import Finding
@@ -28,47 +33,52 @@ def emulator_warnings(about: FieldSummary, kind: str, level: float) -> list[Find
     """`kind` is that of the field's bound. Bad runs would cause all of these, and have their own cure."""
     if about["has_bad_runs"]:
         return []
-    findings = (_low_skill(about), _overconfidence(about, kind), _failing_bound(about, kind, level))
+    skill = _mostly_weather(about) or _poor_skill(about)
+    findings = (skill, _overconfidence(about, kind), _failing_bound(about, kind, level))
     return [finding for finding in findings if finding]
 
 
-def _low_skill(about: FieldSummary) -> Finding | None:
-    """Emulators are poor only if they miss what could be predicted, both by area and as W weighs it."""
-    skill, weather = about["skill"], about.get("variability")
-    if max(skill["r2"], about["validation"]["cross_validation"]["skill"]) >= POOR_SKILL:
+def _mostly_weather(about: FieldSummary) -> Finding | None:
+    """Low skill that is no fault of the emulators."""
+    skill = about["skill"]
+    if skill["r2"] >= POOR_SKILL or not misses_are_weather(skill["r2"], about.get("variability", 0.0)):
         return None
-    predicted = f"{max(skill['r2'], 0):.0%} of the variance of held-out runs"
+    rest = "so the parameters' effect can hardly be seen over these ranges"
+    if skill["of_predictable"] is not None:
+        rest = f"and the emulators predict {max(skill['of_predictable'], 0):.0%} of the rest"
+    return Finding(
+        "mostly_weather",
+        f"Weather, which no emulator can predict, is {about['variability']:.0%} of the runs' variance,"
+        f" {rest}. An average over more of each run would hold less of it.",
+    )
+
+
+def _poor_skill(about: FieldSummary) -> Finding | None:
+    """Emulators are poor only if they miss what could be predicted, both by area and as W weighs it."""
+    r2, rest = about["skill"]["r2"], about["skill"]["of_predictable"]
+    if max(r2, rest or 0, about["validation"]["cross_validation"]["skill"]) >= POOR_SKILL:
+        return None
+    predicted = f"they predict {max(r2, 0):.0%} of the variance of held-out runs"
     effect = (
         "this field rules out little" if about["rules_out"] < LITTLE else "better ones would rule out more"
     )
-    linear = about.get("mean") == "constant" and "mean" not in about["chosen"]
-    cures = "more runs or a `transform`" + (", or emulator: {mean: linear}" if linear else "")
-    if weather is None:
-        return Finding(
-            "poor_emulators",
-            f"The emulators are poor, or the runs are noisy: they predict {predicted}, so {effect}. If the"
-            f" model has weather, a wave with `replicates: 4` tells which. If not, try {cures}.",
+    cures = "a `transform`"
+    if about.get("mean") == "constant" and "mean" not in about["chosen"]:
+        cures += ", or emulator: {mean: linear}"
+    if weather := about.get("variability"):
+        text = (
+            f"The emulators are poor: {predicted}, where only {weather:.0%} is weather, so {effect}. Try"
+            f" {cures}."
         )
-    share = f"Weather, which no emulator can predict, is {weather:.0%} of the runs' variance"
-    if (rest := skill["of_predictable"]) is None:
-        return Finding(
-            "mostly_weather",
-            f"{share}, so the parameters' effect can hardly be seen. Longer runs, a longer average or wider"
-            " ranges would bring it out.",
+    else:
+        test = "a wave's `replicates` tell which"
+        if weather is not None:
+            test = "its replicates cannot show it, being identical: start each from its own {seed}"
+        text = (
+            f"The emulators are poor, or the runs are noisy: {predicted}, so {effect}. If the model has"
+            f" weather, {test}. If not, try {cures}."
         )
-    if weather > (1 - skill["r2"]) / 2:  # most of what they miss
-        return Finding(
-            "mostly_weather",
-            f"{share}, and the emulators predict {max(rest, 0):.0%} of the rest. Longer runs or a longer"
-            " average would leave less weather.",
-        )
-    if rest >= POOR_SKILL:
-        return None
-    return Finding(
-        "poor_emulators",
-        f"The emulators are poor: they predict {predicted}, where only {weather:.0%} is weather, so {effect}."
-        f" Try {cures}.",
-    )
+    return Finding("poor_emulators", text)
 
 
 def _overconfidence(about: FieldSummary, kind: str) -> Finding | None:
@@ -84,8 +94,8 @@ def _overconfidence(about: FieldSummary, kind: str) -> Finding | None:
     allowed_for = f"The {kind} bound allows for what the training runs show of this"
     text = (
         f"The emulators are overconfident: their 95% intervals hold {' and '.join(doubts)}."
-        f" {allowed_for if kind in _FROM_HELD_OUT_RUNS else _USE_THOSE}; more runs, a `transform` or"
-        " excluding a run that blew up may cure it."
+        f" {allowed_for if kind in _FROM_HELD_OUT_RUNS else _USE_THOSE}; a `transform`, or excluding a run"
+        " that blew up, may cure it."
     )
     if about["covariance"] == "independent" and about["vectors"] > 1 and "covariance" not in about["chosen"]:
         text += " If the same runs are missed in many vectors, try emulator: {covariance: full}."
@@ -100,7 +110,7 @@ def _too_low(coverage: float, runs: int, tests: int = 1) -> bool:
 def _failing_bound(about: FieldSummary, kind: str, level: float) -> Finding | None:
     if (rate := about["wrongly_ruled_out"].get(kind, 0)) <= 1 - level + FAILS_OFTEN:
         return None
-    cure = "Add runs before trusting what is ruled out" if kind in _FROM_HELD_OUT_RUNS else _USE_THOSE
+    cure = "Do not rely on what this field rules out" if kind in _FROM_HELD_OUT_RUNS else _USE_THOSE
     return Finding(
         "bound_fails_held_out",
         f"The {kind} bound wrongly rules out {rate:.0%} of the model's own held-out runs. {cure}.",
@@ -112,8 +122,12 @@ def extrapolation(
 ) -> list[Finding]:
     """Warn if the earlier waves now leave space in which this wave has no runs."""
     cause = _space_has_grown(folder, fields, before) or _beyond_the_runs(folder, space, fields)
-    cure = "so its emulators extrapolate there and may rule out too much. Add a wave, or set include_earlier."
-    return [Finding("extrapolation", f"{cause}, {cure}")] if cause else []
+    if not cause:
+        return []
+    text = f"{cause}, so its emulators extrapolate there and may rule out too much."
+    if not any(field.reduced.details["earlier_runs"] for field in fields.values()):
+        text += " Set this wave's `include_earlier: all`."
+    return [Finding("extrapolation", text)]
 
 
 def _space_has_grown(folder: WaveFolder, fields: dict[str, FieldState], before: Before) -> str | None:

@@ -17,7 +17,8 @@ import psutil
 from nroy.execution.parallel import THREAD_VARIABLES
 
 _GRACE_SECONDS = 5  # from SIGTERM to SIGKILL, for a launcher such as mpirun to end its ranks; a judgement
-_CLOSERS = {'"': '"', "'": "'", "`": "`", "$(": ")", "(": ")"}
+_CLOSERS = {'"': '"', "'": "'", "`": "`", "$(": ")", "(": ")", "#": "\n"}
+_MARKS = r"""\\.|\$\(|['"`()\n]|(?<!\S)#"""  # an escaped character, or one of those
 
 
 def fill_command(command: str, values: Mapping[str, str]) -> str:
@@ -32,11 +33,11 @@ def fill_command(command: str, values: Mapping[str, str]) -> str:
             mark = "'"
         if mark == _CLOSERS.get(inner):
             within.pop()
-        elif mark in _CLOSERS and inner != "'" and (inner != '"' or mark in ("$(", "`")):
+        elif mark in _CLOSERS and inner not in ("'", "#") and (inner != '"' or mark in ("$(", "`")):
             within.append(mark)
         return match[0]
 
-    return re.sub(r"(?<!\$)\{(" + "|".join(values) + r")\}|\\.|\$\(|['\"`()]", replace, command)
+    return re.sub(r"(?<!\$)\{(" + "|".join(values) + r")\}|" + _MARKS, replace, command)
 
 
 def _as_word(value: str, within: str) -> str:

@@ -118,6 +118,8 @@ class Batch:
         cause = f"exited with status {status}" if status else "wrote no output"
         if status is None:
             cause = f"was ended after timeout_minutes, {job.timeout_minutes:g}"
+        elif status == 0 and partial.is_symlink():
+            cause = f"left only a link to {partial.resolve()}, where there is no output"
         elif killer := signal_in(status):
             outcome["signal"] = killer
             cause = f"was killed by {killer}" if status < 0 else f"{cause}, as when killed by {killer}"
