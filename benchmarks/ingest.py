@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from nroy.config.fields import Extraction, Observations
+from nroy.reading.ensemble import observed_files
 from nroy.reading.grids.fields import read_fields
 from nroy.reading.grids.runs import RunFiles
 
@@ -67,7 +68,9 @@ def ingest(folder, observed, keys):
     """Its CPU seconds."""
     runs = {str(run): RunFiles((str(folder / f"{run}.nc"),)) for run in range(RUNS)}
     extraction, start = Extraction(variable="tas", average=["time"], **keys), time.process_time()
-    fields = read_fields(runs, RunFiles((str(folder / observed),)), Observations(path=observed), extraction)
+    fields = read_fields(
+        runs, observed_files(str(folder / observed), "tas"), Observations(path=observed), extraction
+    )
     seconds = time.process_time() - start
     assert fields.runs.shape == (RUNS, STATIONS if "regrid" in keys else len(LAT) * len(LON))
     return seconds

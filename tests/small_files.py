@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nroy.config.fields import Extraction, Observations
+from nroy.reading.ensemble import observed_files
 from nroy.reading.grids.fields import read_fields
 from nroy.reading.grids.memory import in_memory
 from nroy.reading.grids.runs import RunFiles
@@ -67,13 +68,14 @@ def read(run, observed, own=None, memory=False, **field):
 
     def files(given, label):
         if isinstance(given, str | Path):
-            return RunFiles((str(given),))
+            return observed_files(str(given), source.variable or extraction.variable)
         if memory:
             return RunFiles((in_memory(given, label, "v"),))
         return RunFiles(saved(*given) if isinstance(given, list) else saved(given))
 
     source = Observations(path="unused", **(own or {}))
-    runs, extraction = {"1": files(run, "the ensemble")}, Extraction(**{"variable": "v"} | field)
+    extraction = Extraction(**{"variable": "v"} | field)
+    runs = {"1": files(run, "the ensemble")}
     return read_fields(runs, files(observed, "the observations"), source, extraction)
 
 

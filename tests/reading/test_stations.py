@@ -257,3 +257,18 @@ def test_match_agrees_with_the_workflow(here):
     assert direct.nroy[0] and direct.nroy.mean() < 0.3
     assert not {"unlike_sampling", "unlike_period"} & {each["kind"] for each in helpers.summary()["findings"]}
     np.testing.assert_allclose(match.against(rows).evaluate(points).score, direct.score, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "expected"),
+    [
+        ("site_id,site_lat,site_lon,tas\nA,-70,0,1\nB,10,30,2\n", {"regrid": "nearest"}, [1, 2]),
+        ("Name,Latitude (deg N),lng,tas [degC]\nA,-70,0,1\n", {"regrid": "linear"}, [274.15]),
+        ("source,date,tas,tas (sd)\nCERES,spring,281,2\n", {"average": ["lat", "lon"]}, [281]),
+    ],
+)
+def test_a_study_reads_a_table_of_observations(here, text, keys, expected):
+    helpers.write_study(here, runs=6)
+    Path("obs.csv").write_text(text)
+    data = helpers.ingested(helpers.config(observations="obs.csv", **keys))
+    assert data.observations == pytest.approx(expected) and data.runs.shape == (6, len(expected))

@@ -9,6 +9,7 @@ import xarray as xr
 from small_files import DJF, NOLEAP, assert_means, monthly, months, on_map, read, said, saved, series
 
 from nroy.errors import NroyError
+from nroy.reading.grids.datasets import open_dataset
 from nroy.storage.basis_file import read_maps
 
 import helpers
@@ -81,7 +82,7 @@ def test_zarr_chunks_of_zeros_need_not_be_stored():
 def test_other_formats_are_named(name, content, word):
     Path(name).write_bytes(content)
     with pytest.raises(NroyError, match=f"it is (a )?{word}"):
-        read(on_map(), name)
+        open_dataset(name)
 
 
 @pytest.mark.parametrize("calendar", ["noleap", "standard"])
@@ -106,7 +107,7 @@ def test_objects_in_memory_never_borrow_other_steps_bounds():
         moved = file.v.assign_coords(time=file.ends.values[:, 0]).isel(time=slice(2, 14))
         assert_means(read(moved, on_map(DJF), memory=True, **WINTER), DJF)
     loose = xr.decode_cf(series(number, bounds[:, 1], bounds, **NOLEAP)).v[2:14]
-    assert "time bounds (ends) are absent" in read(loose, on_map(), memory=True, **WINTER).warnings[0]
+    assert "time bounds (ends) are absent" in read(loose, on_map(), memory=True, **WINTER).warnings[0].text
 
 
 def test_objects_in_memory_keep_their_areas_and_are_named_in_errors():

@@ -8,6 +8,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import yaml
@@ -59,16 +60,15 @@ class Ensemble:
     def named(self, chosen: np.ndarray) -> str:
         labels = [
             run if wave == self.wave else f"{run} of wave {wave}"
-            for (wave, run), wanted in zip(self.origins, chosen, strict=True)
-            if wanted
+            for wave, run in compress(self.origins, chosen)
         ]
         return f"{'Run' if len(labels) == 1 else 'Runs'} {listing(labels, 20)}"
 
     def exclusion(self, bad: np.ndarray) -> str:
         """The configuration's lines that drop all the bad runs, whole, so that they can be pasted."""
         by_wave = defaultdict(list)
-        for row in np.flatnonzero(bad):
-            by_wave[self.origins[row][0]].append(self.origins[row][1])
+        for wave, run in compress(self.origins, bad):
+            by_wave[wave].append(run)
         return " and ".join(
             f"wave {wave} `exclude: {_in_yaml([*self.excluded.get(wave, ()), *runs])}`"
             for wave, runs in sorted(by_wave.items())

@@ -11,9 +11,10 @@ from nroy.errors import NroyError, listing
 from nroy.findings import Finding
 from nroy.reading.grids.datasets import find_variable, open_dataset
 from nroy.reading.grids.memory import in_memory
+from nroy.reading.grids.observed_tables import open_table
 from nroy.reading.grids.runs import RunFiles, find_runs
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
-from nroy.reading.tables.metrics import Metric, has_metric, read_metric, read_single
+from nroy.reading.tables.metrics import Metric, has_metric, read_metric
 from nroy.reading.tables.sheets import is_table
 from nroy.reading.tables.table import MissingColumn
 
@@ -78,8 +79,9 @@ def simulated_output(paths: dict[str, str], name: str) -> Found:
 
 
 def observed_files(path: str, name: str) -> RunFiles:
+    """A table is read here, once, since the observations are opened several times."""
     if is_table(path):
-        return RunFiles((in_memory(xr.DataArray(read_single(name, path)[0]), path, name),))
+        return RunFiles((open_table(path, name),))
     return RunFiles(tuple(matching_files(path) or [path]))
 
 
@@ -109,4 +111,4 @@ def _as_runs(metric: Metric, name: str, label: str) -> Found:
         values.attrs["units"] = metric.units
     source = (in_memory(values, label, name),)
     files = {run: RunFiles(source, "run", k) for k, run in enumerate(metric.values)}
-    return Found(files, metric.failures, doubt=metric.formula.unit_doubt if metric.formula else None)
+    return Found(files, metric.failures, doubt=metric.doubt)

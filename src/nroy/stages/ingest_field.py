@@ -20,7 +20,7 @@ from nroy.reading.tables.changes import findings_of_change, former_inputs, refus
 from nroy.reading.tables.designs import Design, read_runs, run_key
 from nroy.stages.jobs import IngestJob, WaveRuns
 from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data, write_data
-from nroy.storage.designs import design_names, issued_files
+from nroy.storage.designs import design_names, issued_files, require_parameters
 from nroy.storage.files import read_json
 from nroy.storage.runs import require_own_runs
 
@@ -186,7 +186,7 @@ def _last_settings(settings: dict[str, dict[str, Value]], count: int) -> set[str
     for key, setting in settings.items():
         groups.setdefault(tuple(setting.values()), []).append(key)
     held: set[str] = set()
-    for group in sorted(list(groups.values())[::-1], key=lambda group: len(group) > 1):
+    for group in sorted(groups.values(), key=lambda group: len(group) == 1)[::-1]:
         if len(held) < count:
             held.update(group)
     return held
@@ -258,6 +258,8 @@ def _find_output(number: int, job: IngestJob) -> Output:
             " Give the output the ids in the design's `run` column, or point `design` at your own copy of"
             " the table."
         )
+    for path in issued:  # the plan cannot, where only a NetCDF file tells the ids
+        require_parameters(path, job.space)
     found.notes.insert(0, f"The design is {listing(issued)}, as it was handed out.")
     return Output.of(read_runs(issued, job.space, about.exclude), found, job)
 

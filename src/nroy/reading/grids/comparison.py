@@ -25,15 +25,13 @@ from nroy.reading.grids.agreement import (
 )
 from nroy.reading.grids.align import Alignment, alignment, placement
 from nroy.reading.grids.coordinates import role_by_name
-from nroy.reading.grids.datasets import InMemory, about
-from nroy.reading.grids.observed_tables import open_table
+from nroy.reading.grids.datasets import about
 from nroy.reading.grids.pairing import in_common
 from nroy.reading.grids.remarks import Remarks
 from nroy.reading.grids.runs import Archive, RunFiles, open_subset
 from nroy.reading.grids.subset import Cut, Request, Subset, axes_of
 from nroy.reading.grids.time_means import TimeMeans, share_months
 from nroy.reading.grids.variables import Source, open_source
-from nroy.reading.tables.sheets import is_table
 
 Change = Callable[[Source], Source]
 
@@ -54,7 +52,6 @@ class Comparison:
         self._extraction, self._source, self.remarks = extraction, source, Remarks()
         self._variable = source.variable or extraction.variable
         self._units = source.units if source.path else extraction.units
-        observed = observed and self._parsed(observed)
         self._tabled = bool(observed and getattr(observed.paths[0], "from_table", False))
         self._archive = self._archive_for(runs, observed)
         self._usual = _usual_run(self._archive, runs)
@@ -91,7 +88,6 @@ class Comparison:
 
     def other_observations(self, files: RunFiles) -> np.ndarray:
         """Averaged over the months that the first ones settled."""
-        files = self._parsed(files)
         return self._observe(files, self._open_observed(files), partial(self._means.of, masked=False))
 
     def run(self, files: RunFiles) -> np.ndarray:
@@ -118,13 +114,6 @@ class Comparison:
                 text = f"Some runs cover other dates than {self._period}."
                 self.remarks.warn(Finding("runs_differ_in_time", text))
             return self._converted(values, subset, "some runs")
-
-    def _parsed(self, files: RunFiles) -> RunFiles:
-        """A table is read once, though the observations are opened several times."""
-        path = files.paths[0]
-        if isinstance(path, InMemory) or not is_table(path) or len(files.paths) > 1:
-            return files
-        return RunFiles((open_table(path, self._variable),))
 
     def _archive_for(self, runs: dict[str, RunFiles], observed: RunFiles | None) -> Archive:
         """From a first look at one run and at the observations."""

@@ -15,8 +15,8 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from nroy.arithmetic import Expression, parse
 from nroy.errors import NroyError, listing, suggestion
+from nroy.reading.grids.quantities import formula_in
 
 _RAW: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
@@ -43,7 +43,7 @@ class InMemory:
 
     label: str
     dataset: xr.Dataset
-    from_table: bool = False
+    from_table: bool = False  # whether it is a table's rows of places or times
 
     def __str__(self) -> str:
         return self.label
@@ -180,24 +180,12 @@ def find_field(dataset: xr.Dataset, name: str) -> tuple[xr.Dataset, str] | None:
     return group, key
 
 
-def formula_in(variable: str) -> Expression | None:
-    """What `variable` means where no file has a variable of that name; None if it is only a name."""
-    if not re.search(r"[-+*/(^`<>]", variable):
-        return None
-    try:
-        formula = parse(variable)
-    except NroyError:
-        if re.search(r"[+*^]| [-/] ", variable):  # others may be odd names
-            raise
-        return None
-    return formula if formula.names else None
-
-
 def fields_in(dataset: xr.Dataset, variable: str) -> list[tuple[xr.Dataset, str]]:
     """The variable, or else whichever terms of its formula the dataset has."""
     if found := find_field(dataset, variable):
         return [found]
-    formula = formula_in(variable)
+    is_path = dataset.encoding.get("groups") and re.fullmatch(r"[\w/]+", variable)  # and so no quotient
+    formula = None if is_path else formula_in(variable)
     return [found for name in formula.names if (found := find_field(dataset, name))] if formula else []
 
 
@@ -260,7 +248,8 @@ def drop_undeclared(values: np.ndarray, attrs: dict[Any, Any]) -> list[str]:
     found = []
     for extreme in (np.fmin, np.fmax) if scale else ():
         # Several marks may lie beside one another, as -9999 and -8888, so all are set aside first.
-        others, peeled = values, []
+        others = values
+        peeled: list[tuple[float, float]] = []
         while (
             np.isfinite(value := extreme.reduce(others, None, initial=np.nan)) and len(peeled) < _MOST_MARKS
         ):

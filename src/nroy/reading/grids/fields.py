@@ -17,7 +17,7 @@ from nroy.limits import MAX_CELLS, memory_available
 from nroy.reading.grids.agreement import Used
 from nroy.reading.grids.comparison import Comparison
 from nroy.reading.grids.runs import RunFiles
-from nroy.reading.grids.transform import beside, transform_rows, typical_size, unwrap_runs
+from nroy.reading.grids.transform import as_angles, beside, transform_rows, typical_size, unwrap_runs
 
 # Judgements on masks. Losing under 2% of the cells is not worth a word, and where a fifth of the runs, and at
 # least three, have masks of their own, it is the parameters that move them.
@@ -138,9 +138,7 @@ class _Reader:
         if self._reference.over and cells.shape == self.common.shape:
             values = xr.DataArray(np.where(self.common, cells, np.nan), dims=self._reference.grid.dims)
             cells = values.weighted(self._weights).mean(self._reference.over).values
-        if turn := self._comparison.turn:
-            return np.asarray(np.angle(cells) * turn / (2 * np.pi) % turn)
-        return cells
+        return as_angles(cells, self._comparison.turn) if self._comparison.turn else cells
 
     def layout(self, observed: np.ndarray) -> Layout:
         """Of the cells that are `observed` and that every run has."""

@@ -16,6 +16,7 @@ from nroy.limits import MAX_CELLS
 from nroy.reading.grids.datasets import InMemory, decode, open_beside, valid_limits
 from nroy.reading.grids.file_variable import describes_cells
 from nroy.reading.grids.observed_tables import table_as_dataset
+from nroy.reading.grids.quantities import formula_in
 from nroy.reading.tables.table import Table
 
 _LINKS = ("bounds", "climatology", "coordinates", "cell_measures", "formula_terms", "grid_mapping")
@@ -29,8 +30,9 @@ def in_memory(data: xr.DataArray | xr.Dataset | pd.DataFrame, label: str, variab
         if not rows:
             raise NroyError(f"{label} has no rows. Add some.")
         lines = list(range(2, len(rows) + 2))
+        table = Table(label, list(map(str, frame.columns)), rows, lines, ",", False)
         return table_as_dataset(
-            Table(label, list(map(str, frame.columns)), rows, lines, ",", False), variable
+            table, formula_in(variable) if table.find(variable) is None else None, variable
         )
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise NroyError(f"{label} must be an xarray DataArray or Dataset, not {type(data).__name__}.")

@@ -9,12 +9,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from nroy.arithmetic import Expression
 from nroy.errors import NroyError, listing
+from nroy.grid import Role
 from nroy.limits import MAX_CELLS
 from nroy.reading.grids import times
 from nroy.reading.grids.coordinates import is_id, role_by_name
-from nroy.reading.grids.datasets import InMemory, formula_in
-from nroy.reading.tables.table import MissingColumn, Table, read_table
+from nroy.reading.grids.datasets import InMemory
+from nroy.reading.tables.metrics import read_variable
+from nroy.reading.tables.table import Table
 
 _NAMES = r"((station|site)[ _]?)?name|station|site|basin|region|sector"
 _PLACE = "station"
@@ -25,24 +28,19 @@ _OWN_TIMES, _SPARSE = 0.75, 10
 
 def open_table(path: str, variable: str) -> InMemory:
     """`variable` names a column, or is a formula of columns."""
-    try:  # a heading may be called by all of its text, units and all
-        table = read_table(path, [variable], split_units="(" not in variable and "[" not in variable)
-    except MissingColumn:
-        if (formula := formula_in(variable)) is None:
-            raise
-        table = read_table(path, formula.names, split_units=True)
-    return table_as_dataset(table, variable)
+    return table_as_dataset(*read_variable(path, variable), variable)
 
 
-def table_as_dataset(table: Table, variable: str) -> InMemory:
+def table_as_dataset(table: Table, formula: Expression | None, variable: str) -> InMemory:
     """Places and times become dimensions where the rows fill them, and otherwise each row is a point."""
-    formula = None if table.find(variable) is not None else formula_in(variable)
-    names = list(formula.names) if formula else [variable]
+    names = formula.names if formula else [variable]
     if lacking := [name for name in names if table.find(name) is None]:
         raise NroyError(f"{table.path}: no column {listing(lacking)}; it has {listing(table.header, 20)}.")
     values = table.numbers(names, gaps=len(table.rows) > 1)
     own = {table.find(name) for name in names}
     others = [name for k, name in enumerate(table.header) if k not in own]
+    if len(table.rows) == 1 and not {"lat", "lon"} <= set(map(_role, others)):
+        others = []  # one number, beside other metrics
     places, when = _places(table, others), _times(table, others)
     if len(table.rows) > 1 and places.empty and when is None:
         raise NroyError(
@@ -55,21 +53,29 @@ def table_as_dataset(table: Table, variable: str) -> InMemory:
             coords[name].attrs["units"] = units
     variables = {}
     for name, column in zip(names, values.T, strict=True):
-        cube = np.full([index.max() + 1 for index in rows.values()] or [1], np.nan)
-        cube[tuple(rows.values()) or 0] = column
+        cube = np.full([index.max() + 1 for index in rows.values()], np.nan)
+        cube[tuple(rows.values())] = column if rows else column[0]
         attrs = {"long_name": name.replace("_", " "), "coordinates": " ".join(coords)}
-        attrs["units"] = table.units.get(table.find(name) or 0, "")
-        variables[name] = xr.Variable(tuple(rows), cube if rows else cube[0], attrs)
-    return InMemory(table.path, xr.Dataset(variables, xr.Coordinates(coords, indexes={})), from_table=True)
+        attrs["units"] = table.units_of(name)
+        variables[name] = xr.Variable(tuple(rows), cube, attrs)
+    return InMemory(
+        table.path, xr.Dataset(variables, xr.Coordinates(coords, indexes={})), from_table=bool(rows)
+    )
+
+
+def _role(heading: str) -> Role:
+    """As a coordinate's name would tell it, or site_lat and lng."""
+    name = re.sub(r"^(station|site|stn)[ _]?|[ _]deg(rees)?$", "", heading.lower())
+    return "lon" if name == "lng" else role_by_name(name)
 
 
 def _places(table: Table, columns: list[str]) -> pd.DataFrame:
     """The first column that names a row's place, and the first of each coordinate."""
     found: dict[str, tuple[str, np.ndarray]] = {}
     for name in columns:
-        role, column = role_by_name(name), table.header.index(name)
+        role, column = _role(name), table.header.index(name)
         if role in ("lat", "lon", "vertical") and role not in found:
-            found[role] = name, table.numbers([name])[:, 0]
+            found[role] = name if role_by_name(name) else role, table.numbers([name])[:, 0]
         elif (re.fullmatch(_NAMES, name.lower()) or is_id(name)) and "name" not in found:
             found["name"] = name, np.array(table.labels(column, "name"))
     if "lat" in found and np.abs(found["lat"][1]).max() > 90:
@@ -82,7 +88,7 @@ def _places(table: Table, columns: list[str]) -> pd.DataFrame:
 
 def _times(table: Table, columns: list[str]) -> tuple[str, xr.Variable] | None:
     """The name of the time, and each row's as a number."""
-    by_name = {name.lower(): name for name in reversed(columns)}
+    by_name = {re.sub("^(yr|years)$", "year", name.lower()): name for name in reversed(columns)}
     stamp = next((by_name[name] for name in ("time", "date", "datetime") if name in by_name), None)
     parts = [by_name[name] for name in ("year", "month", "day") if name in by_name]
     if stamp:

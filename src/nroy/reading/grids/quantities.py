@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from nroy.arithmetic import Expression, Tree, evaluate
+from nroy.arithmetic import Expression, Tree, evaluate, parse
 from nroy.errors import NroyError
 from nroy.findings import Finding
 from nroy.grid import Layout
@@ -115,6 +115,19 @@ class Derived:
     expression: Expression  # with each term of a sum converted to the units of the first
     quantity: Quantity
     unit_doubt: Finding | None  # to be said unless the user states the units
+
+
+def formula_in(variable: str) -> Expression | None:
+    """What `variable` means where no file has a variable of that name; None if it is only a name."""
+    if not re.search(r"[-+*/(^`<>]", variable):
+        return None
+    try:
+        formula = parse(variable)
+    except NroyError:
+        if re.search(r"[+*^]| [-/] ", variable):  # others may be odd names, or paths
+            raise
+        return None
+    return formula if formula.names else None
 
 
 def derived(expression: Expression, terms: Mapping[str, Quantity]) -> Derived:

@@ -299,10 +299,12 @@ class Subset:
         }
         self.grid = Grid(tuple(sizes), tuple(sizes.values()), coords)
         self.over = cut.over & set(sizes)  # dimensions still to be averaged
-        self._coarser, self._bins = request.coarser, None
+        self._coarser = request.coarser
+        self._bins: np.ndarray | None = None  # the longer step that each belongs to
         if request.coarser:
             self._coarsen()
-        self.quantity, self._base = source.quantity, None
+        self.quantity = source.quantity
+        self._base: Subset | None = None  # the period that anomalies depart from
         if request.anomaly:
             self._as_anomalies(request)
         if any(dim.lower() in MESH_DIMS for dim in self.over) and not space_weights(source, self.over):

@@ -63,7 +63,7 @@ def is_linear(units: str) -> bool:
 
 def from_texts(texts: np.ndarray, calendar: str) -> Coordinate | None:
     """Dates such as WRF's 2010-06-01_06:00:00, as numbers. None unless all are dates."""
-    found = [re.fullmatch(rf"{_DATE}\s*(?:z|utc)?", text.lower()) for text in texts.ravel()]
+    found = [re.fullmatch(rf"{_DATE}\s*(?:z|utc|\+00:?00)?", text.lower()) for text in texts.ravel()]
     parts = [
         [int(float(part or least)) for part, least in zip(date.groups(), (0, 1, 15, 0, 0, 0), strict=True)]
         for date in found

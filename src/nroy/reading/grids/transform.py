@@ -63,9 +63,14 @@ def unwrap_runs(runs: np.ndarray, near: np.ndarray | float | None, turn: float) 
 
     Returns the number of cells in which they still spread over more than half a turn.
     """
-    centre = np.angle(sum(np.exp(2j * np.pi * run / turn) for run in runs)) * turn / (2 * np.pi) % turn
+    centre = as_angles(sum(np.exp(2j * np.pi * run / turn) for run in runs), turn)
     runs[:] = beside(runs, centre if near is None else beside(centre, near, turn), turn)
     return int(np.sum(np.ptp(runs, axis=0) > turn / 2))
+
+
+def as_angles(vectors: np.ndarray | complex, turn: float) -> np.ndarray:
+    """From the complex plane, between 0 and a turn."""
+    return np.asarray(np.angle(vectors) * turn / (2 * np.pi) % turn)
 
 
 def beside(angles: np.ndarray, near: np.ndarray | float, turn: float) -> np.ndarray:

@@ -20,14 +20,13 @@ from nroy.reading.grids.datasets import (
     drop_undeclared,
     fields_in,
     find_field,
-    formula_in,
     no_variable,
     open_dataset,
 )
 from nroy.reading.grids.file_variable import Part, open_part
 from nroy.reading.grids.observed_tables import open_table
 from nroy.reading.grids.pairing import positions
-from nroy.reading.grids.quantities import Quantity, derived
+from nroy.reading.grids.quantities import Quantity, derived, formula_in
 from nroy.reading.grids.remarks import Remarks
 from nroy.reading.grids.steps import Steps, join_steps
 from nroy.reading.tables.sheets import is_table

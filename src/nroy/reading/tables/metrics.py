@@ -1,14 +1,14 @@
 """Scalar metrics, from tables with a row for each run or from a table of one row for each."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from nroy.arithmetic import Expression, parse
+from nroy.arithmetic import Expression
 from nroy.errors import NroyError
-from nroy.reading.grids.quantities import Derived, Quantity, derived
+from nroy.findings import Finding
+from nroy.reading.grids.quantities import Derived, Quantity, derived, formula_in
 from nroy.reading.tables.cells import as_number
 from nroy.reading.tables.designs import RUN_NAMES, run_key, with_run_ids
 from nroy.reading.tables.table import MissingColumn, Table, read_table
@@ -24,6 +24,7 @@ class Column:
 
     table: Table
     names: tuple[str, ...]
+    units: str
     formula: Derived | None = None
 
     def values(self, checked: list[bool]) -> np.ndarray:
@@ -47,17 +48,15 @@ class Metric:
     values: dict[str, float] = field(default_factory=dict)
     failures: dict[str, str] = field(default_factory=dict)
     places: dict[str, str] = field(default_factory=dict)  # file and line
-    formula: Derived | None = None  # with its units, if the metric is one
-
-    @property
-    def units(self) -> str:
-        return self.formula.quantity.units if self.formula else ""
+    units: str = ""
+    doubt: Finding | None = None  # about a formula's units
 
     def add(self, run: str, value: float, column: Column, row: int) -> None:
+        """A value that is not finite marks a run that failed."""
         key, place = run_key(run), f"{column.table.path}, line {column.table.lines[row]}"
         if not self.places:
-            self.formula = column.formula
-        elif column.formula and column.formula.quantity.units != self.units:
+            self.units, self.doubt = column.units, column.formula.unit_doubt if column.formula else None
+        elif column.units != self.units:
             raise NroyError(
                 f"{place}: its headings have other units than the other tables'. Make them alike."
             )
@@ -115,40 +114,46 @@ def has_metric(name: str, path: str) -> bool:
     return True
 
 
-def _find(name: str, path: str) -> Column:
-    """A heading of exactly this name comes first, then a formula, then a heading that is much the same."""
-    formula = _formula(name)
+def read_variable(path: str, variable: str) -> tuple[Table, Expression | None]:
+    """The table that holds it, and its formula if it is one.
+
+    A heading of exactly this name comes first, then a formula, then a heading that is much the same.
+    """
+    plain, absent = None, []
     try:
-        plain = Column(read_table(path, [name]), (name,))
+        plain = read_table(path, [variable], split_units=True)
+        if variable in plain.header:
+            return plain, None
     except MissingColumn as error:
-        if formula is None:
-            raise
-        try:
-            return _operands(formula, path)
-        except MissingColumn as lacking:
-            raise lacking if " " in name else error from None  # net-flux is likelier a name than a difference
-    if formula is not None and name not in plain.table.header:
-        with suppress(MissingColumn):
-            return _operands(formula, path)
-    return plain
-
-
-def _formula(name: str) -> Expression | None:
-    with suppress(NroyError):
-        formula = parse(name)
-        if formula.names not in ((), (name,)):
-            return formula
-    return None
-
-
-def _operands(formula: Expression, path: str) -> Column:
-    """Units are checked and converted where the headings state them, as in npp [Gt]."""
-    table = read_table(path, formula.names, split_units=True)
-    terms = {name: Quantity(table.units.get(table.find(name) or 0, "")) for name in formula.names}
+        absent.append(error)
     try:
-        return Column(table, formula.names, derived(formula, terms))
+        if formula := _formula(variable):
+            return read_table(path, formula.names, split_units=True), formula
+    except MissingColumn as error:
+        absent.append(error)
+    if plain is None:
+        raise absent[-1 if " " in variable else 0]  # net-flux is likelier a name than a difference
+    return plain, None
+
+
+def _formula(variable: str) -> Expression | None:
+    """Text that cannot be read as one may still be a name in another file."""
+    try:
+        return formula_in(variable)
+    except NroyError as error:
+        raise MissingColumn(str(error)) from None
+
+
+def _find(name: str, path: str) -> Column:
+    """Units are checked and converted where the headings state them, as in npp [Gt]."""
+    table, formula = read_variable(path, name)
+    if formula is None:
+        return Column(table, (name,), table.units_of(name))
+    try:
+        result = derived(formula, {term: Quantity(table.units_of(term)) for term in formula.names})
     except NroyError as error:
         raise NroyError(f"{table.path}: {error}") from None
+    return Column(table, formula.names, result.quantity.units, result)
 
 
 def _only_value(column: Column, name: str) -> float:
@@ -166,14 +171,6 @@ def listed_runs(path: str) -> list[str] | None:
         return list(map(run_key, with_run_ids(read_table(path, [RUN_NAMES]), [])[1]))
     except NroyError:
         return None
-
-
-def read_single(name: str, path: str, gaps: bool = False) -> tuple[float, Table]:
-    """The number in a table of one row."""
-    table = read_table(path, [name])
-    if len(table.rows) != 1:
-        raise NroyError(f"{path}: {name} has {len(table.rows)} rows. Give one number under each heading.")
-    return float(table.numbers([name], gaps)[0, 0]), table
 
 
 def _refuse_markers(name: str, by_run: dict[str, float], places: dict[str, str]) -> None:

@@ -19,10 +19,10 @@ _OPTIONAL = ("scale", "type", "default", "values", "value", "formula", "units", 
 def read_ranges(path: str | Path) -> dict[str, dict[str, Any]]:
     """The table in the inline form. `values`, `value` and `formula` count where min and max are empty."""
     try:
-        table = read_table(path, [_NAME, _MIN, _MAX], spread_merged=True)
+        table = read_table(path, [_NAME, _MIN, _MAX])
     except MissingColumn as error:
         try:
-            table = read_table(path, [_NAME, "values"], spread_merged=True)
+            table = read_table(path, [_NAME, "values"])
         except MissingColumn:
             raise error from None
     table = without_footer(table, table.find(*_NAME) or 0)

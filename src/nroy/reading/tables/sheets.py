@@ -4,6 +4,7 @@ import csv
 import io
 import re
 import warnings
+import zipfile
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,14 +42,14 @@ def is_table(path: str, any_name: bool = False) -> bool:
     return not start.startswith(_NETCDF) and (named or b"\0" not in start)
 
 
-def read_sheets(path: str | Path, spread_merged: bool = False) -> list[Sheet]:
+def read_sheets(path: str | Path) -> list[Sheet]:
     """Text is split lazily, so a separator that gives no header costs only the first lines."""
     try:
         data = Path(path).read_bytes()
     except OSError as error:
         raise NroyError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
     if data.startswith(_ZIP):
-        return _workbook(str(path), data, spread_merged)
+        return _workbook(str(path), data)
     if data.startswith((b"\xd0\xcf\x11\xe0", b"\x1f\x8b", *_NETCDF)):
         raise NroyError(
             f"{path}: this is an old or encrypted workbook, an archive or NetCDF. Save the table as CSV"
@@ -59,6 +60,7 @@ def read_sheets(path: str | Path, spread_merged: bool = False) -> list[Sheet]:
 
 
 def _split(path: str, text: str, delimiter: str) -> Iterator[Row]:
+    """Between spaces, any run of them or of tabs is one separator."""
     lines: Iterator[str] = io.StringIO(text, newline=None)
     if delimiter == " ":
         lines = (line.replace("\t", " ").strip() for line in lines)
@@ -79,7 +81,8 @@ def _trimmed(cell: str) -> str:
     return re.sub(r"^'(?=[ \t']*[=+\-@])", "", cell.strip().strip("\u200b"))
 
 
-def _workbook(path: str, data: bytes, spread_merged: bool) -> list[Sheet]:
+def _workbook(path: str, data: bytes) -> list[Sheet]:
+    """The visible sheets, with the values that a spreadsheet shows."""
     import openpyxl  # here, since few studies have a workbook and every job reads tables
 
     try:
@@ -94,7 +97,7 @@ def _workbook(path: str, data: bytes, spread_merged: bool) -> list[Sheet]:
                 for sheet in values.worksheets
                 if sheet.sheet_state == "visible"
             }
-            if spread_merged:  # openpyxl knows of merged cells only when it loads a workbook whole
+            if _has_merged_cells(data):  # openpyxl knows of merged cells only when it loads a workbook whole
                 whole = openpyxl.load_workbook(io.BytesIO(data))
                 for title, rows in sheets.items():
                     _spread(dict(rows), whole[title].merged_cells.ranges)
@@ -105,6 +108,11 @@ def _workbook(path: str, data: bytes, spread_merged: bool) -> list[Sheet]:
         raise NroyError(
             f"{path}: this is a damaged workbook, or another kind of archive. Save the table as CSV or .xlsx."
         ) from None
+
+
+def _has_merged_cells(data: bytes) -> bool:
+    with zipfile.ZipFile(io.BytesIO(data)) as book:
+        return any(b"mergeCell" in book.read(name) for name in book.namelist() if "worksheets/" in name)
 
 
 def _spread(rows: dict[int, list[str]], merged: Any) -> None:

@@ -59,6 +59,11 @@ class Table:
                 return columns[0]
         return None
 
+    def units_of(self, name: str) -> str:
+        """As the column's heading states them."""
+        column = self.find(name)
+        return "" if column is None else self.units.get(column, "")
+
     def texts(self, column: int) -> list[str]:
         return [row[column] for row in self.rows]
 
@@ -124,26 +129,22 @@ class Table:
 
 
 def read_table(
-    path: str | Path,
-    columns: Sequence[str | tuple[str, ...]],
-    spread_merged: bool = False,
-    split_units: bool = False,
+    path: str | Path, columns: Sequence[str | tuple[str, ...]], split_units: bool = False
 ) -> Table:
     """Find the header that has these columns (a tuple lists names for one), and the rows under it.
 
-    With `spread_merged`, a workbook's merged cell counts for each of its rows. With `split_units`, a column
-    headed `npp [Gt]` or `npp (Gt)` is found as npp.
+    With `split_units`, a column headed `npp [Gt]` or `npp (Gt)` is found as npp.
     """
     wanted = [(column,) if isinstance(column, str) else column for column in columns]
     nearest: tuple[list[str], list[str]] = ([names[0] for names in wanted], [])
     found: list[Table] = []
     commented: list[tuple[Sheet, list[str], list[Row]]] = []
-    for sheet in read_sheets(path, spread_merged):
+    for sheet in read_sheets(path):
         above: list[str] | None = None  # a header behind '#', as numpy.savetxt writes it
         below: list[Row] = []
         for line, cells in sheet.rows:
             header = _uncommented(cells) if _is_comment(cells) else cells
-            bare = _split_units(header)[0] if split_units else header
+            bare = _split_units(header, wanted)[0] if split_units else header
             missing = [names[0] for names in wanted if not any(_matches(name, bare) for name in names)]
             if not missing and not _is_comment(cells):
                 found.append(_table(sheet, header, _data(sheet)))
@@ -169,7 +170,7 @@ def read_table(
         )
     if found or commented:
         table = found[0] if found else _table(*commented[0])
-        header, units = _split_units(table.header) if split_units else (table.header, {})
+        header, units = _split_units(table.header, wanted) if split_units else (table.header, {})
         return replace(table, header=header, units=units)
     raise MissingColumn(
         f"{path}: no column {listing(nearest[0])}; the likeliest header has"
@@ -178,10 +179,13 @@ def read_table(
     )
 
 
-def _split_units(header: list[str]) -> tuple[list[str], dict[int, str]]:
+def _split_units(header: list[str], wanted: list[tuple[str, ...]]) -> tuple[list[str], dict[int, str]]:
+    """A heading stays whole if it is asked for so, or if its brackets tell it from another, as in y (sd)."""
     found = {k: match for k, cell in enumerate(header) if (match := _WITH_UNITS.fullmatch(cell))}
-    names = [found[k][1] if k in found else cell for k, cell in enumerate(header)]
-    return names, {k: match[2] for k, match in found.items()}
+    bare = [found[k][1] if k in found else cell for k, cell in enumerate(header)]
+    whole = {k for names in wanted for name in names for k in _matches(name, header)}
+    units = {k: match[2] for k, match in found.items() if k not in whole and bare.count(match[1]) == 1}
+    return [bare[k] if k in units else cell for k, cell in enumerate(header)], units
 
 
 def _data(sheet: Sheet) -> list[Row]:
