@@ -8,7 +8,7 @@ import numpy as np
 
 from nroy.storage.files import csv_bytes, read_json
 
-from common import ROOT, first_release, hardware, print_table, snakemake, write_study
+from common import ROOT, hardware, print_table, release, snakemake, write_study
 
 ONE_TERM = {
     "observation": {"sigma": 0.5, "kernel": "matern32", "length": {"lat": 3, "lon": 3}, "nugget": 0.05}
@@ -20,12 +20,12 @@ IN_KM = ONE_TERM | {"discrepancy": {"sigma": 1, "kernel": "exponential", "length
 ON_MESH = {"observation": {"sigma": 0.5, "kernel": "matern32", "length": {"km": 500}, "nugget": 0.05}}
 LEARN = {"discrepancy": "learn"}
 MASKED = {"lats": 180, "masked": 0.3}
+WIDE = {"metrics": 30, "runs": 500, "parameters": 45}
 SIZES = {
     "large": {
         "10^5 cells": {"lats": 224},
         "10^6 cells": {"lats": 708},
         "1 degree, 30% masked, two terms": MASKED | {"error": TWO_TERMS},
-        "the same in release 0.1": MASKED | {"error": TWO_TERMS, "old": True},
         "1 degree, 30% masked, one term in km": MASKED | {"error": IN_KM},
     },
     "meshes": {
@@ -42,7 +42,10 @@ SIZES = {
         "40 parameters": {"parameters": 40},
         "10 fields": {"fields": 10},
     },
-    "wide": {"500 runs, 45 parameters, 30 metrics": {"metrics": 30, "runs": 500, "parameters": 45}},
+    "wide": {
+        "500 runs, 45 parameters, 30 metrics": WIDE,
+        "the same in release 0.2": WIDE | {"commit": "c900f0d"},
+    },
 }
 RULES = ["ingest_field", "find_basis", "fit_emulators", "evaluate_wave", "report_wave"]
 
@@ -73,11 +76,12 @@ def made_up(lats=64, mesh=0, runs=62, parameters=13, masked=0.0, bias=0.0):
     return points, values, coords, dims
 
 
-def wave(fields=1, error=ONE_TERM, old=False, **size):
+def wave(fields=1, error=ONE_TERM, **size):
     points, values, coords, dims = made_up(**size)
     names = [f"p{k}" for k in range(points.shape[1])]
     field = {"variable": "tas", "observations": "observations.nc", "error": error}
-    config = ({} if old else {"edition": 2}) | {
+    config = {
+        "edition": 2,
         "parameters": {name: {"min": 0, "max": 1} for name in names},
         "waves": [{"design": "design.csv", "ensemble": "ensemble.nc"}],
         "fields": {f"field{k}": field for k in range(fields)},
@@ -85,10 +89,10 @@ def wave(fields=1, error=ONE_TERM, old=False, **size):
     }
     with tempfile.TemporaryDirectory() as folder:
         write_study(Path(folder), names, points[:-1], values[:-1], values[-1], coords, dims)
-        return snakemake(Path(folder), config, checkout=first_release() if old else ROOT)
+        return snakemake(Path(folder), config)
 
 
-def table_wave(metrics, runs, parameters):
+def table_wave(metrics, runs, parameters, commit=None):
     """A made-up model: each metric bends with ten parameters, leans a little on all, and has weather."""
     rng = np.random.default_rng(0)
     points = np.vstack([rng.random((runs, parameters)), np.full(parameters, 0.4)]) - 0.5
@@ -113,7 +117,7 @@ def table_wave(metrics, runs, parameters):
     rows = [[k, *row] for k, row in enumerate(np.hstack([points, values])[:-1].tolist(), 1)]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "runs.csv").write_bytes(csv_bytes([["run", *names, *outputs], *rows]))
-        run = snakemake(Path(folder), config)
+        run = snakemake(Path(folder), config, checkout=release(commit) if commit else ROOT)
         left = read_json(Path(folder, "results/default/wave1/summary.json"))["nroy_fraction"]
         print(f"The metrics leave {left:.2g} of the box.\n")
         return run
@@ -128,7 +132,7 @@ def main():
     runs = {"the usual wave": usual} | {
         name: (table_wave if "metrics" in size else wave)(**size)
         for name, size in sizes.items()
-        if "old" not in size or first_release()
+        if "commit" not in size or release(size["commit"])
     }
     rows = [
         [
@@ -141,6 +145,9 @@ def main():
         for name, run in runs.items()
     ]
     print_table(["", *RULES, "whole wave", "ratio", "largest job"], rows)
+    if set(SIZES["wide"]) <= set(runs):
+        now, then = (runs[name].seconds for name in SIZES["wide"])
+        print(f"The wide study takes {now / then:.2f} times as long as in release 0.2; the goal is 1.5.")
 
 
 if __name__ == "__main__":

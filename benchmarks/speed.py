@@ -1,9 +1,11 @@
 """The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 5 minutes."""
 
+import argparse
 import json
 import os
 import shutil
 import tempfile
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -30,7 +32,6 @@ from common import (
     LON,
     ROOT,
     SPACE,
-    first_release,
     hardware,
     print_table,
     snakemake,
@@ -63,18 +64,42 @@ def peak_flops():
     return 2 * 2000**3 / timed(lambda: matrix @ other, 15)[1]
 
 
-def arithmetic(x, runs, observations):
-    """Rows of the table, and the baseline's seconds for a whole wave."""
+@dataclass(frozen=True)
+class Baseline:
+    """Its seconds in each step, and what the comparison needs of its results."""
+
+    basis: float
+    fits: float
+    evaluation: float
+    error: float
+
+    @property
+    def whole(self):
+        return self.basis + self.fits + self.evaluation
+
+
+def measure_baseline(x, runs, observations):
     sigma = np.repeat(np.where(LAT <= -54, 3.33, 0.333), len(LON))
-    (coefficients, target, error), their_basis = timed(
+    (coefficients, target, error), basis = timed(
         lambda: baseline.basis(LAT, LON, sigma, runs, observations, VECTORS), 2
     )
-    (whitened, basis, projection, _), basis_seconds = timed(lambda: our_basis(runs, observations), 5)
-    assert abs(projection.error / error - 1) < 1e-8
-    models, their_fit = timed(lambda: baseline.fit(x, coefficients))
+    models, fits = timed(lambda: baseline.fit(x, coefficients))
     points = box_points(0, 0, POINTS, len(SPACE))
     chunk = baseline.best_chunk(models, target, points)
-    theirs = timed(lambda: baseline.implausibility(models, target, points, chunk), 2)[1]
+    evaluation = timed(lambda: baseline.implausibility(models, target, points, chunk), 2)[1]
+    print(
+        f"The baseline: basis {basis:.2f} s, fits {fits:.2f} s, evaluation {evaluation:.2f} s in chunks of"
+        f" {chunk}."
+    )
+    return Baseline(basis, fits, evaluation, error)
+
+
+def arithmetic(x, runs, observations, bare):
+    """The table's rows for nroy's hot loops."""
+    theirs, error = bare.evaluation, bare.error
+    (whitened, basis, projection, _), basis_seconds = timed(lambda: our_basis(runs, observations), 5)
+    assert abs(projection.error / error - 1) < 1e-8
+    points = box_points(0, 0, POINTS, len(SPACE))
 
     def matcher(**options):
         emulators = fit_emulators(x, basis.coefficients(whitened), **options)
@@ -106,14 +131,10 @@ def arithmetic(x, runs, observations):
     ]
     one, two = min(in_turn[::2]), min(in_turn[1::2])
     print(
-        f"The baseline: basis {their_basis:.2f} s, fits {their_fit:.2f} s, evaluation {theirs:.2f} s in"
-        f" chunks of {chunk}."
-    )
-    print(
         f"Counting multiplications alone, the kernel runs at {flops / exact_seconds / peak_flops():.0%} of"
         " this core's matrix-product rate.\n"
     )
-    rows = [
+    return [
         ratio("exact implausibility, one core", theirs, exact_seconds, "6 times"),
         *(
             share(f"edition 2's exact score, {name}, against that", exact_seconds, seconds, "1.3")
@@ -121,9 +142,8 @@ def arithmetic(x, runs, observations):
         ),
         ratio(f"membership, {kept.mean():.1%} kept, identical verdicts", theirs, member_seconds, "25 times"),
         ratio("evaluation, two cores against one", one, two, "1.7 times"),
-        ratio("W and basis, with rotation", their_basis, basis_seconds, "50 times"),
+        ratio("W and basis, with rotation", bare.basis, basis_seconds, "50 times"),
     ]
-    return rows, their_basis + their_fit + theirs
 
 
 def ratio(name, theirs, ours, goal):
@@ -134,92 +154,100 @@ def share(name, theirs, ours, goal, unit="s"):
     return [name, f"{theirs:.4g} {unit}", f"{ours:.4g} {unit}", f"{ours / theirs:.2f} of it", goal]
 
 
-def workflow(folder, bare):
-    field = {key: FIELD[key] for key in ("variable", "error")} | {"observations": "observations.nc"}
-    config = {
-        "edition": 2,
-        "parameters": EXAMPLE["parameters"],
-        "waves": [{"design": "design.csv", "ensemble": "ensemble.nc", "validation": 49}],
-        "fields": {"temperature": field},
-        "next_design": {"runs": RUNS},
-    }
+STUDY = {
+    "edition": 2,
+    "parameters": EXAMPLE["parameters"],
+    "waves": [{"design": "design.csv", "ensemble": "ensemble.nc", "validation": 49}],
+    "fields": {
+        "temperature": {key: FIELD[key] for key in ("variable", "error")}
+        | {"observations": "observations.nc"}
+    },
+    "next_design": {"runs": RUNS},
+}
 
-    def fresh(config, checkout=ROOT):
-        shutil.rmtree(folder / "results", ignore_errors=True)
-        return snakemake(folder, config, checkout=checkout)
 
-    def with_new_error(sigma):
-        error = {"observation": {"sigma": {"value": sigma}}}
-        changed = {"fields": {"temperature": {"error": error}}, "reuse_emulators": True}
-        return snakemake(
-            folder, config | {"scenarios": {"quick": changed}}, "results/quick/wave1/report.html"
-        )
+def fresh(folder, config, checkout=ROOT):
+    shutil.rmtree(folder / "results", ignore_errors=True)
+    return snakemake(folder, config, checkout=checkout)
 
+
+def fastest(runs):
+    return min(runs, key=lambda run: run.seconds)
+
+
+def with_new_error(folder, sigma):
+    error = {"observation": {"sigma": {"value": sigma}}}
+    changed = {"fields": {"temperature": {"error": error}}, "reuse_emulators": True}
+    return snakemake(folder, STUDY | {"scenarios": {"quick": changed}}, "results/quick/wave1/report.html")
+
+
+def waves(folder, bare):
+    """The table's rows for whole waves, and the runs behind them. The editions take turns."""
     os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
-    first = fresh(config)
-    whole = min((fresh(config) for _ in range(3)), key=lambda run: run.seconds)
+    first, pairs = fresh(folder, STUDY), []
+    for _ in range(3):
+        pairs.append([fresh(folder, STUDY | {"edition": edition}) for edition in (3, 2)])
+    third, whole = map(fastest, zip(*pairs, strict=True))
     fraction = json.loads((folder / "results/default/wave1/summary.json").read_text())["nroy_fraction"]
-    again = min((with_new_error(sigma) for sigma in (0.4, 0.45, 0.5)), key=lambda run: run.seconds)
-    older = config | {"edition": 1, "fields": {"temperature": field | {"basis": {"vectors": VECTORS}}}}
-    sized = {}
-    for samples in (10**6, 10**7, 10**8):
-        changed = config | {"matching": {"samples": samples}}
-        sized[samples] = snakemake(
-            folder, changed, "results/default/wave1/summary.json", "--forcerun", "evaluate_wave"
-        )
-    old = min((fresh(older) for _ in range(2)), key=lambda run: run.seconds)
-    runs = {"first wave, compiling": first, "whole wave": whole, "rerun": again, "edition 1": old}
-    released = []
-    if checkout := first_release():
-        del older["edition"]
-        runs["release 0.1"] = then = min(
-            (fresh(older, checkout) for _ in range(3)), key=lambda run: run.seconds
-        )
-        released = [
-            share("whole wave in edition 1, against release 0.1's", then.seconds, old.seconds, "1"),
-            share(
-                "report, against release 0.1's", then.jobs["report_wave"], whole.jobs["report_wave"], "1.5"
-            ),
-        ]
-    print(f"NROY space is {fraction:.2g} of the box in the workflow's runs. Seconds in each job:\n")
+    print(f"NROY space is {fraction:.2g} of the box in edition 2.")
+    again = fastest(with_new_error(folder, sigma) for sigma in (0.4, 0.45, 0.5))
+    rows = [
+        share(
+            "whole wave on two cores, against the baseline's arithmetic", bare.whole, whole.seconds, "0.45"
+        ),
+        share("rerun with `reuse_emulators`, against the same", bare.whole, again.seconds, "0.3"),
+        share("whole wave in edition 3, against edition 2", whole.seconds, third.seconds, "1.3"),
+        share("largest job of the whole wave, against 1 GB", 1000, whole.peak_mb, "1", "MB"),
+    ]
+    return rows, {"first wave, compiling": first, "whole wave": whole, "rerun": again, "edition 3": third}
+
+
+def many_points(folder):
+    """The rows that show time to grow no faster than the points, and memory not at all."""
+    flags = ("results/default/wave1/summary.json", "--forcerun", "evaluate_wave")
+    small, middle, large = (
+        snakemake(folder, STUDY | {"matching": {"samples": samples}}, *flags)
+        for samples in (10**6, 10**7, 10**8)
+    )
+    seconds = 10 * middle.jobs["evaluate_wave"], large.jobs["evaluate_wave"]
+    return [
+        share("10^8 points, against ten times 10^7", *seconds, "1"),
+        share("peak memory at 10^8 points, against 10^6", small.peak_mb, large.peak_mb, "1.5", "MB"),
+    ]
+
+
+def print_jobs(runs):
+    rules = list(runs["whole wave"].jobs)
+    print("Seconds in each job:\n")
     print_table(
-        ["run", *whole.jobs, "Snakemake and starting Python"],
+        ["run", *rules, "Snakemake, and starting Python and its imports"],
         [
             [
                 name,
-                *(f"{run.jobs.get(job, 0):.1f}" for job in whole.jobs),
+                *(f"{run.jobs.get(rule, 0):.1f}" for rule in rules),
                 f"{run.seconds - sum(run.jobs.values()):.1f}",
             ]
             for name, run in runs.items()
         ],
     )
-    small, middle, large = (sized[size] for size in sorted(sized))
-    return [
-        share(
-            "whole wave on two cores, against the baseline's arithmetic", bare, whole.seconds, "0.35; aim 0.3"
-        ),
-        share("rerun with `reuse_emulators`, against the same", bare, again.seconds, "0.18"),
-        *released,
-        share(
-            "10^8 points, against ten times 10^7",
-            10 * middle.jobs["evaluate_wave"],
-            large.jobs["evaluate_wave"],
-            "1",
-        ),
-        share("peak memory at 10^8 points, against 10^6", small.peak_mb, large.peak_mb, "1.5", "MB"),
-        share("largest job of the whole wave, against 1 GB", 1000, whole.peak_mb, "1", "MB"),
-    ]
 
 
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="time only the baseline and whole waves")
+    quick = parser.parse_args().quick
     kernels = {each["architecture"] for each in threadpool_info() if "architecture" in each}
     print(f"{hardware()}; BLAS kernels for {', '.join(sorted(kernels)) or 'an unknown CPU'}\n")
     x, runs, observations = toy_ensemble()
+    training = x[:RUNS], runs[:RUNS].reshape(RUNS, -1), observations.ravel()
     with threadpool_limits(1):
-        rows, bare = arithmetic(x[:RUNS], runs[:RUNS].reshape(RUNS, -1), observations.ravel())
+        bare = measure_baseline(*training)
+        rows = [] if quick else arithmetic(*training, bare)
     with tempfile.TemporaryDirectory() as folder:
         write_study(Path(folder), SPACE.names, SPACE.from_unit(x), runs, observations, COORDS)
-        rows += workflow(Path(folder), bare)
+        of_waves, timings = waves(Path(folder), bare)
+        rows += of_waves if quick else of_waves + many_points(Path(folder))
+    print_jobs(timings)
     print_table(["figure", "baseline", "nroy", "ratio", "goal"], rows)
 
 
