@@ -32,7 +32,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/speed.py
 
 lock:  ## needs uv
-	uv pip compile pyproject.toml --all-extras --universal --python-version 3.11 --no-header --no-annotate -o requirements.lock
+	uv pip compile pyproject.toml --extra cluster --extra maps --extra dev --universal --python-version 3.11 --no-header --no-annotate -o requirements.lock
 
 $(READY): requirements.lock pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "nroy needs Python 3.11 or later: make PYTHON=python3.11")'

@@ -1,6 +1,7 @@
 """Whole waves of large fields, and of many runs, parameters and fields, for docs/performance.md."""
 
 import argparse
+import compileall
 import tempfile
 from pathlib import Path
 
@@ -115,9 +116,13 @@ def table_wave(metrics, runs, parameters, commit=None):
         "next_design": {"runs": 62},
     }
     rows = [[k, *row] for k, row in enumerate(np.hstack([points, values])[:-1].tolist(), 1)]
+    checkout = release(commit) if commit else ROOT
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "runs.csv").write_bytes(csv_bytes([["run", *names, *outputs], *rows]))
-        run = snakemake(Path(folder), config, checkout=release(commit) if commit else ROOT)
+        # One metric first, untimed, so that neither release pays for compiling its kernels.
+        first = {"fields": {"m0": config["fields"]["m0"]}, "results": "first", "matching": {"samples": 1000}}
+        snakemake(Path(folder), config | first, "first/default/wave1/summary.json", checkout=checkout)
+        run = snakemake(Path(folder), config, checkout=checkout)
         left = read_json(Path(folder, "results/default/wave1/summary.json"))["nroy_fraction"]
         print(f"The metrics leave {left:.2g} of the box.\n")
         return run
@@ -128,6 +133,7 @@ def main():
     parser.add_argument("tables", nargs="*", default=list(SIZES), help=f"any of {', '.join(SIZES)}")
     sizes = {name: size for table in parser.parse_args().tables for name, size in SIZES[table].items()}
     print(hardware(), "\n")
+    compileall.compile_dir(ROOT / "src", quiet=1)  # as an install does
     usual = min((wave() for _ in range(3)), key=lambda run: run.seconds)
     runs = {"the usual wave": usual} | {
         name: (table_wave if "metrics" in size else wave)(**size)

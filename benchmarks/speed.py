@@ -1,6 +1,7 @@
 """The table of docs/performance.md: each figure beside its baseline, at the paper's size. About 5 minutes."""
 
 import argparse
+import compileall
 import json
 import os
 import shutil
@@ -183,6 +184,7 @@ def with_new_error(folder, sigma):
 
 def waves(folder, bare):
     """The table's rows for whole waves, and the runs behind them. The editions take turns."""
+    compileall.compile_dir(ROOT / "src", quiet=1)  # as an install does
     os.environ["NUMBA_CACHE_DIR"] = str(folder / "compiled")
     first, pairs = fresh(folder, STUDY), []
     for _ in range(3):

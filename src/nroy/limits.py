@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
+# Judgements: beyond these a study is most likely a slip, and would run for days or fill the memory.
 MAX_RUNS = 5_000
 MAX_PARAMETERS = 200
 MAX_CELLS = 50_000_000
@@ -28,15 +29,14 @@ def _cgroup_limits(process: Path) -> list[int]:
         for name in ("memory.max", "memory.limit_in_bytes"):
             with contextlib.suppress(OSError, ValueError):  # absent, or "max"
                 limits.append(int((folder / name).read_text()))
-        with contextlib.suppress(
-            OSError, KeyError, ValueError
-        ):  # version 1 also tells of groups out of sight
+        with contextlib.suppress(OSError, KeyError, ValueError):  # version 1 tells of unseen groups too
             stat = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
             limits.append(int(stat["hierarchical_memory_limit"]))
     return limits
 
 
 def _cgroup_folders(process: Path) -> Iterator[Path]:
+    """Where the kernel shows the memory limits of the process's group and its ancestors."""
     try:
         groups, mounts = (os.fsdecode((process / name).read_bytes()) for name in ("cgroup", "mountinfo"))
     except OSError:  # not Linux

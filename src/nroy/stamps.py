@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 _LIBRARIES = ("numpy", "scipy", "numba", "xarray", "netcdf4", "cftime", "cf-units", "scikit-learn")
-_HASHED_BYTES = 2**20
+_HASHED_BYTES = 2**20  # a judgement: a table is hashed whole, and an ensemble is not read just to plan
 
 
 def digest(value: Any, length: int = 16) -> str:
@@ -17,6 +17,7 @@ def digest(value: Any, length: int = 16) -> str:
 
 @cache
 def source_digest() -> str:
+    """Of the package's own files, since its version does not change while it is being edited."""
     package = Path(__file__).parent
     files = sorted(path for pattern in ("*.py", "*.html", "*.js", "*.css") for path in package.rglob(pattern))
     files = [path for path in files if "bundle" not in path.relative_to(package).parts]
@@ -44,5 +45,6 @@ def file_stamp(name: str) -> str | None:
 
 @cache
 def _head(name: str, *version: int) -> str:
+    """`version` only keys the cache, so that a file edited since it was hashed is read again."""
     with Path(name).open("rb") as file:
         return hashlib.sha256(file.read(_HASHED_BYTES)).hexdigest()[:16]

@@ -116,6 +116,24 @@ def test_a_design_without_runs_outlasts_a_reordering_and_one_with_any_an_edited_
     assert planned(PARAMETERS, wave | {"runs": 10}).sources[1].unissued
 
 
+@pytest.mark.parametrize("ensemble", ["out/{run}.csv", "all.csv", "all.nc"])
+@pytest.mark.parametrize("edit", ["reordered", "widened", "narrowed", "added", "fixed"])
+def test_an_edit_keeps_a_wave_that_was_run_by_hand(edit, ensemble):
+    wave = {"runs": 9, "ensemble": ensemble}
+    design = advance(planned(PARAMETERS, wave)).design
+    output = pd.read_csv(design, index_col="run")[["a"]].rename(columns={"a": "y"})
+    Path("out").mkdir()
+    for run in output.index:
+        output.loc[[run]].to_csv(f"out/{run}.csv", index=False)
+    output.to_csv("all.csv")
+    output.to_xarray().to_netcdf("all.nc")
+    plan = planned(EDITS[edit], wave)
+    assert plan.last_wave() == 1 and plan.sources[1].design == design
+    data, space = read(plan), plan.study.space
+    assert len(data.ids) == 9
+    assert space.from_unit(data.x, clip=False)[:, space.names.index("a")] == pytest.approx(data.runs[:, 0])
+
+
 def test_a_parameter_that_the_runs_vary_cannot_be_forgotten_nor_one_added_without_a_default():
     advance(planned(PARAMETERS, {"runs": 9}, **SIMULATOR))
     for parameters, message in (

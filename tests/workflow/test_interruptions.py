@@ -52,7 +52,7 @@ def test_killed_in_every_stage_it_ends_as_an_unbroken_run(tmp_path):
         assert not [path for path in broken.glob("results/**/*") if path.match(stage)]
         if stage == "data.nc":  # the first refusal names both steps of the cure
             last = snakemake(broken, status=1).splitlines()[-1]
-            assert "`snakemake --unlock`" in last and "`--rerun-incomplete`" in last
+            assert "`--unlock`" in last and "`--rerun-incomplete`" in last
         snakemake(broken, "--unlock")
     snakemake(broken, "--rerun-incomplete")
     helpers.assert_same_results(whole, broken)

@@ -17,6 +17,7 @@ def share_in(percentage: str) -> float:
 
 
 def _number_or_percentage(value: Any) -> float | str:
+    """A percentage stays text, since what it comes to depends on the observations."""
     if not (isinstance(value, str) and "%" in value):
         return TypeAdapter(Annotated[Number, Rule(ge=0, allow_inf_nan=False)]).validate_python(value)
     try:
@@ -91,6 +92,7 @@ class Term(Section):
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
+        """A term is a sigma, a matrix, samples or one word, and takes only that form's keys."""
         if not self.stated:
             word = "learn" if self.learn else "variability"
             if self.model_dump(exclude_defaults=True) != {word: True}:

@@ -18,6 +18,7 @@ def validated(model: type[Model], raw: Any, place: str) -> Model:
 
 
 def _describe(model: type[BaseModel], raw: Any, place: str, error: Any) -> str:
+    """One line for one of pydantic's errors. Lists count from 1, as waves do."""
     path = [step for step in error["loc"] if step != "[key]"]
     kind, given = error["type"], error["input"]
     if kind == "extra_forbidden":
@@ -43,6 +44,7 @@ def _describe(model: type[BaseModel], raw: Any, place: str, error: Any) -> str:
 
 
 def _keys(model: type[BaseModel], path: list[Any]) -> list[str]:
+    """Those allowed at this place in the file, from which to suggest one."""
     for step in path:
         if step in model.model_fields:
             model = _model_in(model.model_fields[step].annotation) or model

@@ -41,6 +41,7 @@ def _folder_name(name: str) -> str:
 
 
 def checked_selector(value: Any) -> Any:
+    """Only its form: whether the coordinate has such values is known when a file is read."""
     if isinstance(value, dict):
         if not value or set(value) - {"min", "max"}:
             raise ValueError("a range has the keys min and max, or one of them")

@@ -19,6 +19,7 @@ _PLAIN_VALUES = {
     "merge": r"<<",
 }
 _TAG = "tag:yaml.org,2002:"
+# Judgements: far above any real study, and low enough that aliases cannot fill the memory.
 MAX_BYTES = 2_000_000  # of the file, and of its text with aliases written out
 MAX_VALUES = 100_000  # keys, values, lists and mappings, with aliases written out
 MAX_DEPTH = 50
@@ -65,7 +66,7 @@ class _Loader(yaml.SafeLoader):
             scalar = isinstance(node, yaml.ScalarNode)
             inner = [] if scalar else node.value if node.id == "sequence" else chain.from_iterable(node.value)
             self._values += 1
-            self._characters += len(node.value) * scalar
+            self._characters += len(node.value) if scalar else 0
             depth = 1 + max((self._sizes[each].depth for each in inner), default=0)
             self._sizes[node] = _Size(self._values - values, self._characters - characters, depth)
         elif size := self._sizes.get(node):
@@ -79,6 +80,7 @@ class _Loader(yaml.SafeLoader):
         return node
 
     def _check(self, node: Any) -> None:
+        """Refuses what PyYAML would build wrongly, or only after minutes."""
         kind, problem = node.tag.removeprefix(_TAG), ""
         text = node.value if isinstance(node, yaml.ScalarNode) else ""
         if kind not in _TAGGED[type(node)] or not node.tag.startswith(_TAG):
@@ -100,6 +102,7 @@ class _Loader(yaml.SafeLoader):
             raise _RefusedError(problem=problem, problem_mark=node.start_mark) from None
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        """Keys are text, and may not repeat: PyYAML would keep the last without a word."""
         seen: dict[str, int] = {}
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode) or key.value == "<<":
@@ -120,6 +123,7 @@ def _limit(count: int, most: int, what: str, mark: Any) -> None:
 
 
 def read_yaml(path: str | Path) -> dict[str, Any]:
+    """A configuration file as it was written. Whatever is wrong with it ends in one message."""
     try:
         with Path(path).open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -140,10 +144,8 @@ def read_yaml(path: str | Path) -> dict[str, Any]:
         fix = " Indent with spaces, and put text that holds a brace, a colon or a backslash in single quotes."
         if mark and "\xa0" in "".join(text.splitlines()[max(mark.line - 1, 0) : mark.line + 1]):
             fix = " It or the line above has a non-breaking space; type an ordinary one."
-        raise NroyError(
-            f"{path}{f', line {mark.line + 1}' if mark else ''}: {problem}."
-            + fix * (not isinstance(error, _RefusedError))
-        ) from None
+        place = f"{path}, line {mark.line + 1}" if mark else path
+        raise NroyError(f"{place}: {problem}.{'' if isinstance(error, _RefusedError) else fix}") from None
     if not isinstance(content, dict):
         raise NroyError(
             f"{path}: expected keys such as parameters, waves and fields. See docs/configuration.md."

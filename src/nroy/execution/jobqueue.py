@@ -120,6 +120,7 @@ def worker_jobs(kind: str, jobs: int, options: dict[str, Any]) -> Iterator[Worke
 
 
 def _cluster(kind: str, options: dict[str, Any]) -> Any:
+    """dask-jobqueue's, for this kind of queue, with no job submitted yet."""
     cluster = getattr(dask_jobqueue, f"{_CLUSTERS[kind]}Cluster")
 
     class Job(cluster.job_cls):  # type: ignore[name-defined]

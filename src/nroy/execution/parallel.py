@@ -50,6 +50,8 @@ class Progress:
 
 
 def _reporting(mapper: Mapper, what: str) -> Mapper:
+    """The same mapper, made to finish at once and to show its progress."""
+
     def run(function: Callable[..., Any], *columns: Any) -> list[Any]:
         progress, results = Progress(what), []
         for result in mapper(function, *columns):

@@ -47,6 +47,7 @@ def compute(task: ChunkedSum, threads: int, where: dict[str, Any], what: str) ->
 
 
 def _connect(where: dict[str, Any], stack: contextlib.ExitStack) -> tuple[Any, "WorkerJobs | None"]:
+    """A client, and the batch jobs if nroy starts the workers. The `cluster` extra is needed only here."""
     try:
         from distributed import Client
 
@@ -77,6 +78,7 @@ class _Watch:
         self.client, self.jobs, self.seconds, self.seen = client, jobs, seconds, time.monotonic()
 
     def has_workers(self, finished: int) -> bool:
+        """`finished` counts the chunks done so far."""
         if self.jobs:
             self.jobs.replace_ended(finished)
         try:

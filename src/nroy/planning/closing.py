@@ -16,8 +16,8 @@ from nroy.stages.running import STARTED
 from nroy.storage.files import read_json
 
 _AFTER_A_KILL = (
-    "Another snakemake is running in this folder, or one was killed here. If none is running, run `snakemake"
-    " --unlock`, and then your command again with `--rerun-incomplete`. Finished runs and results are kept."
+    "Another snakemake is running in this folder, or one was killed here. If none is running, give your"
+    " command once with `--unlock`, and then with `--rerun-incomplete`. Finished runs and results are kept."
 )
 
 
@@ -36,6 +36,7 @@ class Closing:
                 print("\n" + "\n".join(heading + lines), file=sys.stderr)
 
     def _lines(self) -> list[str]:
+        """A lock that was there before and is there still means that Snakemake refused to start."""
         if self.outcome == "failed":
             return self._errors()
         if self.outcome == "idle" and self.others_locks & Snakemake.locks():

@@ -75,6 +75,7 @@ class IssuedDesign:
         return design.ids[0].startswith(f"w{self.named.wave + 1}-") and scenarios == [self.named.scenario]
 
     def _was_asked_for(self, design: Earlier) -> bool:
+        """For today's parameters and `runs`, in whatever order."""
         if Path(design.path) == self._keyed:
             return True
         try:

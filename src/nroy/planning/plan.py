@@ -8,9 +8,10 @@ from nroy.config.fields import Extraction, Field, Observations
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig, WaveConfig
 from nroy.errors import NroyError, listing
+from nroy.planning.simulated import SimulatedWave
 from nroy.planning.sources import WaveSource
+from nroy.planning.supplied import SuppliedWave
 from nroy.planning.workflow import Workflow
-from nroy.reading.locate import matching_files
 from nroy.stages import jobs
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
@@ -27,7 +28,12 @@ class Plan:
         self.study, self.config, self.workflow = study, study.config, workflow or Workflow()
         self.results = str(Path(study.config.results))
         self.example_observations = str(Path(self.results, "example", "observations.nc"))
-        self.sources = {k: WaveSource(study, k, self.workflow) for k in range(1, len(self.config.waves) + 1)}
+        self.sources: dict[int, WaveSource] = {}
+        for number, wave in enumerate(self.config.waves, 1):
+            kind = SimulatedWave if self.config.simulator and not wave.ensemble else SuppliedWave
+            self.sources[number] = kind(study, number, self.workflow, self.sources)
+        self.simulated = {k: each for k, each in self.sources.items() if isinstance(each, SimulatedWave)}
+        self.supplied = {k: each for k, each in self.sources.items() if isinstance(each, SuppliedWave)}
         self.unissued_keys = [
             each.copy.key for each in self.sources.values() if each.copy and each.copy.is_new
         ]
@@ -66,7 +72,8 @@ class Plan:
                 if source.waiting_for:
                     self.waiting = source
                     break
-                self._refuse_shared_output(source)
+                if number in self.supplied:
+                    self._refuse_shared_output(self.supplied[number])
             except NroyError as error:
                 found.add(f"waves[{number}]: {error}")
                 break
@@ -78,10 +85,10 @@ class Plan:
             found.stop_if_any("The study")
         return last
 
-    def _refuse_shared_output(self, source: WaveSource) -> None:
+    def _refuse_shared_output(self, source: SuppliedWave) -> None:
         """Two designs that both count from 1 would pair the first wave's output with the second's rows."""
-        for number in range(1, source.number):
-            earlier = self.sources[number].claims
+        for number in (k for k in self.supplied if k < source.number):
+            earlier = self.supplied[number].claims
             clashes = [key for key, own in source.claims.items() if not agree(earlier.get(key, own), own)]
             if clashes and any(
                 each in self._extractions(number) for each in self._extractions(source.number)
@@ -98,20 +105,18 @@ class Plan:
         return [field.extraction for field in self.study.settings[DEFAULT, wave].fields.values()]
 
     def _check_files(self, wave: int, problems: Problems) -> None:
+        """The observations and error files, which no wave waits for."""
         for scenario in self.study.scenarios:
             for name, each in self.study.settings[scenario, wave].fields.items():
                 for path in filter(None, [*each.error.files, each.observations.path]):
-                    if path != EXAMPLE and not self._found(path):
+                    if path != EXAMPLE and not self.workflow.files_for(path):
                         problems.add(
                             f"fields.{name}: there is no file {path}. Paths start at the working directory,"
                             f" {Path.cwd()}.{self.workflow.hint(path)}"
                         )
 
-    def _found(self, pattern: str) -> list[str]:
-        """The files that a pattern stands for, or the one that a rule of the user's will make."""
-        return matching_files(pattern) or ([pattern] if self.workflow.can_make(pattern) else [])
-
     def _can_design(self, source: WaveSource) -> bool:
+        """Whether the space that it is to fill is known, and not empty."""
         if source.drawn_from is None:
             return True
         self.workflow.await_summary(source.drawn_from)
@@ -121,6 +126,7 @@ class Plan:
         )
 
     def all_targets(self) -> list[str]:
+        """The reports and next designs of the waves that can be matched, and the design of one that waits."""
         last = self.last_wave()
         folders = [self.folder(scenario, k) for scenario in self.study.scenarios for k in range(1, last + 1)]
         targets = [folder.file(name) for folder in folders for name in ("report.html", "next_design.csv")]
@@ -136,6 +142,7 @@ class Plan:
         return targets
 
     def extra_targets(self) -> list[str]:
+        """The same, with what `compare` and `posterior` add to the last wave."""
         last = self.folder(DEFAULT, self.last_wave())
         asked = [
             last.file(f"{name}.json") for name in EXTRAS if name in self.workflow.targets() and last.wave
@@ -179,10 +186,8 @@ class Plan:
         return list(self.config.simulator.templates) if self.config.simulator else []
 
     def pilot_receipt(self, wave: int, job: int) -> list[str]:
-        simulator = self.config.simulator
-        return (
-            [str(self.sources[wave].simulated.path / "pilot.json")] if simulator and simulator.pilot else []
-        )
+        source = self.simulated[wave]
+        return [str(source.stored.path / "pilot.json")] if source.simulator.pilot else []
 
     def _readings(self, wave: int) -> dict[tuple[WaveFolder, str], jobs.Reading]:
         """Each different way in which a scenario reads one of the wave's fields."""
@@ -201,10 +206,10 @@ class Plan:
 
     def pilot_run(self, wave: int) -> jobs.PilotJob:
         files = (*self.templates(), *self.pilot_observations(wave))
-        return jobs.PilotJob(self.sources[wave].simulation(), tuple(self._readings(wave).values()), files)
+        return jobs.PilotJob(self.simulated[wave].simulation(), tuple(self._readings(wave).values()), files)
 
     def simulate_runs(self, wave: int, job: int) -> jobs.SimulateJob:
-        return self.sources[wave].simulation(job)
+        return self.simulated[wave].simulation(job)
 
     def observe_example(self) -> jobs.ObserveJob:
         return jobs.ObserveJob(self.config.seed)
@@ -216,11 +221,13 @@ class Plan:
         return tuple(range(folder.wave, 0, -1)) if earlier else (folder.wave,)
 
     def _sources_read(self, folder: WaveFolder, name: str) -> list[WaveSource]:
+        """The waves that train the field, and the one whose run stands for its observations."""
         observations = self._field(folder, name).observations
         waves = {*self._trains_on(folder), *([observations.wave] if observations.run else [])}
         return [self.sources[k] for k in sorted(waves)]
 
     def designs(self, folder: WaveFolder, name: str) -> list[str]:
+        """Only the user's. One of ours never changes under its ids, and must not be made again for ingest."""
         return [source.design for source in self._sources_read(folder, name) if not source.ours]
 
     def ensemble(self, folder: WaveFolder, name: str) -> list[str]:
@@ -231,7 +238,9 @@ class Plan:
 
     def observations(self, folder: WaveFolder, name: str) -> list[str]:
         path = self._field(folder, name).observations.path
-        return [self.example_observations] if path == EXAMPLE else self._found(path) if path else []
+        if path == EXAMPLE:
+            return [self.example_observations]
+        return self.workflow.files_for(path) if path else []
 
     def _observed(self, folder: WaveFolder, name: str) -> Observations:
         observations = self._field(folder, name).observations
@@ -240,6 +249,7 @@ class Plan:
         return observations
 
     def ingest_field(self, folder: WaveFolder, name: str) -> jobs.IngestJob:
+        """Its space has only the defaults that a design needs, so editing another reads nothing again."""
         field, trains_on = self._field(folder, name), self._trains_on(folder)
         sources = self._sources_read(folder, name)
         defaults = {key: value for source in sources for key, value in source.defaults.items()}
@@ -274,9 +284,14 @@ class Plan:
         return (usual if shared else folder).field_file(name, "data.nc")
 
     def error_files(self, folder: WaveFolder, name: str) -> list[str]:
-        return [path for pattern in self._field(folder, name).error.files for path in self._found(pattern)]
+        return [
+            path
+            for pattern in self._field(folder, name).error.files
+            for path in self.workflow.files_for(pattern)
+        ]
 
     def _own_basis(self, folder: WaveFolder, name: str) -> jobs.BasisJob:
+        """As if no other scenario had one to share."""
         settings, field = self.settings(folder), self._field(folder, name)
         wave = self.sources[folder.wave].wave
         admits = wave.include_earlier and not wave.trains_on_all and folder.earlier and not settings.reuse
@@ -296,13 +311,12 @@ class Plan:
         wanted = error.has_variability or (error.learns and not error.relearn)
         for earlier in reversed(folder.earlier if wanted else []):
             if name in self.settings(earlier).fields and self._field(earlier, name).error.estimated:
-                return [self._first_maker(earlier, name).field_file(name, "basis.nc")]
+                maker = self._usual(earlier) if self._shares_basis(earlier, name) else earlier
+                return [maker.field_file(name, "basis.nc")]
         return []
 
-    def _first_maker(self, folder: WaveFolder, name: str) -> WaveFolder:
-        return self._usual(folder) if self._shares_basis(folder, name) else folder
-
     def _shares_basis(self, folder: WaveFolder, name: str) -> bool:
+        """Whether the default scenario finds the very same one, which is then only copied."""
         usual = self._usual(folder)
         return (
             folder != usual
@@ -327,6 +341,8 @@ class Plan:
         return [earlier.summary] if earlier else []
 
     def fit_emulators(self, folder: WaveFolder, name: str) -> jobs.EmulatorJob | jobs.CopyJob:
+        """A copy of the default scenario's fit where that holds, or `reuse_emulators` says that it does."""
+
         def own(folder: WaveFolder) -> jobs.EmulatorJob:
             return jobs.EmulatorJob(
                 self._field(folder, name).emulator, self.settings(folder).seed, self.study.space.encoding

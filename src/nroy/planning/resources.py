@@ -67,6 +67,7 @@ def small(plan: Plan, *where: object) -> Needs:
 
 
 def simulate(plan: Plan, *where: object) -> Needs:
+    """What the `simulator` section states, for one job's runs."""
     simulator = plan.config.simulator
     assert simulator is not None
     return Needs(simulator.threads, simulator.mem_mb, simulator.seconds_per_run * simulator.runs_per_job)
@@ -91,6 +92,7 @@ def ingest(plan: Plan, folder: WaveFolder, name: str) -> Needs:
 
 
 def basis(plan: Plan, folder: WaveFolder, name: str) -> Needs:
+    """For this scenario's errors, which decide the cost."""
     return basis_needs(
         field_size(plan, folder, name), plan.study.settings[folder.scenario, folder.wave].fields[name].error
     )
@@ -117,6 +119,7 @@ def basis_needs(size: Size, error: Error) -> Needs:
 
 
 def emulate(plan: Plan, folder: WaveFolder, name: str) -> Needs:
+    """A fit takes time as the cube of the runs, and each fold is one more fit."""
     if plan.default_fit(folder, name):  # it is only copied
         return Needs()
     size, threads = field_size(plan, folder, name), 9  # the whole ensemble and each fold
@@ -131,6 +134,7 @@ def emulate(plan: Plan, folder: WaveFolder, name: str) -> Needs:
 
 
 def evaluate(plan: Plan, folder: WaveFolder) -> Needs:
+    """Every point passes every wave so far, at a cost that grows as the square of the runs."""
     samples, sizes = plan.study.settings[folder.scenario, folder.wave].matching.samples, _sizes(plan, folder)
     threads = 8 if samples <= 10**7 else 32
     work = 20 * folder.wave * sum(size.runs * (size.runs + 10 * len(plan.study.space)) for size in sizes)
@@ -146,6 +150,7 @@ def evaluate(plan: Plan, folder: WaveFolder) -> Needs:
 
 
 def report(plan: Plan, folder: WaveFolder) -> Needs:
+    """Half a minute a field, for its figures."""
     sizes = _sizes(plan, folder)
     return Needs(4, 2 * _BASE_MB + 4 * max(size.megabytes for size in sizes), 30 * len(sizes))
 

@@ -132,7 +132,7 @@ class Session:
 
     def design_to_simulate(self, wave: int, job: int) -> list[str]:
         """A job that has had its turn at all its runs is left alone, unless the command line asks for it."""
-        source = self.plan.sources[wave]
+        source = self.plan.simulated[wave]
         asked = not self.snakemake.main or self.snakemake.is_asked_for("simulate_runs", source.receipt(job))
         return [source.design if asked or not source.is_done(job) else Snakemake.never_rerun(source.design)]
 
@@ -141,6 +141,7 @@ class Session:
         return max(int(os.environ[RETRIES]) + 2 - attempt, 0)
 
     def threads(self, need: Callable[..., Needs]) -> Callable[[Any, Any, int], int]:
+        """A rule's function. It names `input`, so that Snakemake asks again once the inputs are there."""
         return lambda wildcards, input, attempt: self._needs(need, wildcards, attempt).threads
 
     def memory(self, need: Callable[..., Needs]) -> Callable[[Any, Any, int], int]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
+from nroy.reading.locate import matching_files
 from nroy.storage.folders import WaveFolder, escaped
 
 _DEEPEST = 30  # users' rules in a row; more is taken for a circle
@@ -27,6 +28,10 @@ class Workflow:
     def can_make(self, path: str) -> bool:
         """Whether such a rule also has, or can be given, its inputs."""
         return False
+
+    def files_for(self, pattern: str) -> list[str]:
+        """The files that a pattern stands for, or the one that such a rule will make."""
+        return matching_files(pattern) or ([pattern] if self.can_make(pattern) else [])
 
     def hint(self, path: str) -> str:
         """What to add when a file is missing."""
@@ -125,6 +130,8 @@ class Snakemake(Workflow):
         return any(not self._is_own(rule) for rule in self._makers(path))
 
     def can_make(self, path: str, depth: int = 0) -> bool:
+        if "*" in path:  # a rule would take it for the value of a wildcard
+            return False
         from_nroy = depth > 0 and any(self._is_own(rule) for rule in self._makers(path))
         rules = [rule for rule in self._makers(path) if not self._is_own(rule)]
         return from_nroy or (depth < _DEEPEST and any(self._has_inputs(rule, path, depth) for rule in rules))

@@ -13,7 +13,7 @@ from nroy.storage.files import csv_bytes, read_json, write_bytes
 from nroy.storage.netcdf import read_record
 from nroy.storage.waves import read_campaign
 
-_OVERLAP_POINTS = 5000
+_OVERLAP_POINTS = 5000  # which measure a share to under 1%
 
 
 def compare_scenarios(job: ScenariosJob, output: str) -> None:

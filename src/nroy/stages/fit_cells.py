@@ -23,6 +23,7 @@ def _fit_chunk(x: np.ndarray, linear: bool, y: np.ndarray) -> tuple[np.ndarray, 
 
 
 def fit_cells(job: CellsJob, data: str, output: str, threads: int = 1) -> None:
+    """Both kinds are stored, since `compare` sets them side by side."""
     field, linear = read_data(data), job.linear
     encode, rows = Encoding.from_dict(field.details.get("encoding", {})), field.rows(TRAINING)
     x, y = encode(field.inputs[rows]), field.runs[rows]

@@ -12,11 +12,11 @@ from nroy.maths.space import Space, Value
 from nroy.reading.tables.designs import read_settings
 from nroy.stages.design_runs import EXHAUSTED, choose_runs, write_design
 from nroy.stages.jobs import DesignJob, IssueJob
-from nroy.storage.designs import drawn_ids, hand_out, issue, origins, write_settings
+from nroy.storage.designs import Origin, drawn_ids, hand_out, issue, origins, write_settings
 from nroy.storage.files import read_json, write_bytes
 
 _TRIED = 20_000  # settings from which repeated ones are replaced; a judgement
-_WHOLE_BOX = {"nroy_fraction": 1.0, "nroy_fraction_error": 0.0}
+_WHOLE_BOX = Origin(nroy_fraction=1.0, nroy_fraction_error=0.0)
 
 
 def issue_design(job: IssueJob, output: str, named: str | None = None, kept: str | None = None) -> None:
@@ -56,6 +56,7 @@ def _to_replicate(job: IssueJob, designed: list[dict[str, Value]]) -> dict[str, 
 
 
 def _draw(job: IssueJob, output: str, named: str | None) -> None:
+    """The design without its replicates: in the whole box, or in what an earlier wave left."""
     if job.drawn_from is None:
         _first(job, output)
     elif read_json(job.drawn_from.summary)["status"] == "empty":

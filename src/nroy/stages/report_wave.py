@@ -12,6 +12,7 @@ from nroy.storage.files import read_json
 
 
 def report_wave(job: ReportJob, threads: int = 1) -> None:
+    """With several threads, figures are saved by other processes while the page is put together."""
     folder, wave = job.folder, Wave(job.folder)
     with process_pool(threads) if threads > 1 else nullcontext() as pool:
         figures = Figures(wave, pool)

@@ -102,6 +102,7 @@ def write_basis(path: str, reduced: Reduced, maps: Maps) -> None:
 
 
 def read_reduced(path: str) -> Reduced:
+    """Without the maps, so its cost does not grow with the grid."""
     small = read_record(path, "reduced")
     whitened = Whitened(
         small["runs"], small["target"], small["validation"], small["plain"], small.details["cells"]

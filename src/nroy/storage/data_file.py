@@ -48,6 +48,7 @@ class Data:
 
 
 def write_data(path: str, data: Data) -> None:
+    """The runs are a table over the cells in use, in a group apart from the user's coordinates."""
     record, table = Record(details=dict(data.details)), Record()
     record.add_layout(data.layout)
     table.add("run", "run", data.ids)
@@ -65,12 +66,13 @@ def write_data(path: str, data: Data) -> None:
 
 
 def read_data(path: str) -> Data:
+    """Format 1 has no `designed`, for which its runs stand in."""
     record = read_record(path)
     table = record.groups["table"]
     ids, roles, x, runs, observed = (table[k] for k in ("run", "role", "x", "runs", "observations"))
     details = {k: v for k, v in record.details.items() if k != "layout"}
     designed = table["designed"] if "designed" in table.variables else x
-    waves, former = (table[k] if k in table.variables else None for k in ("wave", "former"))
+    waves, former = table.get("wave"), table.get("former")
     return Data(record.layout(), ids, roles, x, runs, observed, details, designed, None, waves, former)
 
 

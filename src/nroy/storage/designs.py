@@ -5,7 +5,7 @@ import hashlib
 import re
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -16,12 +16,21 @@ from nroy.storage.files import csv_bytes, read_json, write_bytes, write_json
 Setting = Mapping[str, Value]
 
 
+class Origin(TypedDict):
+    """The space that a design was drawn from. A first design has no scenario or digest."""
+
+    nroy_fraction: float
+    nroy_fraction_error: float
+    scenario: NotRequired[str]
+    digest: NotRequired[str]
+
+
 def issued_folder(results: str) -> Path:
     return Path(results, "designs", "issued")
 
 
 def hand_out(
-    path: str, results: str, wave: int, space: Space, points: np.ndarray, origin: dict[str, Any]
+    path: str, results: str, wave: int, space: Space, points: np.ndarray, origin: Mapping[str, object]
 ) -> None:
     """Write the design for `wave`, after its permanent copy. `origin` says what space it was drawn from."""
     settings = [space.setting(row) for row in space.from_unit(points)]
@@ -29,7 +38,12 @@ def hand_out(
 
 
 def issue(
-    results: str, wave: int, space: Space, settings: Sequence[Setting], origin: dict[str, Any], first: int = 1
+    results: str,
+    wave: int,
+    space: Space,
+    settings: Sequence[Setting],
+    origin: Mapping[str, object],
+    first: int = 1,
 ) -> dict[str, Setting]:
     """Give these settings their run ids, numbered from `first`, and keep the permanent copy."""
     content = csv_bytes([space.columns, *([each[name] for name in space.columns] for each in settings)])
@@ -91,6 +105,7 @@ def issued_files(results: str, wave: int, ids: Collection[str]) -> list[Path]:
     return [path for path in paths if path.exists()]
 
 
-def origins(results: str, ids: Collection[str]) -> list[dict[str, Any]]:
+def origins(results: str, ids: Collection[str]) -> list[Origin]:
+    """Of the issued designs that these run ids belong to."""
     paths = [issued_folder(results) / f"{name}.json" for name in design_names(ids)]
-    return [read_json(path) for path in paths if path.exists()]
+    return [cast(Origin, read_json(path)) for path in paths if path.exists()]

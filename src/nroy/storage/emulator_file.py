@@ -15,6 +15,7 @@ from nroy.storage.netcdf import Record, read_record, write_record
 
 
 def _fit_record(basis: Basis, emulators: Processes) -> Record:
+    """Training data and hyperparameters only: the factors are cheap to work out again."""
     record = Record(
         details={"linear": emulators.linear, "joint": emulators.joint, "encoding": asdict(emulators.encoding)}
     )
@@ -31,6 +32,7 @@ def _fit_record(basis: Basis, emulators: Processes) -> Record:
 
 
 def _add_shared(record: Record, emulators: SharedEmulators) -> None:
+    """One kernel serves every output, and `turn` takes the coefficients to those outputs."""
     kernel = emulators.kernel
     record.details["slope"] = kernel.slope
     record.add("frame", "place input", astuple(kernel.frame), long_name="centre, lower and upper")
@@ -42,6 +44,7 @@ def _add_shared(record: Record, emulators: SharedEmulators) -> None:
 
 
 def _emulators(record: Record) -> Processes:
+    """Only emulators that share a kernel have a `turn`."""
     x, y, beta, nugget = (record[name] for name in ("x", "coefficients", "inverse_ranges", "nugget"))
     details, encoding = record.details, Encoding.from_dict(record.details.get("encoding", {}))
     if "turn" not in record:

@@ -7,7 +7,7 @@ import json
 import math
 import os
 import uuid
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -61,8 +61,8 @@ def plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def write_json(path: str | Path, content: dict[str, Any]) -> None:
-    write_bytes(path, (json.dumps(plain({"format": FORMAT} | content), indent=2) + "\n").encode())
+def write_json(path: str | Path, content: Mapping[str, object]) -> None:
+    write_bytes(path, (json.dumps(plain({"format": FORMAT, **content}), indent=2) + "\n").encode())
 
 
 def read_json(path: str | Path) -> dict[str, Any]:

@@ -141,6 +141,7 @@ def write_record(path: str | Path, record: Record) -> None:
 
 
 def _fill(group: Any, record: Record) -> None:
+    """In the encodings that xarray would choose, so that it reads the file as its own."""
     if record.details:
         group.setncattr("details", json.dumps(plain(record.details)))
     for name, (dims, values, attrs) in record.variables.items():

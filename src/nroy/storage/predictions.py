@@ -57,6 +57,7 @@ def add_verdicts(record: Record, campaign: Campaign, unit: np.ndarray, coefficie
 
 
 def _add_coefficients(record: Record, name: str, field: FieldMatcher, unit: np.ndarray) -> None:
+    """With their whole covariance only where it is not diagonal."""
     dims = ("point", variable_name(name, "vector"))
     mean, variance = field.predict(unit)
     record.add(variable_name(name, "coefficient_mean"), dims, mean)

@@ -4,11 +4,17 @@ import dataclasses
 import json
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from nroy.errors import NroyError
 from nroy.stamps import code_stamp, file_stamp
 from nroy.storage.files import plain, read_json, write_json
+
+
+class Provenance(TypedDict):
+    settings: Any  # the job's record, as JSON holds it
+    code: str
+    inputs: dict[str, str | None]  # each file's stamp; None if it was not there
 
 
 def record_of(output: str | Path) -> Path:
@@ -28,13 +34,13 @@ def as_json(settings: Any) -> Any:
     return plain(json.loads(json.dumps(settings, default=opened)))
 
 
-def describe(settings: Any, inputs: Iterable[str]) -> dict[str, Any]:
+def describe(settings: Any, inputs: Iterable[str]) -> Provenance:
     """Taken before the job reads anything, so that a file edited under it does not pass for current."""
     stamps = {path: file_stamp(path) for path in inputs}
     return {"settings": as_json(settings), "code": code_stamp(), "inputs": stamps}
 
 
-def vouch_for(output: str | Path, description: dict[str, Any]) -> None:
+def vouch_for(output: str | Path, description: Provenance) -> None:
     write_json(record_of(output), description)
 
 

@@ -1,10 +1,12 @@
 """The `compare` target: the paper's comparisons on each field of a wave, as sections of its report."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
 
+from nroy.config.method import Emulator
 from nroy.diagnostics.exploration import entering_points
 from nroy.errors import listing
 from nroy.maths.emulators.per_cell import CELLS_OVER
@@ -17,7 +19,7 @@ from nroy.report.sections.common import figure_block
 from nroy.report.views import view_of
 from nroy.report.wording import share
 from nroy.stages.compare.emulators import Case, Outcome, per_cell, with_basis
-from nroy.stages.compare.projections import compare_projections
+from nroy.stages.compare.projections import Ranking, compare_projections
 from nroy.stages.jobs import CompareJob
 from nroy.storage.basis_file import read_maps, read_reduced
 from nroy.storage.data_file import read_data
@@ -43,68 +45,55 @@ _ROWS = {
     "nroy_error": "Mean error over NROY space",
     "nroy_error_weighted": "The same, weighted by exp(-C)",
 }
+_RANKED = ("error", "rank_correlation", "best_l2", "best_w", "rank_of_best_w_in_l2")
 
 
 def compare_methods(job: CompareJob, threads: int = 1) -> None:
+    """Every method is judged on the same points: those that enter the wave, or the box if none does."""
     folder = job.folder
     summary = read_json(folder.summary)
     space = Space.from_dict(summary["ranges"])
     points = entering_points(folder, space, summary["seed"], _POINTS)
     if not len(points):
-        points = entering_points(
-            WaveFolder(folder.results, folder.scenario, 1), space, summary["seed"], _POINTS
-        )
+        points = entering_points(replace(folder, wave=1), space, summary["seed"], _POINTS)
     focus = space.to_unit(space.row((summary["truth"] or summary["closest"])["parameters"]))
+    truth = focus if summary["truth"] else None
     results, sections = {}, []
     Path(folder.file("compare")).mkdir(exist_ok=True)
     skipped = [name for name in job.fields if summary["fields"].get(name, {}).get("cells", 1) == 1]
     if skipped:
         why = "The comparisons are of ways to match many cells, so they leave out single numbers and what is"
         sections.append(page.section("Comparisons", page.text(f"{why} not matched: {listing(skipped, 30)}.")))
-    for name, given in job.fields.items():
-        if name in skipped:
-            continue
-        data = read_data(str(Path(folder.results, summary["fields"][name]["data"])))
-        case = Case(
-            data,
-            read_maps(folder.file(name, "basis.nc")),
-            given.error,
-            given.extraction,
-            points,
-            focus if summary["truth"] else None,
-            focus,
-            summary,
-        )
-        settings, fits = (
-            read_reduced(folder.file(name, "basis.nc")).settings,
-            read_record(folder.file(name, "cells.nc")),
-        )
-        bases = {
-            method: with_basis(case, settings, method, given.emulator, threads)
-            for method in ("svd", "rotated")
-        }
-        outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True), **bases}
-        projections = compare_projections(
-            data, case.error, case.extraction, settings, case.maps.discrepancy, case.maps.variability
-        )
-        times = _times(outcomes)
-        results[name] = {
-            "emulators": {key: each.scores for key, each in outcomes.items()},
-            "times": times,
-            "projections": projections,
-        }
-        figures = {
-            "projections": projections_figure(name, projections),
-            "draws": _draws(case, name, outcomes),
-        }
-        for kind, figure in figures.items():
-            save(figure, folder.file("compare", f"{name}_{kind}.png"))
-        sections.append(
-            _section(
-                name, outcomes, times, projections, figures, fits.details["seconds"], bool(summary["truth"])
-            )
-        )
+    for name, field in job.fields.items():
+        if name not in skipped:
+            data = read_data(str(Path(folder.results, summary["fields"][name]["data"])))
+            maps = read_maps(folder.file(name, "basis.nc"))
+            case = Case(data, maps, field.error, field.extraction, points, truth, focus, summary)
+            results[name], section = _compare(folder, name, case, field.emulator, threads)
+            sections.append(section)
     write_json(folder.file("compare.json"), {"fields": results, "skipped": skipped, "sections": sections})
+
+
+def _compare(
+    folder: WaveFolder, name: str, case: Case, emulator: Emulator, threads: int
+) -> tuple[dict[str, object], page.Block]:
+    """One field's entry in compare.json, and its section. Its figures are saved on the way."""
+    settings = read_reduced(folder.file(name, "basis.nc")).settings
+    fits = read_record(folder.file(name, "cells.nc"))
+    outcomes = {"uv": per_cell(case, fits, False), "uv_shared": per_cell(case, fits, True)}
+    outcomes |= {each: with_basis(case, settings, each, emulator, threads) for each in ("svd", "rotated")}
+    projections = compare_projections(
+        case.data, case.error, case.extraction, settings, case.maps.discrepancy, case.maps.variability
+    )
+    times = _times(outcomes)
+    figures = {"projections": projections_figure(name, projections), "draws": _draws(case, name, outcomes)}
+    for kind, figure in figures.items():
+        save(figure, folder.file("compare", f"{name}_{kind}.png"))
+    scores = {key: each.scores for key, each in outcomes.items()}
+    section = _section(
+        name, outcomes, times, projections, figures, fits.details["seconds"], case.truth is not None
+    )
+    return {"emulators": scores, "times": times, "projections": projections}, section
 
 
 def _times(outcomes: dict[str, Outcome]) -> list[dict[str, float]]:
@@ -151,11 +140,13 @@ def _section(
     name: str,
     outcomes: dict[str, Outcome],
     times: list[dict[str, float]],
-    projections: list[dict[str, Any]],
+    projections: list[Ranking],
     figures: dict[str, Figure],
     fitting: float,
     truth: bool,
 ) -> page.Block:
+    """`fitting` is the seconds that the cells' emulators took to fit."""
+
     def cell(key: str, value: Any) -> Any:
         return share(value) if key.startswith("nroy_fraction") and value is not None else value
 
@@ -168,10 +159,7 @@ def _section(
         (
             [each["error"], "none: W is refused", "", "", ""]
             if "refused" in each
-            else [
-                each[key]
-                for key in ("error", "rank_correlation", "best_l2", "best_w", "rank_of_best_w_in_l2")
-            ]
+            else [each.get(key) for key in _RANKED]
         )
         for each in projections
     ]

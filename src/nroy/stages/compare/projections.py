@@ -1,7 +1,8 @@
 """L2 against W projection for one field, as the errors' correlation lengths vary."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 from scipy.stats import spearmanr
@@ -24,22 +25,38 @@ _SPACINGS = (1, 2, 4)
 _TRIAL_NUGGET = 0.1
 
 
+class Ranking(TypedDict, total=False):
+    """The runs under one variation of the error, which has either `refused` or all the rest."""
+
+    error: str
+    refused: str
+    l2: np.ndarray
+    w: np.ndarray
+    rank_correlation: float
+    best_l2: str
+    best_w: str
+    rank_of_best_w_in_l2: int
+
+
+def _stretched(term: Term, factor: float) -> Term:
+    length = term.length and {key: factor * value for key, value in term.length.items()}
+    return term.model_copy(update={"length": length})
+
+
 def _variations(error: Error, grid: Grid) -> dict[str, Error]:
     """The stated lengths stretched; or, for an uncorrelated error, trial lengths of a few cells."""
 
-    def changed(change: Any) -> Error:
-        terms = [change(term) if term.stated else term for term in error.observation + error.discrepancy]
+    def changed(factor: float, start: Callable[[Term], Term] = lambda term: term) -> Error:
+        terms = [
+            _stretched(start(term), factor) if term.stated else term
+            for term in error.observation + error.discrepancy
+        ]
         return error.model_copy(update={"observation": terms, "discrepancy": []})
-
-    def stretched(term: Term, factor: float) -> Term:
-        return term.model_copy(
-            update={"length": term.length and {key: factor * value for key, value in term.length.items()}}
-        )
 
     if not error.terms:  # it is all weather
         return {"as stated": error}
     if any(term.length for term in error.terms):
-        return {f"lengths times {k:g}": changed(lambda term, k=k: stretched(term, k)) for k in _STRETCHES}
+        return {f"lengths times {k:g}": changed(k) for k in _STRETCHES}
     axes = [
         name
         for dim in grid.dims
@@ -51,7 +68,7 @@ def _variations(error: Error, grid: Grid) -> dict[str, Error]:
     trial = {"kernel": "gaussian", "length": spacing, "nugget": _TRIAL_NUGGET}
     return {"as stated": error} | {
         f"lengths of {k} cells, nugget {_TRIAL_NUGGET:g}": changed(
-            lambda term, k=k: stretched(term.model_copy(update=trial), k) if term.sigma else term
+            k, lambda term: term.model_copy(update=trial) if term.sigma else term
         )
         for k in (_SPACINGS if spacing else ())
     }
@@ -64,14 +81,14 @@ def compare_projections(
     settings: BasisSettings,
     learnt: Discrepancy | None = None,
     variability: Variability | None = None,
-) -> list[dict[str, Any]]:
+) -> list[Ranking]:
     """For each variation of the error, every run's implausibility under both projections."""
     rows = data.rows(TRAINING)
     runs = data.runs[rows] - data.runs[rows].mean(0)
     plain = runs @ runs.T
     basis = candidate_basis(Whitened.from_gram(np.pad(plain, (0, 1)), plain, runs.shape[1]), settings, "svd")
     vectors = basis.weights[:, : basis.q].T @ runs
-    results: list[dict[str, Any]] = []
+    results: list[Ranking] = []
     variations: dict[str, tuple[Error, Discrepancy | None]]
     if learnt:
         variations = {
