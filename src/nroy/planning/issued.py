@@ -45,7 +45,7 @@ class IssuedDesign:
         self.wave, self.results, self.named = study.config.waves[number - 1], study.config.results, named
         self._designs_run = designs_run
         space = study.space.without_defaults().as_dict()
-        asked = [self.wave.runs, named and (named.scenario, named.wave)]
+        asked: list[object] = [self.wave.runs, named and (named.scenario, named.wave)]
         # Releases 0.1 and 0.2 made the same key, so these count only where they are used.
         asked += filter(None, [self.wave.replicates, study.space.constraints, study.space.likely])
         self.key = digest([number, space, *asked], 6)
