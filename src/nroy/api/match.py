@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 from numbers import Real
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -47,7 +47,7 @@ from nroy.storage.data_file import TRAINING, Data
 from nroy.storage.files import plain
 from nroy.storage.rmse import RmseRecord
 
-Observed = xr.DataArray | xr.Dataset | pd.DataFrame | float | Mapping[str, float]
+Observed: TypeAlias = xr.DataArray | xr.Dataset | pd.DataFrame | float | Mapping[str, float]
 
 
 def _field_name(ensemble: xr.DataArray | xr.Dataset, variable: str | None) -> str:
@@ -100,6 +100,9 @@ class Match(Results):
     The other arguments, and any `options` (a field's other keys), are as in a configuration.
     `summary` holds the field's entries of summary.json that need no sampling.
     """
+
+    summary: dict[str, Any]
+    _best: dict[str, Value] | None  # until it is asked for
 
     def __init__(
         self,
@@ -217,6 +220,7 @@ class Match(Results):
         return RunFiles((in_memory(observations, "the observations", variable),))
 
     def _ingest(self, design: Any, ensemble: xr.DataArray | xr.Dataset, observations: Observed) -> Data:
+        """Objects in memory pass for files, so that they meet the workflow's checks and conversions."""
         field, table = self._config, _design(design, self._space)
         runs = find_runs([in_memory(ensemble, "the ensemble", field.variable)], table.ids, field.variable)
         job = IngestJob(
@@ -291,14 +295,15 @@ class Match(Results):
         )
 
     def _adopt(self, judged: Judged) -> None:
+        """From here on, verdicts and the summary are this wave's."""
         name, reduced = self._name, self._reduced
         self._judged, self._campaign = judged, Campaign((judged.wave,))
-        self._best: dict[str, Value] | None = None
+        self._best = None
         matcher, rmse = judged.wave.fields[name], judged.rmse[name].record
         about = fit_summary(reduced, matcher, judged.criterion.level, self._chosen, rmse)
         findings = judged.findings + about_field(name, reduced.details["warnings"])
         texts = [finding.text for finding in findings]
-        self.summary: dict[str, Any] = plain({**about, "warnings": texts, "findings": findings})
+        self.summary = plain({**about, "warnings": texts, "findings": findings})
 
     def _field(self, name: str) -> tuple[Maps, np.ndarray]:
         return self._maps, discarded_vectors(self._reduced, self._data.runs[self._reduced.rows])

@@ -17,8 +17,8 @@ import numpy as np
 from matplotlib import style, ticker
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Colormap, to_rgba_array
+from matplotlib.colorizer import Colorizer, ColorizingArtist
+from matplotlib.colors import Colormap, ListedColormap, to_rgba, to_rgba_array
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.font_manager import FontProperties
 from matplotlib.lines import Line2D
@@ -42,12 +42,13 @@ FAINT, PALE, GREY, DIM, INK = "#f0f0f0", "#d1d1d1", "#a3a3a3", "#666666", "#1a1a
 SERIES = (BLUE, ORANGE, GREEN, PINK, AMBER, SKY, INK)
 
 
-def _stepped(name: str, steps: int) -> Colormap:
+def _stepped(name: str, steps: int, start: float = 0) -> Colormap:
     """Few steps keep files small. An odd number puts zero in the middle of one."""
-    return mpl.colormaps[name].resampled(steps).with_extremes(bad=PALE)
+    return ListedColormap(mpl.colormaps[name](np.linspace(start, 1, steps))).with_extremes(bad=PALE)
 
 
-SIGNED, PLAIN, DENSITY = _stepped("RdBu_r", 41), _stepped("viridis", 40), _stepped("Blues", 32)
+SIGNED, PLAIN = _stepped("RdBu_r", 41), _stepped("viridis", 40)
+DENSITY = _stepped("Blues", 32, start=0.1)  # so that none is as white as the page
 
 _LOOK = {
     "figure.dpi": 72,
@@ -71,7 +72,8 @@ _LOOK = {
 }
 _LETTER = 7  # the width of a digit at that size
 
-_Arguments, _Result = ParamSpec("_Arguments"), TypeVar("_Result")
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
 
 
 def styled(draw: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
@@ -192,6 +194,7 @@ def ticks_of(axis: Axis, length: float, across: bool) -> dict[float, str]:
 
 
 def set_ticks(target: mpl.axis.Axis, ticks: Mapping[float, str]) -> None:
+    """Unlike Matplotlib's own method, this makes no Tick until it is drawn."""
     target.set_major_locator(ticker.FixedLocator(list(ticks)))
     target.set_major_formatter(ticker.FixedFormatter([literal(each) for each in ticks.values()]))
     target.set_minor_locator(ticker.NullLocator())
@@ -218,10 +221,10 @@ def add_axes(tile: SubFigure, box: Box, x: Axis, y: Axis, title: str = "", ticks
         axes.set(xscale="log" if x.log else "linear", yscale="log" if y.log else "linear")
     axes.set_xlim(x.start, x.end)
     axes.set_ylim(y.start, y.end)
-    for target, axis, length in ((axes.xaxis, x, box[2]), (axes.yaxis, y, box[3])):
-        target.set_visible(target.axis_name in ticks)
+    for name, target, axis, length in (("x", axes.xaxis, x, box[2]), ("y", axes.yaxis, y, box[3])):
+        target.set_visible(name in ticks)
         if target.get_visible():
-            set_ticks(target, ticks_of(axis, length, across=target is axes.xaxis))
+            set_ticks(target, ticks_of(axis, length, across=name == "x"))
             words, size = fitted(axis.label, length + 10)
             target.set_label_text(words, fontsize=size)
     axes.xaxis.set_label_coords(0.5, -21 / box[3])
@@ -260,7 +263,7 @@ def legend(tile: SubFigure, x: float, y: float, entries: Mapping[str, Style]) ->
 
 
 def colour_bar(
-    tile: SubFigure, box: Box, colours: ScalarMappable, label: str, values: np.ndarray | None = None
+    tile: SubFigure, box: Box, colours: Colorizer, label: str, values: np.ndarray | None = None
 ) -> None:
     """An end is pointed if some of `values` lie beyond it, and so have its colour."""
     low, high = colours.get_clim()
@@ -272,7 +275,7 @@ def colour_bar(
         extend = "both" if below and above else "min" if below else "max"
     axes = tile.add_axes(_rectangle(tile, box))
     words, size = fitted(label, tile.bbox.width - 20 if box[2] > 0.6 * tile.bbox.width else box[2] + 30)
-    bar = tile.colorbar(colours, cax=axes, orientation="horizontal", extend=extend, extendfrac=0.035)
+    bar = tile.colorbar(ColorizingArtist(colours), cax=axes, orientation="horizontal", extend=extend, extendfrac=0.035)
     bar.set_label(words, fontsize=size)
     set_ticks(axes.xaxis, ticks_of(Axis(low, high), box[2], across=True))
     axes.xaxis.set_label_coords(0.5, -21 / box[3])
@@ -287,7 +290,7 @@ def pixels(figure: Figure) -> Image.Image:
     canvas.draw()
     image = Image.fromarray(np.asarray(canvas.buffer_rgba()))
     figure.set_dpi(72)
-    if figure.get_facecolor()[3] < 1:
+    if to_rgba(figure.get_facecolor())[3] < 1:
         return image
     return image.convert("RGB").quantize(palette=_palette(), dither=Image.Dither.NONE)
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
+from matplotlib.colorizer import Colorizer
 from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure, SubFigure
 
@@ -100,8 +100,8 @@ def field_figure(
     figure, parts = tiles(width, 26 + step * len(view.labels) + foot + 48, len(panels), columns)
     for tile, panel in zip(parts, panels, strict=True):
         scale = Normalize(*(panel.limits or limits_of(panel.cells, signed=panel.signed)))
-        colours = ScalarMappable(scale, SIGNED if panel.signed else PLAIN)
-        painted = ScalarMappable(scale, _CLEAR) if blank else colours
+        colours = Colorizer(SIGNED if panel.signed else PLAIN, scale)
+        painted = Colorizer(_CLEAR, scale) if blank else colours
         write(tile, left, 13, panel.title)
         for k, label in enumerate(view.labels):
             box = (left, 26 + k * step + head, inner, height)
@@ -125,10 +125,10 @@ def _size(view: View, room: float) -> tuple[int, int]:
     return round(height / shape), round(height)
 
 
-def _paint(axes: Axes, view: View, k: int, cells: np.ndarray, colours: ScalarMappable) -> None:
+def _paint(axes: Axes, view: View, k: int, cells: np.ndarray, colours: Colorizer) -> None:
     """Slice `k`. `pcolorfast` copes with a million cells, but not with a logarithmic axis."""
     paint = axes.pcolormesh if view.x.log or view.y.log else axes.pcolorfast
-    paint(*view.edges, view.values(cells, k), cmap=colours.cmap, norm=colours.norm, rasterized=True)
+    paint(*view.edges, view.values(cells, k), colorizer=colours, rasterized=True)
     if view.kind == "map":
         _coasts(axes, view, view.cells[k] >= 0)
     axes.set(xlim=(view.x.start, view.x.end), ylim=(view.y.start, view.y.end), gid="field")
@@ -154,6 +154,7 @@ def lines_figure(label: str, view: View, lines: Sequence[Line], limits: Limits |
 
 
 def _line_panels(name: str, view: View, panels: Sequence[Panel]) -> Figure:
+    """As `field_figure`, for a field that has no second dimension to colour."""
     figure, parts = _line_tiles(view, len(panels) * len(view.labels), len(panels))
     for place, tile in enumerate(parts):
         k, panel = place // len(panels), panels[place % len(panels)]
@@ -183,6 +184,7 @@ def _draw_lines(
     lines: Sequence[Line],
     limits: Limits | None = None,
 ) -> None:
+    """Slice `k`. A value between two gaps would not show in a line, so it gets a dot or a bar."""
     upright, head = view.kind == "profile", 24
     if any(each.label for each in lines):  # room for the legend
         head = (58 if upright else 40) + (16 if title else 0)
@@ -205,7 +207,8 @@ def _draw_lines(
             fill = axes.fill_betweenx if upright else axes.fill_between
             fill(places, *rows, **each.look)
             bars = axes.hlines if upright else axes.vlines
-            bars(places[alone[0]], *rows[:, alone[0]], each.look["facecolor"], linewidth=8, zorder=1)
+            low, high = rows[:, alone[0]]
+            bars(places[alone[0]], low, high, colors=each.look["facecolor"], linewidth=8, zorder=1)
         else:  # one line with gaps is far quicker than a line for each run
             plot(np.tile(np.append(places, np.nan), len(rows)), padded[:, 1:].ravel(), each.look)
             if alone.any():

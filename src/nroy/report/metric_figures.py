@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from nroy.report.drawing import (
     BLUE,
@@ -110,7 +111,7 @@ def progress_figure(rows: "Sequence[Row]", label: str) -> Figure:
     """Misfit against runs spent. A forecast stands beside its result, at the wave that ran it."""
     figure, (tile,) = tiles(600, 360)
     nudge = 0.015 * rows[-1]["runs"]
-    series: dict[str, tuple[Style, list[tuple[float, float, float]]]] = {  # runs, misfit and its error
+    series: dict[str, tuple[Style, Sequence[tuple[float, float, float]]]] = {  # runs, misfit and its error
         "best real run": (
             symbol(BLUE, 6, linestyle="-"),
             [(row["runs"], run["misfit"], 0) for row in rows if (run := row["best_run"])],
@@ -179,7 +180,7 @@ def tradeoffs_figure(pairs: Sequence[Tradeoff]) -> Figure:
 
 def _label(axes: Axes, points: dict[str, tuple[float, float]]) -> None:
     """Each beside its point, on the side with more room, unless it would cover another label."""
-    taken = []
+    taken: list[Bbox] = []
     for words, point in points.items():
         side = 1 if axes.transLimits.transform(point)[0] < 0.55 else -1
         text = axes.annotate(

@@ -6,7 +6,8 @@ from typing import Any
 
 import matplotlib as mpl
 import numpy as np
-from matplotlib.cm import ScalarMappable
+from matplotlib.axes import Axes
+from matplotlib.colorizer import Colorizer
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure, SubFigure
 from numpy.typing import ArrayLike
@@ -98,13 +99,39 @@ class Samples:
         return grid if up > across else grid.T
 
 
-def _score_colours(samples: Samples) -> ScalarMappable:
+def _score_colours(samples: Samples) -> Colorizer:
     """Up to 1; or, if nothing is kept, over the better nine tenths of the scores."""
     finite = samples.lowest[np.isfinite(samples.lowest)]
     least, worst = (float(finite.min()) if finite.size else 0.0), 1.0
     if finite.size and not len(samples.kept):
         worst = max(float(np.quantile(finite, 0.9)), 1.01 * least)
-    return ScalarMappable(Normalize(min(least, 0.99 * worst), worst), PLAIN.reversed())
+    return Colorizer(PLAIN.reversed(), Normalize(min(least, 0.99 * worst), worst))
+
+
+@dataclass(frozen=True)
+class _Panels:
+    """Square panels on one Axes, in the page's pixels: 64 Axes took as long as the rest of a report."""
+
+    axes: Axes
+    side: int
+    axis: Mapping[int, Axis]  # by parameter
+    corners: Mapping[tuple[int, int], tuple[int, int]]  # lower left, by the parameters up and across
+
+    def plot(self, values: np.ndarray, look: Style, below_only: bool = False) -> None:
+        """Settings (points, d) in users' units. In a histogram they stand at its foot."""
+        found = []
+        for (up, across), corner in self.corners.items():
+            if up > across or not below_only:
+                shares = np.transpose([self.axis[j].share(values[:, j]) for j in (across, up)])
+                if up == across:
+                    shares[:, 1] = 0.07
+                found.append(corner + self.side * shares[np.all(np.abs(shares - 0.5) <= 0.5 + 1e-6, axis=1)])
+        self.axes.plot(*np.concatenate(found).T, **look, clip_on=False)
+
+    def frame(self) -> None:
+        square = self.side * np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0], [np.nan, np.nan]])
+        outlines = np.concatenate([corner + square for corner in self.corners.values()])
+        self.axes.plot(*outlines.T, **line(GREY, 0.8), clip_on=False)
 
 
 @styled
@@ -113,14 +140,13 @@ def pairs_figure(
 ) -> Figure:
     """The density of NROY space below the diagonal, and the lowest score above it. Marks are in users' units.
 
-    If there is no such space, the scores take the density's place. All panels lie on one Axes, in the page's
-    pixels: 64 Axes took as long as the rest of the example's report.
+    If there is no such space, the scores take the density's place.
     """
-    k, empty = len(shown), not len(samples.kept)
-    rows, columns = (shown[1:], shown[:-1]) if empty and k > 1 else (shown, shown)  # no histograms
+    paired, empty = len(shown) > 1, not len(samples.kept)
+    rows, columns = (shown[1:], shown[:-1]) if empty and paired else (shown, shown)  # no histograms
     side, gap, left, top = min(210, 1080 // len(rows) - 20), 20, 86, 34
     reach = len(rows) * (side + gap) - gap
-    figure, (tile,) = tiles(max(left + reach + 24, 700), top + reach + (106 if k > 1 else 50))
+    figure, (tile,) = tiles(max(left + reach + 24, 700), top + reach + (106 if paired else 50))
     axis = {j: parameter_axis(space, j, samples.view[:, j]) for j in shown}
     lefts = {j: place * (side + gap) for place, j in enumerate(columns)}
     bottoms = {j: place * (side + gap) for place, j in enumerate(rows[::-1])}
@@ -128,58 +154,56 @@ def pairs_figure(
     axes.set_frame_on(False)
     _name_panels(axes.xaxis, axis, lefts, side)
     _name_panels(axes.yaxis, axis, bottoms, side, None if empty else shown[0])
+    pairs = [(up, across) for up in rows for across in columns if up > across or not (empty and paired)]
+    panels = _Panels(axes, side, axis, {(up, across): (lefts[across], bottoms[up]) for up, across in pairs})
     scores = _score_colours(samples)
-    blues = ScalarMappable(Normalize(-1 / 9, 1), DENSITY)  # so that no density is as white as the page
-    edges = {j: _edges(axis[j], samples.bins) for j in shown}
-    shares = {j: axis[j].share(edges[j]).clip(0, 1) for j in shown}
-    places = {j: _bins(samples.kept[:, j], edges[j]) for j in shown}
-    panels = [(up, across) for up in rows for across in columns if not empty or up > across or k == 1]
-    for up, across in panels:
-        x, y = lefts[across], bottoms[up]
+    _fill(panels, samples, scores)
+    panels.frame()
+    entries = {label: look for label, (_, look) in marks.items()}
+    if samples.likely is not None and paired and not empty:
+        draws = samples.likely[:: max(1, len(samples.likely) // _DOTS)]
+        panels.plot(_spread_out(space, draws), symbol(AMBER, 2.6), below_only=True)
+        entries["where the best setting may lie"] = symbol(AMBER, 5)
+    for values, look in marks.values():
+        panels.plot(values[None], look)
+    legend(tile, left, 8, entries)
+    foot, label = top + reach + 58, "lowest score (below 1 is kept)"
+    if paired and empty:
+        colour_bar(tile, (left, foot, 260, 10), scores, label, samples.lowest[np.isfinite(samples.lowest)])
+    elif paired:
+        colour_bar(tile, (left, foot, 260, 10), _density_colours(), "below the diagonal: density, over its peak")
+        colour_bar(tile, (left + 310, foot, 260, 10), scores, f"above: {label}")
+    return figure
+
+
+def _density_colours() -> Colorizer:
+    return Colorizer(DENSITY, Normalize(0, 1))
+
+
+def _spread_out(space: Space, values: np.ndarray) -> np.ndarray:
+    """Dots at a whole number or a category would hide one another."""
+    return np.where(space.discrete, values + np.random.default_rng(0).uniform(-0.35, 0.35, values.shape), values)
+
+
+def _fill(panels: _Panels, samples: Samples, scores: Colorizer) -> None:
+    """Each panel with its histogram, density or scores."""
+    axes, side, empty = panels.axes, panels.side, not len(samples.kept)
+    edges = {j: _edges(axis, samples.bins) for j, axis in panels.axis.items()}
+    shares = {j: axis.share(edges[j]).clip(0, 1) for j, axis in panels.axis.items()}
+    places = {j: _bins(samples.kept[:, j], edges[j]) for j in edges}
+    for (up, across), (x, y) in panels.corners.items():
         if up == across and not empty:
-            heights = _density(axis[up], samples.kept[:, up], edges[up])
+            heights = _density(panels.axis[up], samples.kept[:, up], edges[up])
             tops = y + 0.92 * side * heights / heights.max()
             axes.stairs(tops, x + side * shares[up], baseline=y, fill=True, fc=PALE_BLUE, ec=BLUE, lw=1)
         elif up > across and not empty:
-            grid = _pair_density(
-                samples.lowest_in(up, across), *((places[j], shares[j]) for j in (up, across))
-            )
-            axes.pcolormesh(
-                x + side * shares[across], y + side * shares[up], grid, cmap=DENSITY, norm=blues.norm
-            )
+            sides = ((places[j], shares[j]) for j in (up, across))
+            grid = _pair_density(samples.lowest_in(up, across), *sides)
+            axes.pcolormesh(x + side * shares[across], y + side * shares[up], grid, colorizer=_density_colours())
         elif up != across:
             grid, even = samples.lowest_in(up, across), np.linspace(0, side, samples.bins + 1)
             grid = np.where(grid < (np.inf if empty else 1), grid, np.nan)
-            axes.pcolormesh(x + even, y + even, grid, cmap=scores.cmap, norm=scores.norm)
-    corners = np.array([(lefts[across], bottoms[up]) for up, across in panels])
-    square = side * np.array([[0, 0], [1, 0], [1, 1], [0, 1], [0, 0], [np.nan, np.nan]])
-    axes.plot(*(corners[:, None] + square).reshape(-1, 2).T, **line(GREY, 0.8), clip_on=False)
-    entries = {label: look for label, (_, look) in marks.items()}
-    if samples.likely is not None and k > 1 and not empty:
-        draws = samples.likely[:: max(1, len(samples.likely) // _DOTS)]
-        draws = draws + np.where(
-            space.discrete, np.random.default_rng(0).uniform(-0.35, 0.35, draws.shape), 0
-        )
-        dots = np.array([[axis[j].share(draws[:, j]) for j in panel[::-1]] for panel in panels]).swapaxes(
-            1, 2
-        )
-        below = np.array([up > across for up, across in panels])
-        seen = below[:, None] & np.all(np.abs(dots - 0.5) <= 0.5, axis=2)
-        axes.plot(*(corners[:, None] + side * dots)[seen].T, **symbol(AMBER, 2.6))
-        entries["where the best setting may lie"] = symbol(AMBER, 5)
-    for values, look in marks.values():
-        own = {j: float(axis[j].share(values[j])) for j in shown}
-        within = np.array([(own[across], 0.07 if up == across else own[up]) for up, across in panels])
-        seen = np.all(np.abs(within - 0.5) <= 0.5 + 1e-6, axis=1)
-        axes.plot(*(corners + side * within)[seen].T, **look, clip_on=False)
-    legend(tile, left, 8, entries)
-    foot, label = top + reach + 58, "lowest score (below 1 is kept)"
-    if k > 1 and empty:
-        colour_bar(tile, (left, foot, 260, 10), scores, label, samples.lowest[np.isfinite(samples.lowest)])
-    elif k > 1:
-        colour_bar(tile, (left, foot, 260, 10), blues, "below the diagonal: density, over its peak")
-        colour_bar(tile, (left + 310, foot, 260, 10), scores, f"above: {label}")
-    return figure
+            axes.pcolormesh(x + even, y + even, grid, colorizer=scores)
 
 
 def _name_panels(
@@ -190,7 +214,7 @@ def _name_panels(
     bare: int | None = None,
 ) -> None:
     """The ticks and the label of each column or row. Row `bare` starts with a histogram, so has no ticks."""
-    across, ticks = target.axis_name == "x", {}
+    across, ticks = target is target.axes.xaxis, {}
     for j, start in starts.items():
         if j != bare:
             for value, name in ticks_of(axis[j], side, across).items():
@@ -199,8 +223,8 @@ def _name_panels(
                 if along <= side - inset or start == max(starts.values()):
                     ticks[start + along] = name
         words, size = fitted(axis[j].label, side + 14)
-        place, turn = ((start + side / 2, -28), 0) if across else ((-74, start + side / 2), 90)
-        target.axes.text(*place, words, fontsize=size, rotation=turn, ha="center", va="center")
+        x, y, turn = (start + side / 2, -28, 0) if across else (-74, start + side / 2, 90)
+        target.axes.text(x, y, words, fontsize=size, rotation=turn, ha="center", va="center")
     set_ticks(target, ticks)
 
 
@@ -226,9 +250,8 @@ def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: 
     height = 400 if len(shown) > 1 else 200
     figure, (tile,) = tiles(480, height)
     y = parameter_axis(space, shown[1]) if len(shown) > 1 else Axis(-1, 1, names={})
-    spread = np.random.default_rng(0).uniform(-0.35, 0.35, values.shape)
-    values = np.where(space.discrete, values + spread, values)  # or runs would hide one another
-    up = values[:, shown[1]] if len(shown) > 1 else spread[:, 0]
+    values = _spread_out(space, values)
+    up = values[:, shown[1]] if len(shown) > 1 else np.random.default_rng(1).uniform(-0.35, 0.35, len(values))
     looks = {"worked": symbol(GREY, 5), "failed": symbol(ORANGE, 6, "x")}
     axes = add_axes(tile, (82, 28, 380, height - 68), parameter_axis(space, shown[0]), y)
     for rows, look in zip((~failed, failed), looks.values(), strict=True):
@@ -273,14 +296,15 @@ def side_by_side_figure(space: Space, summaries: Mapping[str, Mapping[str, Any]]
             if summary["status"] == "ok":
                 ends = np.array([range_left(space, j, summary["parameters"][space.names[j]]) for j in own])
                 levels, colour = np.add(own, (k - (count - 1) / 2) * 5 / row), SERIES[k % len(SERIES)]
-                axes.hlines(levels, *ends[:, 0].T, colour, linewidth=1)
-                axes.hlines(levels, *ends[:, 1].T, colour, linewidth=4)
+                for (low, high), width in zip(ends.transpose(1, 2, 0), (1, 4), strict=True):
+                    axes.hlines(levels, low, high, colour, linewidth=width)
         if truth is not None:
             axes.plot(truth[own], own, **entries["truth"])
     return figure
 
 
 def _space_left(tile: SubFigure, summaries: Mapping[str, Mapping[str, Any]]) -> None:
+    """Each share with its 95% interval. An empty space has no place on a logarithmic axis, so it is named."""
     found = {k: each for k, each in enumerate(summaries.values()) if each["status"] == "ok"}
     names = {
         k: short(label, 42 // len(summaries)) + ("" if k in found else " (empty)")

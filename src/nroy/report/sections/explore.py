@@ -219,8 +219,9 @@ def _output(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
 
 def _frame(figure: Figure) -> str:
     """On no background, so that what the page paints behind it shows."""
-    for each in (figure, *field_axes(figure)):
-        each.set_facecolor("none")
+    figure.set_facecolor("none")
+    for axes in field_axes(figure):
+        axes.set_facecolor("none")
     return base64.b64encode(png(figure)).decode()
 
 
