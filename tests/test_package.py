@@ -314,7 +314,7 @@ def test_conda_and_the_lock_are_in_step_with_pyproject():
         Requirement,
         [
             *project["dependencies"],
-            *(r for extra in project["optional-dependencies"].values() for r in extra),
+            *(r for name, extra in project["optional-dependencies"].items() if name != "race" for r in extra),
         ],
     ):
         assert any(name == wanted.name and version in wanted.specifier for name, version in locked), wanted

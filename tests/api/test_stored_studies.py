@@ -49,6 +49,7 @@ def test_results_of_format_2_still_open(stored, wave):
     This model is so smooth that the nugget is at its floor, 1e-10, and about that much is left. Rounding adds
     some |w|_1^2 = 60 epsilons, in an order that depends on the CPU's vectors. So only four or five digits
     of such a variance mean anything: the stored ones are themselves 2e-5 from what long doubles give.
+    A coefficient's mean is likewise good only to epsilon over the nugget, however near zero it is.
     """
     study = nroy.Study(stored[2] / "results", wave=wave)
     found, then = answers(study, str(stored[2] / "points.csv")), xr.load_dataset(stored[2] / f"wave{wave}.nc")
@@ -56,7 +57,8 @@ def test_results_of_format_2_still_open(stored, wave):
     rounding = 2 * 60 * EPSILON / 1e-10  # of a variance, between two machines
     for name in then:
         rtol = rounding if name.endswith("_variance") else rounding / 2 if name.endswith("_sd") else 1e-5
-        np.testing.assert_allclose(found[name], then[name], rtol=rtol, atol=1e-8, err_msg=name)
+        atol = EPSILON / 1e-10 if name.endswith("_coefficient_mean") else 1e-8
+        np.testing.assert_allclose(found[name], then[name], rtol=rtol, atol=atol, err_msg=name)
 
 
 @pytest.mark.parametrize("version", [1, 2])

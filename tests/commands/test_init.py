@@ -57,6 +57,14 @@ def test_an_observed_number_gets_no_invented_error(files, capsys):
     assert (fields["npp"].observations.value, fields["npp"].error.observation[0].sigma.value) == (30, 2)
 
 
+def test_a_draft_with_guessed_ranges_has_no_clean_bill_until_it_is_reviewed(files, capsys):
+    drafted("--design", "design.csv", "--ensemble", "ensemble.nc", "--observations", "obs.nc")
+    printed, path = capsys.readouterr().out, Path("config/config.yaml")
+    assert "still a draft, marked CHECK at line 6." in printed and "No problems found" not in printed
+    path.write_text(path.read_text().replace("# CHECK:", "#"))
+    assert cli.main(["check"]) == 0 and "still a draft" not in capsys.readouterr().out
+
+
 def test_one_file_with_a_table_of_targets(files):
     Path("targets.csv").write_text("metric,value,sigma,min,max\nnpp,30,2.5,,\ntiny,,,,2e-8\n")
     space, fields = drafted("--ensemble", "both.csv", "--observations", "targets.csv")

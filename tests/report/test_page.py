@@ -289,10 +289,13 @@ def test_what_each_change_buys_is_what_evaluate_says(latest):
         {name: wave.summary[kind]["parameters"][name] for name in TRUTH} for kind in ("best", "default")
     )
     settings = pd.DataFrame([default, best, *(best | {name: default[name]} for name in TRUTH)])
-    rmse = Study(latest.results).evaluate(settings)["trend_rmse"].values
+    judged = Study(latest.results).evaluate(settings)
+    rmse, chance = judged["trend_rmse"].values, judged["carbon_probability"].values
     shown = [float(bought[name]["trend"].rstrip("%")) for name in TRUTH]
     np.testing.assert_allclose(shown, 100 * (rmse[1] - rmse[2:]) / rmse[0], atol=0.051)
     assert min(shown) < -10
+    shown = [float(bought[name]["carbon"]) for name in TRUTH]
+    np.testing.assert_allclose(shown, 100 * (chance[1] - chance[2:]), atol=0.051)
 
 
 @pytest.mark.parametrize("study", ["campaign", "paper", "latest"])
@@ -316,6 +319,26 @@ def test_the_verdict_leads_with_the_one_decision_in_plain_words(study, request):
     runs = pd.concat(map(pd.read_csv, Path(folder.results).parent.glob("[fs][ie]*[td].csv")))
     named = set(re.findall(r"(?:first|second)-\d+", sections["best"].partition("Every range is met by")[2]))
     assert named and named <= set(runs.run[runs.carbon.between(1, 8)])
+
+
+def test_a_range_is_worded_by_its_chance(latest):
+    """Its distance outside the range once made every change look like a loss."""
+    wave, points = Wave(latest), np.random.default_rng(0).random((30, 5))
+    values = wave.space.from_unit(wave.space.snap(points))
+    table = pd.DataFrame([wave.space.setting(row) for row in values])[list(TRUTH)]
+    expected = Study(latest.results).evaluate(table, coefficients=False)["carbon_probability"]
+    assert list(chances := wave.chances(values)) == ["carbon"] and np.ptp(chances["carbon"]) > 0.9
+    np.testing.assert_allclose(chances["carbon"], expected, atol=1e-9)
+
+
+def test_the_headline_is_in_sigmas_only_where_a_ratio_of_rmses_would_mislead(latest):
+    summary = copy.deepcopy(Wave(latest).summary)
+    summary["best"] |= {"by": "likelihood", "misfit": 1.25, "default_misfit": 4.0}
+    assert "miss the observations by 1.25 sigma, and the default by 4." in verdict.headline(summary)
+    for name in ("balance", "flux"):
+        summary["best"]["fields"][name]["weight"] = 0
+    assert "less RMSE than the default" in verdict.headline(summary)
+    assert "1.25 sigma" in verdict.decision(summary)[0]
 
 
 def test_a_safe_candidate_and_a_good_run_are_named_only_if_there_are_any(latest):

@@ -77,7 +77,7 @@ def _design(design: Any, space: Space) -> Design:
 def _stated(observations: Observed) -> dict[str, Any] | None:
     """As a configuration gives a number or a range."""
     if isinstance(observations, Mapping) and not isinstance(observations, xr.Dataset):
-        return dict(observations)
+        return {str(key): value for key, value in observations.items()}
     return {"value": float(observations)} if isinstance(observations, Real) else None
 
 

@@ -1,6 +1,6 @@
 """`nroy check`: read everything, fit nothing, and say what was understood."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +10,7 @@ from nroy.config.fields import Field
 from nroy.config.messages import Problems
 from nroy.config.study import DEFAULT, StudyConfig
 from nroy.diagnostics.coverage import Tried, survey_settings
-from nroy.errors import NroyError
+from nroy.errors import NroyError, listing
 from nroy.findings import Finding, about_field, worded
 from nroy.maths.covariance.learning import replicate_groups
 from nroy.maths.covariance.solvers import solver_for
@@ -31,15 +31,15 @@ from nroy.storage.data_file import EARLIER, TRAINING, VALIDATION, Data
 _USED = tuple(Used.__annotations__)
 
 
-def check(study: StudyConfig) -> Iterator[str]:
-    """Yields lines to print, then raises one error with every problem."""
+def check(study: StudyConfig, files: Sequence[str] = ()) -> Iterator[str]:
+    """Yields lines to print, then raises one error with every problem. `files` are the configuration's."""
     problems, plan = Problems(), Plan(study)
     findings: dict[str, list[Finding]] = {}  # by the label of each reading
     yield from _describe_parameters(study.space)
     for wave in range(1, plan.last_wave(problems) + 1):
         yield from _check_wave(plan, wave, problems, findings)
     about = [each for label, found in findings.items() for each in about_field(label, found)]
-    warnings = worded(about, len(findings))
+    warnings = [*filter(None, map(_unreviewed, files)), *worded(about, len(findings))]
     yield from (f"warning: {text}" for text in warnings)
     problems.stop_if_any("The study")
     if plan.waiting:
@@ -52,7 +52,19 @@ def check(study: StudyConfig) -> Iterator[str]:
         yield "No problems found."
 
 
+def _unreviewed(path: str) -> str | None:
+    """What `nroy init` had to guess stays marked until the user has looked at it."""
+    lines = Path(path).read_bytes().splitlines()
+    if not (marked := [str(k) for k, line in enumerate(lines, 1) if line.lstrip().startswith(b"# CHECK:")]):
+        return None
+    return (
+        f"{path} is still a draft, marked CHECK at line {listing(marked)}. What stands there was guessed, and"
+        " the verdict rests on it. Review it, and delete the mark."
+    )
+
+
 def _describe_parameters(space: Space) -> Iterator[str]:
+    """As they were understood, so that a slip in a range or a scale shows."""
     fixed = f", and {len(space.fixed)} fixed" if space.fixed else ""
     derived = f", and {len(space.formulae)} by formula" if space.formulae else ""
     yield f"{len(space)} parameters{fixed}{derived}"
@@ -108,6 +120,7 @@ def _check_wave(
 
 
 def _describe(data: Data, field: Field) -> Iterator[str]:
+    """One field's runs and cells."""
     grid, details, cells = data.layout.grid, data.details, len(data.observations)
     counts = {role: len(data.rows(role)) for role in (TRAINING, VALIDATION, EARLIER)}
     earlier = f", and {counts[EARLIER]} from earlier waves" if counts[EARLIER] else ""

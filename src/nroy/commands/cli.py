@@ -112,9 +112,10 @@ def _toy(args: argparse.Namespace) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     from nroy.commands.check import check
+    from nroy.config.study import DEFAULT_FILE
     from nroy.reading.configuration import load_config
 
-    for line in check(load_config(args.configfile)):
+    for line in check(load_config(args.configfile), args.configfile or [DEFAULT_FILE]):
         print(line, flush=True)
 
 

@@ -341,5 +341,5 @@ def _field(name: str, patterns: list[str], source: Source) -> str:
     dims = flow(listing(sizes) or "no dimension")[1:-1]
     return (
         f"  {flow(name)}:\n    observations: {source.yaml}\n"
-        f"    # CHECK: this is all of it, along {dims}. Narrow it with `select` and `average`.\n"
+        f"    # This is all of it, along {dims}. Narrow it with `select` and `average`.\n"
     ) + error.format(units=units, spread=math.sqrt(variances.mean()))

@@ -118,6 +118,7 @@ def _other_slices(draw: _Sliced, wave: Wave, output: Output) -> Captioned:
 
 
 def _best(wave: Wave, output: Output, view: View) -> Captioned:
+    """The bias at the best setting, beside the default's or else the ensemble mean's."""
     maps, default, units = output.maps, wave.points.get("default"), output.units
     rival = "Ensemble mean" if default is None else "Default"
     before = (maps.mean if default is None else output.predict(default)) - maps.observations
@@ -145,6 +146,7 @@ def _best(wave: Wave, output: Output, view: View) -> Captioned:
 
 
 def _match(wave: Wave, output: Output, view: View) -> Captioned:
+    """The observations against the ensemble. A panel that would say nothing is left out."""
     maps, units = output.maps, output.units
     if view.is_line:
         lines = [
@@ -196,6 +198,7 @@ def _validation(output: Output) -> Captioned:
 
 
 def _metrics_validation(wave: Wave) -> Captioned:
+    """Each metric's one coefficient, put back in its own units."""
     metrics = {}
     for output in wave.everything:
         if output.is_scalar:
@@ -220,6 +223,7 @@ def _truncation(output: Output) -> Captioned:
 
 
 def _vectors(output: Output) -> Captioned:
+    """For one slice only: that in which most is missed."""
     maps, basis = output.maps, output.reduced.basis
     view = output.view.only(output.view.ranked((maps.residual / maps.error_sd) ** 2)[:1])
     shares = basis.spread / basis.spread.sum()
@@ -241,6 +245,7 @@ def _vectors(output: Output) -> Captioned:
 
 
 def _metrics(wave: Wave) -> Captioned:
+    """Every output on one sheet."""
     strips = [_strip(wave, output) for output in wave.outputs.values()]
     strips += [_unmatched_strip(wave, output) for output in wave.unmatched.values()]
     observed = any(output.is_scalar and not output.range for output in wave.outputs.values())
@@ -252,7 +257,12 @@ def _metrics(wave: Wave) -> Captioned:
     )
 
 
+def _rmse_title(output: Output) -> str:
+    return with_units(f"{output.label}: RMSE", output.units)
+
+
 def _strip(wave: Wave, output: Output) -> Strip:
+    """A metric's values, or a field's RMSEs, in each wave that matched it."""
     own = {
         each.folder.wave: each.outputs[output.name] for each in wave.campaign if output.name in each.outputs
     }
@@ -261,7 +271,7 @@ def _strip(wave: Wave, output: Output) -> Strip:
         settings = {"default": best["default_rmse"]} if best and "default_rmse" in best else {}
         limit = (output.about.get("rmse") or {}).get("at_most")
         return Strip(
-            with_units(f"{output.label}: RMSE", output.units),
+            _rmse_title(output),
             {k: np.array(list(each.runs.rmse.values())) for k, each in own.items()},
             target=None if limit is None else (-np.inf, limit),
             settings=settings | {"best": best["rmse"]} if best else {},
@@ -275,6 +285,7 @@ def _strip(wave: Wave, output: Output) -> Strip:
 
 
 def _unmatched_strip(wave: Wave, output: Output) -> Strip:
+    """With its range over what is left, in place of a target."""
     about = wave.summary["predictions"][output.name]
     runs = {
         each.folder.wave: each.unmatched[output.name].runs.sample[:, 0]
@@ -292,6 +303,7 @@ def _opposed_fields(wave: Wave) -> list[list[str]]:
 
 
 def _tradeoffs(wave: Wave) -> Captioned:
+    """For the most opposed pairs."""
     best, pairs = wave.best, []
     assert best
     for a, b in _opposed_fields(wave)[:_MOST_TRADEOFFS]:
@@ -300,7 +312,7 @@ def _tradeoffs(wave: Wave) -> Captioned:
         settings = {"default": (x["default_rmse"], y["default_rmse"])} if "default_rmse" in x else {}
         pairs.append(
             Tradeoff(
-                (f"RMSE of {first.title}", f"RMSE of {second.title}"),
+                (_rmse_title(first), _rmse_title(second)),
                 np.array([(across[run], up[run]) for run in across if run in up]).reshape(-1, 2),
                 {each["label"]: (each["rmse"][a], each["rmse"][b]) for each in wave.candidates[1:]},
                 settings | {"best": (x["rmse"], y["rmse"])},
@@ -321,6 +333,7 @@ def _has_pairs(wave: Wave) -> bool:
 
 
 def _pairs(wave: Wave) -> Captioned:
+    """Of the parameters that say most. Its caption must not promise that yellow is best."""
     space, samples = wave.space, _samples(wave)
     shown = sorted(_most_constrained(wave, samples.kept)[: space_figures.MOST_PARAMETERS])
     marks = {kind: (values, MARKS[kind]) for kind, values in wave.settings.items()}

@@ -113,10 +113,11 @@ MARKS = {  # their shapes differ, so that no figure relies on colour alone
 }
 
 
-def mark(axes: Axes, x: float, y: float, look: Style) -> None:
-    """A symbol that is drawn whole even on the edge, and not at all beyond it."""
-    if np.all(np.abs(axes.transLimits.transform(axes.transScale.transform((x, y))) - 0.5) <= 0.5 + 1e-6):
-        axes.plot(x, y, **look, clip_on=False)
+def mark(axes: Axes, x: ArrayLike, y: ArrayLike, look: Style) -> None:
+    """Symbols that are drawn whole even on the edge, and not at all beyond it."""
+    points = np.column_stack([x, y])
+    shares = axes.transLimits.transform(axes.transScale.transform(points))
+    axes.plot(*points[np.all(np.abs(shares - 0.5) <= 0.5 + 1e-6, axis=1)].T, **look, clip_on=False)
 
 
 def literal(words: str) -> str:
@@ -275,7 +276,9 @@ def colour_bar(
         extend = "both" if below and above else "min" if below else "max"
     axes = tile.add_axes(_rectangle(tile, box))
     words, size = fitted(label, tile.bbox.width - 20 if box[2] > 0.6 * tile.bbox.width else box[2] + 30)
-    bar = tile.colorbar(ColorizingArtist(colours), cax=axes, orientation="horizontal", extend=extend, extendfrac=0.035)
+    bar = tile.colorbar(
+        ColorizingArtist(colours), cax=axes, orientation="horizontal", extend=extend, extendfrac=0.035
+    )
     bar.set_label(words, fontsize=size)
     set_ticks(axes.xaxis, ticks_of(Axis(low, high), box[2], across=True))
     axes.xaxis.set_label_coords(0.5, -21 / box[3])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -162,36 +163,43 @@ class Tradeoff:
 @styled
 def tradeoffs_figure(pairs: Sequence[Tradeoff]) -> Figure:
     """The better runs set the axes, since the front lies at their lower left."""
-    figure, parts = tiles(PAGE_WIDTH / 3, 340, len(pairs), 3)
-    looks = {"runs": symbol(GREY, 4.5), "candidates": ring(INK, 8)}
+    width = PAGE_WIDTH / 3 if len(pairs) > 2 else 480
+    figure, parts = tiles(width, width - 60, len(pairs), 3)
+    looks = {"runs": symbol(GREY, 3.5), "candidates": ring(INK, 8)}
     for tile, pair in zip(parts, pairs, strict=True):
         emulated = np.array([*pair.candidates.values(), *pair.settings.values()])
         near = [np.quantile(pair.runs, [0, 0.75], axis=0), emulated] if len(pair.runs) else [emulated]
         x, y = (Axis.around(np.concatenate(near)[:, k], label=pair.labels[k]) for k in (0, 1))
-        axes = add_axes(tile, (70, 42, 310, 256), x, y)
+        axes = add_axes(tile, (70, 42, width - 90, width - 144), x, y)
         axes.plot(*pair.runs.T, **looks["runs"])
         axes.plot(*emulated[: len(pair.candidates)].T, **looks["candidates"])
         for kind, point in pair.settings.items():
             mark(axes, *point, MARKS[kind])
-        _label(axes, pair.candidates)
+        _label(axes, pair.candidates, emulated)
     legend(parts[0], 30, 16, looks | {kind: MARKS[kind] for kind in pairs[0].settings})
     return figure
 
 
-def _label(axes: Axes, points: dict[str, tuple[float, float]]) -> None:
-    """Each beside its point, on the side with more room, unless it would cover another label."""
-    taken: list[Bbox] = []
+def _label(axes: Axes, points: dict[str, tuple[float, float]], marked: np.ndarray) -> None:
+    """Each at the first corner of its point where it stays in the axes and covers no mark or other label."""
+    taken = [Bbox([centre - 4, centre + 4]) for centre in axes.transData.transform(marked)]
+    backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 0}
     for words, point in points.items():
-        side = 1 if axes.transLimits.transform(point)[0] < 0.55 else -1
-        text = axes.annotate(
-            literal(words),
-            point,
-            (8 * side, 2),
-            textcoords="offset points",
-            ha="left" if side > 0 else "right",
-            fontsize=10,
-        )
-        if (box := text.get_window_extent()).count_overlaps(taken):
+        for (dx, ha), (dy, va) in product(
+            ((6, "left"), (-6, "right")), ((0, "center"), (3, "bottom"), (-3, "top"))
+        ):
+            text = axes.annotate(
+                literal(words),
+                point,
+                (dx, dy),
+                textcoords="offset points",
+                ha=ha,
+                va=va,
+                size=10,
+                bbox=backing,
+            )
+            box = text.get_window_extent()
+            if axes.bbox.count_contains(box.corners()) == 4 and not box.count_overlaps(taken):
+                taken.append(box)
+                break
             text.remove()
-        else:
-            taken.append(box)

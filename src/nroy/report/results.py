@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nroy.maths.emulators.folds import Processes
+from nroy.maths.matching.matchers import FieldMatcher
+from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.matching.validation import NORMAL_95, coefficient_scores
 from nroy.maths.space import Space
 from nroy.report.views import View, view_of
@@ -18,6 +20,7 @@ from nroy.storage.data_file import EARLIER, read_data
 from nroy.storage.emulator_file import read_fit
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
+from nroy.storage.waves import read_campaign
 
 if TYPE_CHECKING:  # the report need not load what searched for them
     from nroy.diagnostics.best import Best, Candidate, Pair
@@ -247,6 +250,32 @@ class Wave:
         found = self.best["tradeoffs"]["candidates"] if self.best else []
         first = {each["row"]: each for each in reversed(found)}
         return [first[row] for row in sorted(first)]
+
+    @cached_property
+    def _matchers(self) -> dict[str, FieldMatcher]:
+        return read_campaign([each.folder for each in self.campaign]).waves[-1].fields
+
+    def chances(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """For each output with a range, the chance that a run at each of these settings lies in it."""
+        ranged = {name: self._matchers[name] for name, output in self.outputs.items() if output.range}
+        return {
+            name: field.bound.probability(field, self.space.to_unit(values))
+            for name, field in ranged.items()
+            if isinstance(field.bound, RangeBound)
+        }
+
+    @cached_property
+    def bought(self) -> dict[str, dict[str, float]]:
+        """By parameter and output, what is lost if it alone is put back: in RMSE, or in a range's chance."""
+        if not self.best:
+            return {}
+        best, moves = self.best["parameters"], self.best["moves"]
+        back = [self.space.row(best | {name: move["from"]}) for name, move in moves.items()]
+        chances = self.chances(np.array([self.settings["best"], *back]))
+        return {
+            name: move["buys"] | {output: each[0] - each[k] for output, each in chances.items()}
+            for k, (name, move) in enumerate(moves.items(), 1)
+        }
 
     @property
     def progress(self) -> "list[Row]":

@@ -35,6 +35,7 @@ from nroy.report.drawing import (
     fitted,
     legend,
     line,
+    mark,
     set_ticks,
     styled,
     symbol,
@@ -171,7 +172,9 @@ def pairs_figure(
     if paired and empty:
         colour_bar(tile, (left, foot, 260, 10), scores, label, samples.lowest[np.isfinite(samples.lowest)])
     elif paired:
-        colour_bar(tile, (left, foot, 260, 10), _density_colours(), "below the diagonal: density, over its peak")
+        colour_bar(
+            tile, (left, foot, 260, 10), _density_colours(), "below the diagonal: density, over its peak"
+        )
         colour_bar(tile, (left + 310, foot, 260, 10), scores, f"above: {label}")
     return figure
 
@@ -182,7 +185,9 @@ def _density_colours() -> Colorizer:
 
 def _spread_out(space: Space, values: np.ndarray) -> np.ndarray:
     """Dots at a whole number or a category would hide one another."""
-    return np.where(space.discrete, values + np.random.default_rng(0).uniform(-0.35, 0.35, values.shape), values)
+    return np.where(
+        space.discrete, values + np.random.default_rng(0).uniform(-0.35, 0.35, values.shape), values
+    )
 
 
 def _fill(panels: _Panels, samples: Samples, scores: Colorizer) -> None:
@@ -199,7 +204,9 @@ def _fill(panels: _Panels, samples: Samples, scores: Colorizer) -> None:
         elif up > across and not empty:
             sides = ((places[j], shares[j]) for j in (up, across))
             grid = _pair_density(samples.lowest_in(up, across), *sides)
-            axes.pcolormesh(x + side * shares[across], y + side * shares[up], grid, colorizer=_density_colours())
+            axes.pcolormesh(
+                x + side * shares[across], y + side * shares[up], grid, colorizer=_density_colours()
+            )
         elif up != across:
             grid, even = samples.lowest_in(up, across), np.linspace(0, side, samples.bins + 1)
             grid = np.where(grid < (np.inf if empty else 1), grid, np.nan)
@@ -255,7 +262,7 @@ def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: 
     looks = {"worked": symbol(GREY, 5), "failed": symbol(ORANGE, 6, "x")}
     axes = add_axes(tile, (82, 28, 380, height - 68), parameter_axis(space, shown[0]), y)
     for rows, look in zip((~failed, failed), looks.values(), strict=True):
-        axes.plot(values[rows, shown[0]], up[rows], **look)
+        mark(axes, values[rows, shown[0]], up[rows], look)
     legend(tile, 82, 6, looks)
     return figure
 

@@ -88,31 +88,50 @@ def _ratios(summary: Summary, rmse: Mapping[str, float]) -> tuple[float, dict[st
     return sum(each["weight"] * ratios[name] for name, each in fields.items()) / total, ratios
 
 
+def _leads_with_sigmas(summary: Summary, best: "Best") -> bool:
+    """Modellers think in RMSE. But a number's RMSE may be next to nothing, and a ratio to it is then wild."""
+    if best["by"] != "likelihood":
+        return False
+    gain = 1 - _ratios(summary, best["tradeoffs"]["candidates"][0]["rmse"])[0]
+    return gain < _UNSEEN or any(summary["fields"][name]["cells"] == 1 for name in targets(summary))
+
+
+def _misses(best: "Best") -> str:
+    words = f"miss the observations by {number(best['misfit'])} sigma"
+    default = best["default_misfit"]
+    return words if default is None else f"{words}, and the default by {number(default)}"
+
+
 def _gain(summary: Summary, best: "Best") -> str:
-    """By the criterion that chose the best setting."""
+    """The headline's first sentence."""
     if not targets(summary):
         runs = len(best["acceptable_runs"] or ())
         if not runs:
             return "No run meets every range yet."
         return f"{count(runs, 'run')} {'meets' if runs == 1 else 'meet'} every range."
-    if best["by"] == "likelihood":
-        words = f"The best setting should miss the observations by {number(best['misfit'])} sigma"
-        default = best["default_misfit"]
-        return f"{words}." if default is None else f"{words}, and the default by {number(default)}."
     gain = 1 - _ratios(summary, best["tradeoffs"]["candidates"][0]["rmse"])[0]
+    if _leads_with_sigmas(summary, best):
+        return f"The best setting should {_misses(best)}."
     if gain < _UNSEEN:
         return f"The best setting is not expected to have a lower RMSE than the {rival(summary)}."
     return f"The best setting should have {gain:.1%} less RMSE than the {rival(summary)}."
 
 
+def _label(summary: Summary, name: str) -> str:
+    return (summary["fields"].get(name) or summary["predictions"][name]).get("label") or name
+
+
 def _changes(summary: Summary, rmse: Mapping[str, float]) -> str:
+    """Each output's, if they are few."""
     mean, ratios = _ratios(summary, rmse)
     if len(ratios) <= 4:
-        return ", ".join(f"{name}\N{NO-BREAK SPACE}{change(each)}" for name, each in ratios.items())
+        return ", ".join(
+            f"{_label(summary, name)}\N{NO-BREAK SPACE}{change(each)}" for name, each in ratios.items()
+        )
     lower, worst = sum(each < 1 for each in ratios.values()), max(ratios, key=ratios.__getitem__)
     return (
         f"{change(mean)} on average, lower in {lower} of {len(ratios)} outputs, and at worst"
-        f" {change(ratios[worst])} ({worst})"
+        f" {change(ratios[worst])} ({_label(summary, worst)})"
     )
 
 
@@ -129,17 +148,25 @@ def _setting(summary: Summary, best: "Best") -> str:
     space = Space.from_dict(summary["ranges"])
     names = list(space.names)
     if len(names) > _NAMED:
-        names.sort(key=lambda name: -max(best["moves"][name]["buys"].values()))
-    values = (f"{name} = {value_text(space, name, best['parameters'][name])}" for name in names)
+        names.sort(key=lambda name: -max(map(abs, best["moves"][name]["buys"].values())))
+    values = (
+        f"{name}\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}{value_text(space, name, best['parameters'][name])}"
+        for name in names
+    )
     final = summary["next_step"]["action"] in ("confirm_best", "stop")
     start = "The best setting is" if final else "The best setting so far is"
     return f"{start} the first row of best.csv: {spoken(values, _NAMED)}."
 
 
 def _forecast(summary: Summary, best: "Best") -> Iterator[str]:
-    if targets(summary):
-        rmse = best["tradeoffs"]["candidates"][0]["rmse"]
-        yield f"Its expected RMSE against the {rival(summary)}'s: {_changes(summary, rmse)}."
+    """What the headline left out."""
+    first, outputs = best["tradeoffs"]["candidates"][0], targets(summary)
+    if len(outputs) > 1 and first["beats_default"]:
+        yield f"It should beat the default's RMSE in every output: {_changes(summary, first['rmse'])}."
+    elif len(outputs) > 1 or (outputs and _leads_with_sigmas(summary, best)):
+        yield f"Its expected RMSE against the {rival(summary)}'s: {_changes(summary, first['rmse'])}."
+    if outputs and best["by"] == "likelihood" and not _leads_with_sigmas(summary, best):
+        yield f"It should {_misses(best)}; the errors alone make about 1."
     if best["default_misfit"] is not None and best["default_misfit"] <= best["misfit"]:
         yield "The default is expected to do as well or better."
 
@@ -155,9 +182,10 @@ def _others(summary: Summary, best: "Best") -> Iterator[str]:
             f" {_changes(summary, pick['rmse'])}."
         )
     if (run := best["best_run"]) and run["as_good"] and targets(summary):
+        other = "that expected of the default" if summary["default"] else "the median run's"
         yield (
             f"Run {run['run']}, which is already made, is as good as the forecast for the best setting. Its"
-            f" real RMSE against the {rival(summary)}'s: {_changes(summary, run['rmse'])}."
+            f" real RMSE against {other}: {_changes(summary, run['rmse'])}."
         )
     if runs := best["acceptable_runs"]:
         yield f"The runs that meet every range: {spoken(runs, _NAMED)}."
@@ -217,6 +245,7 @@ def _default(summary: Summary) -> str:
 
 
 def _narrowed(summary: Summary) -> str:
+    """The parameters of which least is left."""
     if summary["status"] == "empty":
         return ""
     space = Space.from_dict(summary["ranges"])
@@ -239,12 +268,12 @@ def _predictions(summary: Summary) -> Iterator[str]:
         if left := each["nroy"]:
             after, before = (interval(part["lower_95"], part["upper_95"]) for part in (left, each["box"]))
             words = (
-                f"{name} is predicted to be {quantity(after, each['units'])} in what is left (95%), against"
-                f" {before} before."
+                f"{_label(summary, name)} is predicted to be {quantity(after, each['units'])} in what is"
+                f" left (95%), against {before} before."
             )
             if ends := [one for one in candidates if one["field"] == name and "prediction" in one]:
                 low, high = (f"{number(one['prediction'])} (row {one['row']})" for one in ends)
-                words += f" Good settings in best.csv give from {low} to {high}."
+                words += f" Settings in best.csv are forecast to take it from {low} to {high}."
             yield words
 
 

@@ -25,6 +25,7 @@ from nroy.report.wording import (
     count,
     digits_for,
     number,
+    percent,
     quantity,
     range_text,
     sentences,
@@ -61,6 +62,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _introduction(wave: Wave, best: "Best") -> str:
+    """The criterion, in the words that suit this wave's kinds of output."""
     ranges = sum(output.range is not None for output in wave.outputs.values())
     if best["by"] == "likelihood":
         aim = (
@@ -77,17 +79,17 @@ def _introduction(wave: Wave, best: "Best") -> str:
         aim = "has the lowest expected RMSE"
         aim += ", on average over the outputs" if len(wave.outputs) > 1 else ""
         aim += "; for a range, only the distance outside it counts" if ranges else ""
-    cautious = wave.summary["best"].get("cautious") or wave.space.likely
     return sentences(
         f"Of the settings {'that are left' if best['nroy'] else 'searched'}, this one {aim}.",
         "Where the runs say little, a parameter stays near its likely values or the middle of its range."
-        if cautious
+        if best["cautious"] or wave.space.likely
         else None,
         "Its figures are the emulators' forecasts. `nroy export best` writes it for the model.",
     )
 
 
 def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
+    """Each value with its interval, beside the default and the truth where they are known."""
     space, rows = wave.space, []
     others = [kind for kind in ("default", "truth") if kind in wave.settings]
     for j in by_influence(wave):
@@ -138,37 +140,45 @@ def _change(ratio: float) -> page.Cell:
     return page.Cell(text=text, tone={"+": "bad", "-": "good"}.get(text[0], "quiet"))
 
 
+def _gained(output: Output, gain: float) -> page.Cell:
+    """An RMSE falls, and a chance rises."""
+    if not output.range:
+        return _change(1 - gain)
+    text = change(1 + gain).removesuffix("%")
+    return page.Cell(text=text, tone={"+": "good", "-": "bad"}.get(text[0], "quiet"))
+
+
 def _moves(wave: Wave, best: "Best") -> list[page.Block]:
     """What would be lost, in each output, by putting one parameter back."""
-    space, moves = wave.space, best["moves"]
-    largest = {name: max(abs(each["buys"][name]) for each in moves.values()) for name in best["fields"]}
-    shown = [
-        name for name in largest if name in sorted(largest, key=lambda key: -largest[key])[:_MOST_COLUMNS]
-    ]
-    sizes = {name: max(map(abs, each["buys"].values())) for name, each in moves.items()}
+    space, bought = wave.space, wave.bought
+    largest = {name: max(abs(each[name]) for each in bought.values()) for name in best["fields"]}
+    most = sorted(largest, key=lambda name: -largest[name])[:_MOST_COLUMNS]
+    shown = [output for name, output in wave.outputs.items() if name in most]
+    sizes = {name: max(map(abs, each.values())) for name, each in bought.items()}
     rows = [
         [
             name,
-            value_text(space, name, moves[name]["from"]),
+            value_text(space, name, best["moves"][name]["from"]),
             value_text(space, name, best["parameters"][name]),
-            *(_change(1 - moves[name]["buys"][field]) for field in shown),
+            *(_gained(output, bought[name][output.name]) for output in shown),
         ]
-        for name in sorted(moves, key=lambda name: -sizes[name])
+        for name in sorted(bought, key=lambda name: -sizes[name])
     ]
     start = "the default" if "default" in wave.settings else "its default, or else the middle of its range"
     caption = sentences(
-        "What each change buys: how the expected RMSE changes, as a share of the"
-        f" {verdict.rival(wave.summary)}'s, when this parameter moves from {start}, with the others at their"
-        " best. Parameters act together, so the rows need not add up.",
-        "For a range it is the distance outside it, as a share of its width."
-        if any(wave.outputs[name].range for name in shown)
+        f"What each change buys, when this parameter moves from {start}, with the others at their best.",
+        f"Percentages are changes in the expected RMSE, as shares of the {verdict.rival(wave.summary)}'s."
+        if not all(output.range for output in shown)
         else None,
+        "For a range, it is the change in the chance of lying in it, in percentage points."
+        if any(output.range for output in shown)
+        else None,
+        "Parameters act together, so the rows need not add up.",
         f"The {len(shown)} outputs that change most are shown." if len(shown) < len(largest) else None,
     )
+    header = ["Parameter", "From", "To", *(output.label for output in shown)]
     large = sum(size >= LITTLE_BOUGHT for size in sizes.values())
-    return long_table(
-        caption, ["Parameter", "From", "To", *shown], rows, large, f"which buy under {LITTLE_BOUGHT:.1%}"
-    )
+    return long_table(caption, header, rows, large, f"which buy under {LITTLE_BOUGHT:.1%}")
 
 
 def _extrapolated(wave: Wave) -> str | None:
@@ -183,6 +193,7 @@ def _weight_header(best: "Best") -> str | None:
 
 
 def _fields(wave: Wave, best: "Best") -> page.Block:
+    """A forecast beside a real run, which needs no emulator to vouch for it."""
     run, rows = best["best_run"], []
     for output in wave.gridded:
         each = best["fields"][output.name]
@@ -203,7 +214,9 @@ def _fields(wave: Wave, best: "Best") -> page.Block:
 
 
 def _metrics(wave: Wave, best: "Best") -> page.Block:
+    """A number is easier to judge by its value than by its RMSE."""
     kinds, rows = [kind for kind in ("best", "default") if kind in wave.points], []
+    chances = wave.chances(wave.settings["best"][None])
     metrics = [output for output in wave.outputs.values() if output.is_scalar]
     for output in metrics:
         each = best["fields"][output.name]
@@ -212,6 +225,7 @@ def _metrics(wave: Wave, best: "Best") -> page.Block:
                 output.title,
                 target_text(output),
                 *(_value(output, wave.points[kind]) for kind in kinds),
+                percent(chances[output.name][0]) if output.range else "",
                 _change(each["rmse"] / each["reference"]) if each["reference"] and not output.range else "",
                 each["weight"],
             ]
@@ -223,9 +237,13 @@ def _metrics(wave: Wave, best: "Best") -> page.Block:
         None if wave.gridded else _extrapolated(wave),
     )
     against = f"RMSE against the {verdict.rival(wave.summary)}'s" if observed else None
-    return page.table(
-        caption, ["Metric", "Target", *map(str.title, kinds), against, _weight_header(best)], rows
-    )
+    header = [
+        "Metric",
+        "Target",
+        *map(str.title, kinds),
+        "Best's chance of being in range" if chances else None,
+    ]
+    return page.table(caption, [*header, against, _weight_header(best)], rows)
 
 
 def _value(output: Output, point: np.ndarray) -> page.Cell:
@@ -241,11 +259,14 @@ def _value(output: Output, point: np.ndarray) -> page.Cell:
 
 
 def _tradeoffs(wave: Wave, figures: Figures) -> list[page.Block]:
+    """Which outputs pull against each other, and the settings that lean each way."""
     blocks = []
     if wave.opposed:
-        named = listing(
-            (f"{' and '.join(each['fields'])} ({each['correlation']:.2f})" for each in wave.opposed), 6
+        pairs = (
+            f"{' and '.join(wave.outputs[name].label for name in each['fields'])} ({each['correlation']:.2f})"
+            for each in wave.opposed
         )
+        named = listing(pairs, 6)
         blocks.append(
             page.text(f"These pull against each other, by the rank correlation of their RMSEs: {named}.")
         )
@@ -258,10 +279,14 @@ def _tradeoffs(wave: Wave, figures: Figures) -> list[page.Block]:
 
 
 def _remark(wave: Wave, candidate: "Candidate") -> str:
+    """A prediction is pushed as far as the emulators allow, so it comes with their doubt."""
     remarks = []
     if "prediction" in candidate:
         output = wave.unmatched[str(candidate["field"])]
-        remarks.append(f"gives {quantity(number(candidate['prediction']), output.units)}")
+        point = wave.space.to_unit(wave.space.row(candidate["parameters"]))
+        remarks.append(f"should give {quantity(_value(output, point)['text'], output.units)}")
+        if not output.runs.low[0] <= candidate["prediction"] <= output.runs.high[0]:
+            remarks.append("beyond every run")
     if candidate["beats_default"] and len(wave.outputs) > 1:
         remarks.append("beats the default in every output")
     if not candidate["nroy"]:
@@ -270,7 +295,9 @@ def _remark(wave: Wave, candidate: "Candidate") -> str:
 
 
 def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
+    """What each is expected to give, and then its parameters."""
     candidates = best["tradeoffs"]["candidates"]
+    chances = wave.chances(np.array([wave.space.row(each["parameters"]) for each in candidates]))
     ratios = {
         name: np.array([each["rmse"][name] / about["reference"] for each in candidates])
         for name, about in best["fields"].items()
@@ -284,6 +311,7 @@ def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
             each["row"],
             f"{each['ratio']:.3f}",
             *(_change(ratios[name][k]) for name in shown),
+            percent(min((chance[k] for chance in chances.values()), default=1)),
             page.Cell(text=_remark(wave, each), tone="quiet"),
         ]
         for k, each in enumerate(candidates)
@@ -295,9 +323,9 @@ def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
         else None,
         f"The {len(shown)} outputs that vary most are shown." if len(shown) < len(ratios) else None,
     )
-    table = page.table(
-        caption, ["Candidate", "Row", "Mean ratio" if len(shown) > 1 else None, *shown, ""], rows
-    )
+    header = ["Candidate", "Row", "Mean ratio" if len(shown) > 1 else None]
+    header += [wave.outputs[name].label for name in shown]
+    table = page.table(caption, [*header, "Chance in its hardest range" if chances else None, ""], rows)
     settings = [
         [name, *(value_text(wave.space, name, each["parameters"][name]) for each in wave.candidates)]
         for name in wave.space.names

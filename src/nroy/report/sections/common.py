@@ -17,7 +17,7 @@ _SIGNS = {"best": "◆", "default": "■", "truth": "○"}
 # These are judgements.
 MATTERS = 0.03  # the least total effect that counts
 HARDLY_NARROWED = 0.9  # of a range, holding 95% of what is left
-LITTLE_BOUGHT = 0.005  # of an RMSE
+LITTLE_BOUGHT = 0.005  # of an RMSE, or of a chance
 SHORT_TABLE = 16  # rows
 _FIELDS_UNFOLDED = 4  # with more fields than this, each one's figures are folded away
 
@@ -84,7 +84,7 @@ def is_idle(wave: Wave, j: int) -> bool:
     """One with a small effect still matters if the observations narrow it, or its change buys something."""
     name = wave.space.names[j]
     left = wave.summary.get("parameters", {}).get(name)
-    bought = max(map(abs, wave.best["moves"][name]["buys"].values())) if wave.best else 0
+    bought = max(map(abs, wave.bought.get(name, {}).values()), default=0)
     narrowed = left is not None and breadth(left) < HARDLY_NARROWED
     return bool(wave.influence[j] < MATTERS and bought < LITTLE_BOUGHT and not narrowed)
 

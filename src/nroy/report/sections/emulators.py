@@ -47,6 +47,8 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _overview(wave: Wave) -> page.Block:
+    """A row for each output. Columns that would be empty are left out."""
+
     def choice(output: Output, key: str) -> str:
         if output.is_scalar and key != "mean":
             return ""
@@ -71,10 +73,14 @@ def _overview(wave: Wave) -> page.Block:
                 *(choice(output, key) for key in ("mean", "vectors", "covariance")),
             ]
         )
+    tested = any(about["rule"]["kind"] in about["wrongly_ruled_out"] for about in abouts)
     weather = any("variability" in about for about in abouts)
     caption = sentences(
-        "On runs held out from the fit: the share of their variance that is predicted (R²), how many fall"
-        " inside the 95% intervals, and how many would be wrongly ruled out if they were the observations.",
+        "On runs held out from the fit: the share of their variance that is predicted (R²), and how many fall"
+        " inside the 95% intervals.",
+        "A run is wrongly ruled out if its own setting fails when it is taken as the observations."
+        if tested
+        else None,
         "A field's R² is over all its cells, weighted by area." if wave.gridded else None,
         "Weather is the share that differs between replicates, which no emulator can predict."
         if weather
@@ -82,13 +88,14 @@ def _overview(wave: Wave) -> page.Block:
         "* Chosen by cross-validation." if any(about["chosen"] for about in abouts) else None,
     )
     header = ["Output", "Runs", "", "R²", *(("Weather", "R² of the rest") if weather else (None, None))]
-    header += ["In the interval", "Wrongly ruled out", "Mean"]
+    header += ["In the interval", "Wrongly ruled out" if tested else None, "Mean"]
     return page.table(
         caption, [*header, *(("Vectors", "Covariance") if wave.gridded else (None, None))], rows
     )
 
 
 def _field(output: Output, figures: Figures) -> list[page.Block]:
+    """What a statistician would ask of a field's basis and emulators."""
     about, name = output.about, output.name
     words = (
         f"{count(about['runs'], 'run')} of {about['cells']:,} cells are described by"
@@ -113,6 +120,7 @@ def _field(output: Output, figures: Figures) -> list[page.Block]:
 
 
 def _validation_table(about: dict[str, Any]) -> page.Block:
+    """From the mildest test to the hardest."""
     checks = about["validation"]
     folds, loo = checks["cross_validation"], checks["leave_one_out"]
 
@@ -138,6 +146,7 @@ def _validation_table(about: dict[str, Any]) -> page.Block:
 
 
 def _bounds_table(about: dict[str, Any]) -> list[page.Block]:
+    """The bound in use, beside those that could have been."""
     rows = [
         [f"{kind} (used)" if kind == about["rule"]["kind"] else kind, f"{rate:.1%}"]
         for kind, rate in about["wrongly_ruled_out"].items()

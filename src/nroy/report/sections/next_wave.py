@@ -31,6 +31,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _how_to_run(wave: Wave) -> list[page.Block]:
+    """Folded away if the advice is against it."""
     folder, action = wave.folder, wave.summary["next_step"]["action"]
     design = Path(folder.file("next_design.csv"))
     if not (runs := len(design.read_bytes().splitlines()) - 1):
@@ -103,6 +104,7 @@ def _progress(wave: Wave) -> page.Block:
 
 
 def _campaign(wave: Wave, figures: Figures) -> list[page.Block]:
+    """From wave 2: what the runs have bought, and what each wave left."""
     if len(wave.campaign) < 2:
         return []
     summaries = [each.summary for each in wave.campaign]

@@ -23,6 +23,7 @@ def section(wave: Wave) -> page.Block:
 
 
 def _meaning(summary: verdict.Summary) -> str:
+    """For a reader who is new to history matching."""
     low, high = summary["nroy_fraction_interval"]
     size = f"lies between {share(low)} and {share(high)} (95% confidence)" if low else "is empty"
     method = f"{summary['samples']:,} random settings"

@@ -44,6 +44,11 @@ def _together(wave: Wave) -> list[page.Block]:
     pairs = [" and ".join(each["fields"]) for each in about["contradictions"]]
     caption = sentences(
         f"How much each output adds. Together they leave {share(wave.summary['nroy_fraction'])}.",
+        "Without one that pulls against the others, less may be left."
+        if any(
+            (each["left_without"] or 1) < wave.summary["nroy_fraction"] for each in about["fields"].values()
+        )
+        else None,
         f"These contradict one another: {'; '.join(pairs)}." if pairs else "No two contradict one another.",
     )
     header = ["Output", "", "Share of the evidence", "Space left without it"]
@@ -81,6 +86,8 @@ def _inside(output: Output) -> str:
 
 
 def _predictions(wave: Wave) -> page.Block:
+    """What matching has taught about the metrics that are not matched."""
+
     def spread(each: dict[str, float] | None) -> str:
         return (
             f"{number(each['median'], 4)} ({interval(each['lower_95'], each['upper_95'])})" if each else "n/a"
@@ -103,6 +110,7 @@ def _predictions(wave: Wave) -> page.Block:
 
 
 def _growth(wave: Wave) -> page.Block:
+    """Only where nothing is left."""
     growth = (wave.summary.get("advice") or {}).get("growth", [])
     rows = [
         [
@@ -142,7 +150,7 @@ def _learnt(wave: Wave) -> list[page.Block]:
         page.heading("The learnt discrepancy"),
         page.text(next(iter(found.values()))["assumes"]),
         page.table(
-            "How far the best model is taken to stay from the observations. Each field's figure shows where.",
+            "The size and smoothness of the error that was learnt. Each field's figure maps its sigma.",
             ["Field", "Sigma: RMS (range)", "Correlation lengths", between, "Uncorrelated share", ""],
             rows,
         ),

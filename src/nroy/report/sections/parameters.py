@@ -34,6 +34,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
 
 
 def _effects(wave: Wave) -> page.Block:
+    """Parameters against outputs, shaded."""
     effects, strongest = wave.effects, wave.influence
     order = np.argsort(-strongest, kind="stable")
     shown = order if len(order) <= SHORT_TABLE else order[: max(5, np.sum(strongest >= MATTERS))]
@@ -45,26 +46,28 @@ def _effects(wave: Wave) -> page.Block:
 
     caption = (
         "Total effects: the percentage of each output's variance that involves the parameter, alone or with"
-        " others, over the span of the first wave's runs."
+        " others, over the span of the first wave's runs. A small effect can still fix a parameter, if no"
+        " other has its pattern."
     )
     if any(each is None for each in effects.values()):
         caption += " A question mark means that the output is too poorly emulated to tell."
     if left_out := [wave.space.names[j] for j in order[len(shown) :]]:
         caption += f" Under {MATTERS:.0%} in every output: {', '.join(left_out)}."
     rows = [[wave.space.names[j], *(cell(effect, j) for effect in effects.values())] for j in shown]
-    dense = sum(max(len(name), 5) + 3 for name in effects) > _HEADER_LETTERS
-    header = ["Parameter", *(short(name, 28) for name in effects)]
+    labels = [output.label for output in wave.everything]
+    dense = sum(max(len(label), 5) + 3 for label in labels) > _HEADER_LETTERS
+    header = ["Parameter", *(short(label, 28) for label in labels)]
     return page.table(caption, header, rows, "effects dense" if dense else "effects")
 
 
 def _ranges(wave: Wave) -> list[page.Block]:
+    """What is left of each parameter, seen alone."""
     space, found = wave.space, wave.summary["parameters"]
     rows: list[list[Any]] = []
     order = sorted(range(len(space)), key=lambda j: breadth(found[space.names[j]]))
     for j in order:
         name, left = space.names[j], found[space.names[j]]
         marks = {kind: point[j] for kind, point in wave.points.items()}
-
         rows.append(
             [
                 parameter_cell(wave, name),
@@ -91,6 +94,7 @@ def _ranges(wave: Wave) -> list[page.Block]:
 
 
 def _failures(wave: Wave, figures: Figures) -> list[page.Block]:
+    """Nothing, if every run worked."""
     if not (failures := wave.summary.get("failures")):
         return []
     space, shown = wave.space, wave.failures[2]
