@@ -327,7 +327,8 @@ def test_a_range_is_worded_by_its_chance(latest):
     values = wave.space.from_unit(wave.space.snap(points))
     table = pd.DataFrame([wave.space.setting(row) for row in values])[list(TRUTH)]
     expected = Study(latest.results).evaluate(table, coefficients=False)["carbon_probability"]
-    assert list(chances := wave.chances(values)) == ["carbon"] and np.ptp(chances["carbon"]) > 0.9
+    chances = wave.chances(values)
+    assert list(chances) == ["carbon"] and np.ptp(chances["carbon"]) > 0.9
     np.testing.assert_allclose(chances["carbon"], expected, atol=1e-9)
 
 
