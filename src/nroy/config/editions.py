@@ -42,7 +42,7 @@ EDITIONS = {
         best={"by": "auto", "cautious": True},
         error={"sparse_above": 10_000},
         matching={"bound": "likelihood", "level_for": "wave", "together": True, "search_within": True},
-        next_design={"include_best": True, "criterion": "representative", "exploit": 0.5},
+        next_design={"include_best": True, "criterion": "representative", "exploit": 0.8},
     ),
 }
 # Ranges, predicted outputs and learnt errors have no older verdicts to keep, so edition 1 has these.

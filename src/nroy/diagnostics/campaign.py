@@ -132,7 +132,7 @@ def next_step(
 ) -> NextStep:
     """The one place that advises for or against more runs, so that no two parts of a report disagree."""
     if any(finding.kind in BAD_RUN_KINDS for finding in findings):
-        text = "Deal with the runs that the warnings below name first. Until then no advice on more runs is safe."
+        text = "Deal with the runs that the warnings name first. Until then no advice on more runs is safe."
         return NextStep(action="fix_runs", expected_gain=None, text=text)
     if not row["nroy_fraction"]:
         text = "More runs will not help while nothing is left. Check the observations, errors and ranges."

@@ -17,9 +17,9 @@ def first_design(space: Space, runs: int, rng: np.random.Generator) -> np.ndarra
         return points
     pool = space.sample(int(rng.integers(2**32)), max(_POOL, 4 * runs))
     shaped = space.to_prior(pool)
-    pool = np.where(space.allows(shaped)[:, None], shaped, pool)
-    kept = points[allowed]
-    return np.vstack([kept, pool[maximin_subset(pool, runs - len(kept), kept)]])
+    shaped = np.where(space.allows(shaped)[:, None], shaped, pool)
+    # They are spread before the prior shapes them, or the farthest points would all lie in its tails.
+    return np.vstack([points[allowed], shaped[maximin_subset(pool, np.sum(~allowed), even[allowed])]])
 
 
 def _with_ends(shaped: np.ndarray, even: np.ndarray) -> np.ndarray:
