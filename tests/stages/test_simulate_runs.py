@@ -116,6 +116,13 @@ def test_paths_stay_one_word(command, path):
     assert subprocess.check_output(["bash", "-c", line], text=True) == path
 
 
+@pytest.mark.parametrize(("path", "seen"), [("/opt/filters", "/opt/filters"), ("/env/netCDF4/plugins", "")])
+def test_the_model_gets_the_users_hdf5_plugins_and_not_nroys(monkeypatch, path, seen):
+    monkeypatch.setenv("HDF5_PLUGIN_PATH", path)
+    stage.simulate_runs(job('printf %s "$HDF5_PLUGIN_PATH" > seen'), RECEIPT)
+    assert Path("seen").read_text() == seen
+
+
 def test_only_pipefail_sees_a_failure_within_a_pipe():
     piped = job("cp {parameters} {output}; (exit 3) | cat || exit")
     stage.simulate_runs(replace(piped, pipefail=True), RECEIPT)

@@ -82,11 +82,12 @@ def _poor_skill(about: FieldSummary) -> Finding | None:
 
 
 def _overconfidence(about: FieldSummary, kind: str) -> Finding | None:
+    """Judged on the leading vectors. The last ones hold almost nothing, so their misses do no harm."""
     doubts, checks = [], about["validation"]
     if _too_low(share := checks["cross_validation"]["coverage"], about["runs"]):
         doubts.append(f"{share:.0%} of held-out training runs' coefficients")
     if held := checks.get("validation_runs"):
-        shares = held["coefficients"]["coverage"]
+        shares = held["coefficients"]["coverage"][: checks["cross_validation"].get("vectors")]
         if worst := [k for k, share in enumerate(shares, 1) if _too_low(share, held["runs"], len(shares))]:
             doubts.append(f"as few as {shares.min():.0%} of the validation runs (vector {listing(worst)})")
     if not doubts:

@@ -10,7 +10,6 @@ import sys
 import threading
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import psutil
 
@@ -26,6 +25,7 @@ def fill_command(command: str, values: Mapping[str, str]) -> str:
     within = [""]  # what is open so far, innermost last
 
     def replace(match: re.Match[str]) -> str:
+        """Fills in a placeholder, or notes what a mark opens or closes."""
         mark, inner = match[0], within[-1]
         if match[1]:
             return _as_word(values[match[1]], inner)
@@ -52,20 +52,22 @@ def run_command(line: str, log: Path, threads: int, pipefail: bool, seconds: flo
     """Gives the exit status, or None if the command took too long and was ended."""
     bash = ["bash", "-o" if pipefail else "+o", "pipefail", "-c", line]
     environment = dict.fromkeys(THREAD_VARIABLES, str(threads)) | dict(os.environ)
-    with log.open("wb") as file:
-        options: dict[str, Any] = {"stdin": subprocess.DEVNULL, "stdout": file, "stderr": file}
-        if seconds is None:  # it stays in the job's process group, and so shares the job's fate
-            return subprocess.run(bash, env=environment, **options).returncode
-        with unwinding_when_cancelled():
-            process = subprocess.Popen(bash, env=environment, process_group=0, **options)
-            try:
-                return process.wait(seconds)
-            except subprocess.TimeoutExpired:
-                return None
-            finally:
-                if process.returncode is None:
-                    _end_family(process.pid)
-                    process.wait()
+    if environment.get("HDF5_PLUGIN_PATH", "").endswith("netCDF4/plugins"):
+        del environment["HDF5_PLUGIN_PATH"]  # importing netCDF4 set it, and it would hide the model's own
+    with log.open("wb") as file, unwinding_when_cancelled():
+        # With no limit it stays in the job's process group, and so shares the job's fate even under SIGKILL.
+        group = None if seconds is None else 0
+        process = subprocess.Popen(
+            bash, stdin=subprocess.DEVNULL, stdout=file, stderr=file, env=environment, process_group=group
+        )
+        try:
+            return process.wait(seconds)
+        except subprocess.TimeoutExpired:
+            return None
+        finally:
+            if process.returncode is None:
+                _end_family(process.pid)
+                process.wait()
 
 
 def _end_family(leader: int) -> None:

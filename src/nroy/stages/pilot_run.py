@@ -50,6 +50,7 @@ def _unusable(outcome: Outcome, readings: tuple[Reading, ...]) -> str | None:
 
 
 def _read(run: str, path: str, reading: Reading) -> str | None:
+    """Through ingest's own functions, observations included, so that the two cannot disagree."""
     extraction, source = reading.extraction, reading.observations
     found = simulated_output({run_key(run): path}, extraction.variable)
     if not found.files:

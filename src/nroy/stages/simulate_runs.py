@@ -105,6 +105,7 @@ class Batch:
         return run_folder(self.runs.path, run, self.settings[run])
 
     def _make(self, run: str, setting: Setting) -> Outcome:
+        """Output gets its final name only after success, so that half a file is never taken for a run."""
         job, folder = self.job, self._folder(run)
         line, partial = self._prepare(run, setting, folder)
         seconds = job.timeout_minutes and 60 * job.timeout_minutes
@@ -169,6 +170,7 @@ def simulate_runs(
 
 
 def _outcomes(batch: Batch, last_attempt: bool) -> list[Outcome]:
+    """Every run has its turn before a killed one fails the job, so that a retry makes only that."""
     outcomes = [batch.outcome(run) for run in batch.settings]
     if killed := [outcome["run"] for outcome in outcomes if "signal" in outcome]:
         if not last_attempt:

@@ -48,6 +48,7 @@ def build_covariance(
 def _stated_covariance(
     error: Error, layout: Layout, extraction: Extraction, observations: np.ndarray | None
 ) -> Covariance:
+    """The terms stay apart, since their structure decides how W is solved."""
     scaled, matrices, roots = [], [], []
     grid = _regular_longitudes(layout.grid)
     for kind in ("observation", "discrepancy"):
@@ -83,6 +84,7 @@ def _stated_covariance(
 
 
 def _refuse_share_of_zero(covariance: Covariance, whole: np.ndarray, layout: Layout) -> None:
+    """W would be singular, and the solver's own message could not name the cause."""
     empty = np.flatnonzero(layout.mask)[(whole == 0) & (covariance.variance() <= 0)]
     if len(empty):
         cells = ""

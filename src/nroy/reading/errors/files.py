@@ -185,6 +185,7 @@ def read_matrix(term: Term, layout: Layout) -> np.ndarray:
 
 
 def _stored_matrix(path: str, given: str | None, layout: Layout) -> np.ndarray:
+    """Only NetCDF labels its rows, so only there can their order be checked."""
     suffix = Path(path).suffix.lower()
     if suffix in (".npy", ".csv", ".txt"):
         try:

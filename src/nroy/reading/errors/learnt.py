@@ -89,8 +89,9 @@ def measure_variability(
             " own weather, as with {seed} in the simulator's command; or, if the model has none, a sigma."
         )
     raise NroyError(
-        "error: `variability` is the spread between replicates, and no two runs have equal parameters. Give"
-        " the wave `replicates: 4`, or add runs of one setting with other seeds; or give a sigma instead."
+        "error: `variability` is the spread between replicates, and no two runs have equal parameters, failed"
+        " ones aside. Give the wave `replicates: 4`, or more if those failed; or add runs of one setting with"
+        " other seeds; or give a sigma instead."
     )
 
 
@@ -123,6 +124,7 @@ def on_new_cells(term: Term, old: Layout, new: Layout) -> Term | None:
 
 
 def describe_learnt(discrepancy: Discrepancy, layout: Layout, kept: bool) -> Learnt:
+    """A length means nothing between names such as seasons, so those get a correlation."""
     directions, lengths, sigma = directions_of(layout), discrepancy.lengths, discrepancy.sigma
     measured = [each for each in directions if each.kind != "labels"]
     return {
