@@ -266,7 +266,7 @@ def test_the_table_of_editions_has_every_default_that_differs_and_is_true():
         }
         found = study.config.waves[0].model_dump() | wave.fields["tas"].model_dump()
         found |= {key: each.model_dump() for key, each in sections.items()}
-        return flat(found | {"best": {"by": EDITIONS[edition].best.get("by", "rmse")}})
+        return flat(found | {"best": schema.Best(**EDITIONS[edition].best).model_dump()})
 
     real, rows = [defaults(edition) for edition in EDITIONS], table_rows("configuration.md", "Editions")
     assert set(rows) == {key for key in real[0] if any(each[key] != real[0][key] for each in real)}

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 
 import nroy
 from nroy.commands import cli
@@ -80,7 +81,9 @@ def test_every_format_has_a_best_setting_a_table_and_a_repr(stored, version):
 def test_every_format_gives_figures_that_can_be_saved_as_vectors(stored, version, tmp_path):
     study = nroy.Study(stored[version] / "results")
     assert {"pairs", "tas_match"} <= set(study.figures)
-    study.plot("pairs.png").savefig(tmp_path / "pairs.pdf")
+    figure = study.plot("pairs.png")
+    figure.savefig(tmp_path / "pairs.pdf")
+    assert isinstance(figure, Figure) and figure._repr_png_().startswith(b"\x89PNG")  # for notebooks
     assert (tmp_path / "pairs.pdf").read_bytes().startswith(b"%PDF")
     with pytest.raises(nroy.NroyError, match=r"no figure 'pears'.*pairs"):
         study.plot("pears")

@@ -201,11 +201,20 @@ def set_ticks(target: mpl.axis.Axis, ticks: Mapping[float, str]) -> None:
     target.set_minor_locator(ticker.NullLocator())
 
 
+class _Shown(Figure):
+    """A notebook shows a plain Figure only once pyplot has been set up."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def tiles(width: float, height: float, count: int = 1, columns: int = 1) -> tuple[Figure, list[SubFigure]]:
     """A figure of equal tiles in rows. A narrow page shows them one under another."""
     columns = min(columns, count)
     rows = -(-count // columns)
-    figure = Figure((round(width) * columns / 72, round(height) * rows / 72))
+    figure = _Shown((round(width) * columns / 72, round(height) * rows / 72))
     grid = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subfigure(grid[k], frameon=False) for k in range(count)]
 

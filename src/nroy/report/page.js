@@ -23,22 +23,19 @@ function arrangeTiles() {
   }
 }
 
-// A table that would be cut off has its headings turned, if its cells are small; or else it is split or stacked.
+// A table that would be cut off takes the first of these forms that fits. page.css describes them.
 function fitTable(table) {
-  const fits = () => !narrow.matches || table.scrollWidth <= table.parentNode.clientWidth;
-  table.classList.remove("stacked", "split", "turned");
-  if (!fits() && table.closest(".effects")) table.classList.add("turned");
-  if (fits()) return;
   const headings = [...table.querySelectorAll("th")].map((cell) => cell.textContent);
   table.style.setProperty("--columns", headings.length - 1);
-  table.classList.add("split");
-  if (fits()) return;
-  table.classList.remove("split");
+  for (const form of ["", table.closest(".effects") ? "turned" : "split", "split turned"]) {
+    table.className = form;
+    if (!narrow.matches || table.scrollWidth <= table.parentNode.clientWidth) return;
+  }
   for (const cell of table.querySelectorAll("td")) {
     cell.dataset.heading = headings[cell.cellIndex];
     cell.classList.toggle("nil", cell.textContent === "·");
   }
-  table.classList.add("stacked");
+  table.className = "stacked";
 }
 
 function arrange() {
