@@ -1,4 +1,4 @@
-"""Three waves of the built-in example on its defaults, over seeds: the table of docs/bounds.md.
+"""Three waves of the built-in example, in editions 2 and 3: the space that each leaves, over seeds.
 
 The stages run in this process, and so does the toy.
 """
@@ -9,9 +9,11 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
+from itertools import zip_longest
 from pathlib import Path
 
 import yaml
+from scipy.stats import gmean
 from threadpoolctl import threadpool_limits
 
 from nroy.example.__main__ import write_temperature
@@ -41,37 +43,27 @@ def campaign(config, seed):
             summaries.append(read_json(plan.folder("default", wave).summary))
             if summaries[-1]["status"] == "empty":
                 break
-    print(
-        seed,
-        [(each["nroy_fraction"], each["truth"]["score"], each["warnings"]) for each in summaries],
-        file=sys.stderr,
-    )
     return summaries
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, nargs="+", default=range(10))
-    parser.add_argument("--waves", type=int, default=3)
+    parser.add_argument("--seeds", type=int, nargs="+", default=range(4))
+    parser.add_argument("--editions", type=int, nargs="+", default=(2, 3))
+    parser.add_argument("--samples", type=int, default=100_000)
     parser.add_argument("--workers", type=int)
-    arguments = parser.parse_args()
-    config = yaml.safe_load((ROOT / "config/three_waves.yaml").read_text())
-    config["waves"] = config["waves"][: arguments.waves]
-    with ProcessPoolExecutor(arguments.workers) as pool:
-        campaigns = list(pool.map(partial(campaign, config), arguments.seeds))
-    rows = [
-        [
-            seed,
-            *(f"{wave['nroy_fraction']:.2g}" for wave in waves),
-            *["none"] * (arguments.waves - len(waves)),
-            "kept" if waves[-1]["truth"]["nroy"] else "ruled out",
-            sum(len(wave["warnings"]) for wave in waves),
-        ]
-        for seed, waves in zip(arguments.seeds, campaigns, strict=True)
-    ]
-    print_table(["seed", *(f"wave {k + 1}" for k in range(arguments.waves)), "truth", "warnings"], rows)
-    first = [waves[0]["nroy_fraction"] for waves in campaigns]
-    print(f"The first wave varies {max(first) / min(first):.1f}-fold.")
+    given = parser.parse_args()
+    config, rows = yaml.safe_load((ROOT / "config/three_waves.yaml").read_text()), []
+    config["matching"] = config.get("matching", {}) | {"samples": given.samples}
+    for edition in given.editions:
+        with ProcessPoolExecutor(given.workers) as pool:
+            campaigns = list(pool.map(partial(campaign, config | {"edition": edition}), given.seeds))
+        left = [[wave["nroy_fraction"] for wave in waves] for waves in campaigns]
+        print(f"Edition {edition}, by seed: {left}", file=sys.stderr)
+        means = (gmean(each) for each in zip_longest(*left, fillvalue=0))
+        kept = sum(waves[-1]["truth"]["nroy"] for waves in campaigns)
+        rows.append([edition, *(f"{each:.2g}" for each in means), f"{kept} of {len(campaigns)}"])
+    print_table(["edition", "wave 1", "wave 2", "wave 3", "truth kept"], rows)
 
 
 if __name__ == "__main__":

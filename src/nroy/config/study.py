@@ -17,6 +17,7 @@ from nroy.maths.space import Space
 
 DEFAULT_FILE = "config/config.yaml"
 DEFAULT = "default"
+_RESERVED = ("designs", "runs", "logs", "example", "scenarios")  # other folders of `results`
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class StudyConfig:
 
 
 def resolve_study(raw: dict[str, Any], subject: str, read_ranges: RangeReader) -> StudyConfig:
+    """Goes on past a problem wherever it can, so that one run lists them all."""
     problems = Problems()
     raw = {key: value for key, value in raw.items() if value is not None}  # a key with nothing under it
     config = problems.check(Config, with_top_defaults(raw), "")
@@ -69,10 +71,8 @@ def resolve_study(raw: dict[str, Any], subject: str, read_ranges: RangeReader) -
     return StudyConfig(config, space, settings)
 
 
-_RESERVED = ("designs", "runs", "logs", "example", "scenarios")  # other folders of `results`
-
-
 def _resolve(config: Config, name: str, scenario: Scenario, number: int, problems: Problems) -> WaveConfig:
+    """The edition's defaults, overridden by the top level, then by the wave, then by the scenario."""
     wave = config.waves[number - 1]
     where = [f"in wave {number}"] if wave.fields or wave.matching else []
     if name != DEFAULT:
@@ -158,6 +158,7 @@ def _is_number(value: object) -> bool:
 
 
 def _cross_check(study: StudyConfig, problems: Problems) -> None:
+    """What no section can check alone."""
     config, space = study.config, study.space
     if config.truth is not None:
         if odd := (set(config.truth) - set(space.fixed) - set(space.formulae)) ^ set(space.names):

@@ -8,6 +8,7 @@ import numpy as np
 
 from nroy.config.schema import Best as BestSettings
 from nroy.diagnostics.criteria import ByLikelihood, ByRmse, Ranking
+from nroy.diagnostics.ranges import FittedMetric
 from nroy.diagnostics.rmse import FieldRmse
 from nroy.errors import listing
 from nroy.maths.covariance.learning import replicate_groups, weather_in
@@ -135,12 +136,12 @@ def tune(
     settings: BestSettings,
     seed: int,
     crashes: Function | None = None,
-    predicted: Mapping[str, Function] | None = None,
+    predicted: Mapping[str, FittedMetric] | None = None,
 ) -> Tuning:
     """`kept` holds uniform points of NROY space. If there are none, the search is among `entering`.
 
     Those are uniform in what the earlier waves left or, if that is nothing, in the whole box.
-    `crashes` masks the points where a run is likely to fail. `predicted` gives each unmatched metric.
+    `crashes` masks the points where a run is likely to fail. `predicted` has the unmatched metrics.
     """
     default, wave = _default(campaign, space), campaign.waves[-1]
     if not any(field.weight for field in fields.values()):
@@ -166,7 +167,8 @@ def tune(
     likeliest = likelihood.best(region.search, draws.likely) if ranking is likelihood else None
     by_rmse, *others = front.candidates(search, ratios.weights, pairs, targets, names, likeliest)
     if likeliest is not None:
-        found = [front.Candidate("best", None, likeliest), by_rmse._replace(kind="by_rmse"), *others]
+        other = [by_rmse._replace(kind="by_rmse")] if targets.any() else []  # ranges alone have no RMSE
+        found = [front.Candidate("best", None, likeliest), *other, *others]
     else:
         found = [by_rmse, *others]
         if not any(field.matcher.is_learnt for field in fields.values()):
@@ -187,7 +189,7 @@ def tune(
 
 
 def _extremes(
-    predicted: Mapping[str, Function], ranking: Ranking, region: Region, draws: Draws
+    predicted: Mapping[str, FittedMetric], ranking: Ranking, region: Region, draws: Draws
 ) -> list[front.Candidate]:
     """Good settings at both ends of each prediction. Under RMSE, any that beats the default is good."""
     densities, default = ranking.log_density(draws.wider), ranking.space.default_point()
@@ -201,10 +203,21 @@ def _extremes(
 
     ends: dict[front.Kind, int] = {"lowest": 1, "highest": -1}
     return [
-        front.Candidate(kind, name, region.extreme(metric, sign, good, poorness))
+        front.Candidate(kind, name, region.least(_at_most(metric, sign), good, poorness))
         for name, metric in predicted.items()
         for kind, sign in ends.items()
     ]
+
+
+def _at_most(metric: FittedMetric, sign: int) -> Function:
+    """Two sds above `sign` times the metric, on its emulator's scale, so that no guess wins by being wild."""
+    matcher, direction = metric.matcher, sign * np.sign(metric.maps.vectors[0, 0])
+
+    def bound(points: np.ndarray) -> np.ndarray:
+        mean, variance = matcher.predict(points)
+        return direction * mean[:, 0] + 2 * np.sqrt(variance[:, 0])
+
+    return bound
 
 
 def _unconstrained(
@@ -228,7 +241,7 @@ def _listed(
     ratios: ByRmse,
     campaign: Campaign,
     uniform: np.ndarray,
-    predicted: Mapping[str, Function],
+    predicted: Mapping[str, FittedMetric],
 ) -> tuple[np.ndarray, list[Candidate]]:
     """The distinct settings, and a record of each candidate."""
     space, default = ratios.space, ratios.space.default_point()
@@ -251,7 +264,7 @@ def _listed(
             row=row + 1,
         )
         if name in predicted:
-            candidate["prediction"] = float(predicted[name](points[row][None])[0])
+            candidate["prediction"] = float(predicted[name].median(points[row][None])[0])
         listed.append(candidate)
     return points, listed
 

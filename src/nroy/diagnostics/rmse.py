@@ -16,6 +16,8 @@ from nroy.storage.basis_file import Maps, Reduced
 from nroy.storage.data_file import VALIDATION, Data
 from nroy.storage.rmse import RmseRecord, rmse_limit, squared_error
 
+_USUAL_WEATHER = 2  # times a variance. On Lorenz 63, at 1 the best setting strays to wherever it is quiet
+
 
 @dataclass(frozen=True)
 class FieldRmse:
@@ -75,7 +77,10 @@ class FieldRmse:
         return np.array([mean.var(1), np.mean(variance - lasting, axis=1), lasting.mean(1)]) / noise
 
     def cost_near(self, point: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        """Minus the log likelihood, to second order, with the variances held at those of `point`."""
+        """Minus the log likelihood, to second order, with the variances held at those of `point`.
+
+        Weather does not count against a setting, unless it is far more than at `point` and than the errors.
+        """
         field, axes = self.matcher, self.matcher.uncorrelated
         if self.is_range:
             return lambda points: field.deviance(points) / 2
@@ -84,10 +89,12 @@ class FieldRmse:
             ends = (bound.warp(bound.ends) - bound.origin) / bound.slope
             target, noise = ends.mean(keepdims=True), np.array([[np.ptp(ends) ** 2]])
         square = SquaredError(np.linalg.inv(noise + np.diag(axes.moments(point[None])[1][:, 0])), target, 0.0)
+        usual = _USUAL_WEATHER * np.maximum(axes.lasting(point[None]), noise.diagonal()[:, None])
 
         def cost(points: np.ndarray) -> np.ndarray:
             mean, variance = axes.moments(points)
-            return square.mean(mean.T, np.maximum(variance - axes.lasting(points), 0).T) / 2
+            excused = np.minimum(axes.lasting(points), usual)
+            return square.mean(mean.T, np.maximum(variance - excused, 0).T) / 2
 
         return cost
 

@@ -34,6 +34,7 @@ def fit_reduced(reduced: Reduced, emulator: Emulator, seed: int, encoding: Encod
 
 
 def fit_emulators(job: EmulatorJob, data: str, basis: str, output: str, threads: int = 1) -> None:
+    """Writes emulator.nc: the fit, its sensitivities, and how it did on any validation runs."""
     reduced = read_reduced(basis)
     fit = fit_reduced(reduced, job.emulator, job.seed, job.encoding, threads)
     checks = {
@@ -61,6 +62,7 @@ def _sobol(fit: Fit, seed: int, quick: bool) -> dict[str, np.ndarray]:
 
 
 def _against_validation_runs(reduced: Reduced, fit: Fit, data: str, basis: str) -> dict[str, Any]:
+    """Their coefficients, and how well the intervals of whole predicted fields cover them, cell by cell."""
     field, maps = read_data(data).emulated(), read_maps(basis)
     mean, covariances = fit.emulators.predict_full(reduced.validation_x)
     varying = maps.vectors.any(0) | (maps.discarded_sd > 0)  # the rest would flatter the coverage

@@ -13,11 +13,13 @@ from nroy.errors import NroyError
 from nroy.maths.emulators.gp import PRIOR_POWER, Emulators, Prior, estimable, trend
 from nroy.maths.space import Encoding
 
+# Judgements, which editions 1 and 2 must keep. tests/maths/test_reference.py holds them to RobustGaSP.
 BETA_RANGE = (1e-6, 1e3)
 NUGGET_RANGE = (1e-10, 1e4)  # from the lower end up, K has a Cholesky factor even with duplicate rows
 STARTS = ((0.5, 1e-3), (0.1, 1e-1))  # beta as a share of its prior mean, and the nugget
 MANY_RUNS = 150  # beyond it a screened search has one start, drops idle inputs, and updates its folds
 _UPDATE_STEPS = 8
+_PRIOR_FADES = 245  # runs, by which a screened search has weakened the prior to expect an inverse range of 1
 _CLOSELY, _ROUGHLY = {"ftol": 1e-8, "gtol": 1e-4}, {"ftol": 1e-5, "gtol": 1e-2}
 _BLOCK = 512  # pairs of runs whose running products stay in cache
 
@@ -72,7 +74,8 @@ class Fitter:
             (PRIOR_POWER + len(self.used)) / (len(self.used) * self.prior.rate * self.prior.costs[:-1])
         )[self.used]
         if screened:  # with dozens of inputs, RobustGaSP's prior overrules even hundreds of runs
-            self.prior.rate *= min(1.0, max(0.9, (245 / n) ** 2) * float(np.median(self.prior_mean)))
+            weakening = max(0.9, (_PRIOR_FADES / n) ** 2) * float(np.median(self.prior_mean))
+            self.prior.rate *= min(1.0, weakening)
         self.prior.costs = self.prior.costs[np.append(self.used, True)]
 
     def fit(
@@ -188,10 +191,11 @@ def updated(like: Emulators, x: np.ndarray, y: np.ndarray, widen: bool = False) 
     """
     q, beta = y.shape[1], like.beta
     if widen:  # an input whose range has run off to infinity has no slope to bring it back
-        beta = np.maximum(beta, 0.05 * beta.max(1, keepdims=True) * ((beta > 0) | (q > like.y.shape[1])))
+        revived = (beta > 0) | (q > like.y.shape[1])
+        beta = np.where(revived, np.maximum(beta, 0.05 * beta.max(1, keepdims=True)), beta)
     fitter = Fitter(like.encoding(x), like.linear, True, np.any(beta, axis=0))
     _require_freedom(fitter, y, like.joint)
-    starts = np.column_stack([np.maximum(beta, BETA_RANGE[0]), np.maximum(like.nugget, 1e-4 * widen)])
+    starts = np.column_stack([np.maximum(beta, BETA_RANGE[0]), np.maximum(like.nugget, 1e-4 if widen else 0)])
     steps = _UPDATE_STEPS * (1 if len(like.x) > MANY_RUNS and not widen else 3)
     if like.joint:
         fits = [fitter.fit(y, True, starts[0], steps)] * q

@@ -18,10 +18,12 @@ from nroy.maths.emulators.gp_fit import MANY_RUNS, fit_emulators, updated
 from nroy.maths.emulators.shared_fit import fit_shared_field
 from nroy.maths.space import Encoding
 
+# Judgements, which editions 1 and 2 must keep. docs/method.md has the rules that they serve.
 COUNTS = (1, 2, 3, 4, 6, 8, 11, 14, 18, 24, 32)
 _RUNS_PER_VECTOR = 2.5  # beyond the trend's, in a fold: the covariance between vectors has to be estimated
 _FREEDOM = 5.0  # of the Student-t that scores predictions, so that no one run decides
 _TIE = 1.5  # standard errors of the difference between two scores
+_FLATTERY = 0.75  # the log score that fitting one more length gains by chance; at most ten a vector count
 _RESOLUTION = 1e-5  # of the ensemble's variance: being right beyond this earns nothing
 
 
@@ -52,7 +54,7 @@ def _gains(emulators: Emulators, total: float) -> np.ndarray:
 
 def _freedom_in_folds(inputs: np.ndarray, linear: bool) -> int:
     n, d = inputs.shape
-    return n - math.ceil(n / FOLDS) - 1 - d * linear
+    return n - math.ceil(n / FOLDS) - (1 + d if linear else 1)
 
 
 def with_vectors(
@@ -96,6 +98,7 @@ class EmulatorSettings:
 def _with_best_mean(
     means: list[bool], joint: bool, encoding: Encoding, screened: bool, x: np.ndarray, y: np.ndarray
 ) -> Emulators:
+    """`means` says which to try: False is a constant, and True a linear one, which comes second."""
     fits = [fit_emulators(x, y, means[0], joint, encoding, screened)]
     if len(means) == 1:
         return fits[0]
@@ -106,12 +109,12 @@ def _with_best_mean(
     total = float(y.var(0).sum())
     constant, linear = (_gains(each, total).sum() for each in fits)
     # Leaving one out does not charge for the lengths, which have adapted to the slopes.
-    return replace(
-        fits[bool(linear > constant + (x.shape[1] / 2 if len(x) > MANY_RUNS else 0))]
-    )  # without cached factors
+    charge = x.shape[1] / 2 if len(x) > MANY_RUNS else 0
+    return replace(fits[1] if linear > constant + charge else fits[0])  # a copy, without cached factors
 
 
 def _held_out_score(fit: Fit, whitened: Whitened) -> float:
+    """The log score of every run, each under the fold that never saw it."""
     score = 0.0
     for fold, (mean, covariance) in zip(fit.folds, fit.held_out, strict=True):
         part = whitened.without(fold.held)
@@ -142,6 +145,7 @@ def fit_chosen(
         return _freedom_in_folds(inputs, linear) >= 1.5 * q + 3
 
     def candidate(joint: bool) -> Callable[[np.ndarray, np.ndarray], Emulators]:
+        """A fitter that also tries a linear mean, if that is left to it and every fold has the runs."""
         means = [wanted.mean == "linear"]
         if (
             wanted.mean == "auto"
@@ -164,7 +168,7 @@ def fit_chosen(
     # A correlation for each vector is dear, so it goes to the folds only if leaving one out favours it. That
     # flatters it, since its many lengths have seen the run.
     own = updated(replace(shared.emulators, joint=False), x, y)
-    flattery = 0.75 * (q - 1) * min(inputs.shape[1] + 1, 10)
+    flattery = _FLATTERY * (q - 1) * min(inputs.shape[1] + 1, 10)
     if _gains(own, total).sum() - flattery < _gains(replace(shared.emulators), total).sum():
         return shared
     same_mean = replace(

@@ -129,6 +129,7 @@ class SharedEmulators:
 
     @cached_property
     def _predictor(self) -> Predictor:
+        """Kriging with an unknown constant, as matrices that act on a point's correlations with the runs."""
         covariance, noise = self.kernel.over(self.encoding(self.x))
         spectrum, placed = Spectrum.of(covariance, noise), self.kernel.frame(self.encoding(self.x))
         signal = self.kernel.amplitudes(self.encoding(self.x))[0]

@@ -66,18 +66,18 @@ class Region:
         unreached = ~self.coverage.reaches(points)
         return unreached | self.crashes(points) if self.crashes else unreached
 
-    def extreme(self, metric: Function, sign: int, good: np.ndarray, poorness: Function) -> np.ndarray:
-        """Where `sign` times the metric is least, among points whose `poorness` is below 1, as the `good`."""
-        values, aim = metric(good), Aim(np.ones(1))
+    def least(self, function: Function, good: np.ndarray, poorness: Function) -> np.ndarray:
+        """Where it is least, among points whose `poorness` is below 1, as that of the `good` ones is."""
+        values, aim = function(good), Aim(np.ones(1))
         centre, spread = values.mean(), 10 * values.std() or 1.0
-        search = self.search(
-            [
-                lambda points: np.exp(np.clip(sign * (metric(points) - centre) / spread, -50, 50))
-            ],  # an aim is > 0
-            good,
-            lambda points: np.zeros(len(points)),
-            lambda points: np.maximum(self._score(points), poorness(points)),
-        )
+
+        def positive(points: np.ndarray) -> np.ndarray:  # as an aim's terms must be
+            return np.exp(np.clip((function(points) - centre) / spread, -50, 50))
+
+        def score(points: np.ndarray) -> np.ndarray:
+            return np.maximum(self._score(points), poorness(points))
+
+        search = self.search([positive], good, lambda points: np.zeros(len(points)), score)
         search.descend(aim)
         return search.lowest(aim)
 

@@ -43,6 +43,7 @@ class SquaredError:
         return self.floor + np.sum(miss @ self.gram * miss, axis=1) + spread
 
     def variance(self, mean: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Its variance, for the same arguments: that of a quadratic form in normal variables."""
         slope = (mean - self.centre) @ self.gram
         if covariance.ndim == 2:
             return np.sum(covariance * (4 * slope**2 + 2 * covariance @ self.gram**2), axis=1)
