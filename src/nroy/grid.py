@@ -71,6 +71,16 @@ class Grid:
         """The name of the first coordinate that plays this role."""
         return next((name for name, coord in self.coords.items() if coord.role == role), None)
 
+    def coordinate(self, role: Role) -> Coordinate | None:
+        """That coordinate itself."""
+        return self.coords.get(self.with_role(role) or "")
+
+    @property
+    def horizontal(self) -> tuple[str, ...]:
+        """The dimensions of its latitude and longitude, if it has both."""
+        lat, lon = self.coordinate("lat"), self.coordinate("lon")
+        return tuple(dim for dim in self.dims if dim in lat.dims + lon.dims) if lat and lon else ()
+
     def per_cell(self, name: str) -> np.ndarray:
         """A coordinate's value at every cell, as a read-only view of shape `shape`."""
         coord = self.coords[name]
@@ -80,7 +90,7 @@ class Grid:
 
     def axis_with_role(self, role: Role) -> Coordinate | None:
         """That coordinate if it has a dimension to itself, as on a rectilinear grid."""
-        coord = self.coords.get(self.with_role(role) or "")
+        coord = self.coordinate(role)
         if coord is None or len(coord.dims) != 1:
             return None
         rivals = [c for c in self.coords.values() if c.role in ("lat", "lon") and c is not coord]
@@ -88,7 +98,7 @@ class Grid:
 
     def scattered(self, dim: str | None = None) -> bool:
         """Whether latitude and longitude share their dimensions, with this one among them."""
-        lat, lon = (self.coords.get(self.with_role(role) or "") for role in ("lat", "lon"))
+        lat, lon = self.coordinate("lat"), self.coordinate("lon")
         return bool(lat and lon and set(lat.dims) == set(lon.dims) and (dim is None or dim in lat.dims))
 
     def label(self, dim: str) -> str | None:
@@ -104,7 +114,7 @@ class Grid:
 
     def areas(self) -> np.ndarray:
         """Relative areas in the grid's shape, as far as the centres tell them."""
-        lat, lon = (self.coords.get(self.with_role(role) or "") for role in ("lat", "lon"))
+        lat, lon = self.coordinate("lat"), self.coordinate("lon")
         factors = []
         if lat and lon and lat.dims == lon.dims and len(lat.dims) == 2:
             factors.append(Coordinate(lat.dims, geometry.mesh_areas(lat.values, lon.values)))

@@ -53,6 +53,9 @@ THIRD = list(range(0, 30, 3))
         ("penalty_value", SCALARS, THIRD, 1e10),
         ("penalty_value", SCALARS, [4, 11], 5),
         ("penalty_value", SCALARS + 287, [4, 11], 0),
+        ("penalty_value", SCALARS + 1, [4, 11, 19], 0),
+        ("penalty_value", SCALARS, [4, 11], -1),
+        ("blank_runs", A - 0.5 + (B - 0.5) * WAVE, [2, 9, 20], 0),
         ("blown_up", SCALARS, [4, 11], [[-3e12], [8e10]]),
         ("blown_up", SCALARS, THIRD, np.geomspace(30, 1e9, 10)[:, None]),
         ("blown_up", SCALARS, THIRD, np.linspace(20, 30, 10)[:, None]),
@@ -106,6 +109,7 @@ def factorial():
             spoilt(SCALARS, [1, 8, 17, 20], [[np.pi / 1e6]] * 3 + [[0]]), X, id="a floor above zero"
         ),
         pytest.param(np.where(A + B < 0.7, 0, C - 0.5), X, id="no flux amid fluxes of both signs"),
+        pytest.param(np.where(C < 0.2, 0, SCALARS + 1), X, id="a process that one parameter switches off"),
         pytest.param(SCALARS.round(1) + 273.15, X, id="few digits"),
         pytest.param((SCALARS * [1, 2, 3]).round(1), X, id="few digits in a few cells"),
         pytest.param(np.floor(3 * SCALARS), X, id="a count"),

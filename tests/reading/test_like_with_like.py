@@ -1,11 +1,25 @@
 """Time means, periods and anomalies that mean the same on both sides."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import xarray as xr
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
-from small_files import DAYS, along, assert_means, kinds, months, on_map, read, read_runs, said, series
+from small_files import (
+    DAYS,
+    along,
+    assert_means,
+    kinds,
+    monthly,
+    months,
+    on_map,
+    read,
+    read_runs,
+    said,
+    series,
+)
 
 from nroy.config.fields import Extraction, Observations
 from nroy.config.overrides import override
@@ -326,3 +340,40 @@ def test_a_number_that_may_convert_units_is_asked_about():
 def test_formulae_that_are_refused(formula, message):
     with pytest.raises(NroyError, match=message):
         read(pair(on_map(), on_map(units="m")), on_map(), {"variable": "v"}, variable=formula)
+
+
+@pytest.mark.parametrize("name", ["sst_anomaly", "tas_anom", "tempanomaly"])
+def test_an_anomaly_is_known_by_its_name(name):
+    fields = read(on_map(), on_map(units="degC").rename(v=name), {"variable": name})
+    assert_means(fields, 1)
+    assert kinds(fields) == ["anomaly_on_one_side"]
+    assert not read(on_map(), on_map(long_name="anomaly correlation")).warnings
+
+
+def test_steps_without_values_do_not_cover_a_period():
+    observed = monthly(4)
+    observed.v[24:] = np.nan
+    assert kinds(read(monthly(4), observed, average=["time"], align_time=True)) == ["unlike_period"]
+
+
+@pytest.mark.parametrize(
+    ("steps", "select", "found"),
+    [
+        (13, {"year": {"min": 1991, "max": 1992}}, True),
+        (24, {"year": {"min": 1991, "max": 1992}, "season": "JJA"}, False),
+        (14, {"time": {"min": "1991-11", "max": "1992-02"}}, False),
+    ],
+)
+def test_a_selected_period_is_counted_in_months(steps, select, found):
+    run = monthly(2).isel(time=slice(steps))
+    fields = read(run, on_map(), select=select, average=["time"], align_time=True)
+    assert ("unlike_period" in kinds(fields)) == found
+
+
+@pytest.mark.parametrize(("middle", "attrs"), [(0, {}), (0.5, {"units": "year"})])
+def test_a_time_of_plain_years_meets_a_table(middle, attrs):
+    run = xr.Dataset(
+        {"v": ("time", [1.0, 2, 4, 8])}, {"time": ("time", np.arange(2001, 2005) + middle, attrs)}
+    )
+    Path("obs.csv").write_text("year,v\n2001,11\n2002,12\n2004,18\n")
+    assert_means(read(run, "obs.csv", anomaly={"year": {"min": 2001, "max": 2002}}), [-0.5, 0.5, 6.5])

@@ -4,6 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
+import xarray as xr
 from small_files import assert_means, kinds, on_map, read, read_runs, said, series
 
 from nroy.errors import NroyError
@@ -69,7 +70,8 @@ def marked(mark, base=10.0):
 
 
 @pytest.mark.parametrize(
-    "mark", [np.float32(3.4e33), -9999, np.float32(-999.9), -99, 99999, np.float32(1e20), -1e34, -32767]
+    "mark",
+    [np.float32(3.4e33), -9999, np.float32(-999.9), -99, 99999, np.float32(1e20), -1e34, -32767, -(2**30)],
 )
 def test_a_mark_that_is_not_declared(mark):
     for run, observed in ((marked(mark), marked(10)), (marked(10), marked(mark))):
@@ -138,3 +140,27 @@ def test_a_packed_store_with_shards():
     shutil.rmtree("obs.zarr/v/c/1")
     with pytest.raises(NroyError, match="lacks 2 of its chunks"):
         read(on_map(295), "obs.zarr")
+
+
+@pytest.mark.parametrize("mark", [1e15, -9.99e8, np.float32(9.999e20)])
+def test_a_large_round_number_is_a_mark_only_far_from_all_others(mark):
+    assert_means(read(marked(mark), marked(10), memory=True), 11 + np.arange(11))
+    for values in (marked(mark, base=mark / 50), on_map(lambda lat, lon: np.where(lat + lon == 60, 1e15, 0))):
+        assert read(values, values, memory=True).runs.size == 12
+
+
+def test_a_metric_that_is_a_mark_leaves_its_run_out():
+    fields = read_runs([xr.Dataset({"v": value}) for value in (1.0, -9999, 2, 3, 3.4e33, 2.5)])
+    assert fields.runs.ravel().tolist() == [1, 2, 3, 2.5] and list(fields.left_out) == ["2", "5"]
+    assert not read_runs([xr.Dataset({"v": value}) for value in (-80.0, -99, -70, -95)]).left_out
+
+
+def test_runs_of_zeros_under_a_logarithm_are_named():
+    with pytest.raises(NroyError, match="No value of run 2 is: if they failed, `exclude`"):
+        read_runs([on_map(value) for value in (1, 0, 2, 3)], transform="log")
+
+
+@pytest.mark.parametrize(("name", "attrs"), [("wind_direction", {}), ("wdir", {"units": "degrees"})])
+def test_a_direction_is_known_by_its_name(name, attrs):
+    runs = [xr.Dataset({name: ((), angle, attrs)}) for angle in (350.0, 5.0)]
+    assert read_runs(runs, {"value": 2}, variable=name).runs.ravel() == pytest.approx([-10, 5])

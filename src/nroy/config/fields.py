@@ -114,9 +114,7 @@ class Extraction(Section):
     regrid: Literal["linear", "nearest", "conservative"] | None = None
     align_time: bool = False
     anomaly: Anomaly = None
-    missing_as: Number | None = (
-        None  # what a missing value of the runs stands for, as 0 where there is no ice
-    )
+    missing_as: Number | None = None  # what a missing value of the runs stands for, as 0 for ice
 
 
 def kind_of(raw: dict[str, Any]) -> Kind:

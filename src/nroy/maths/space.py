@@ -21,9 +21,7 @@ Value = bool | int | float | str  # as the model is given it
 _SLACK = 1e-6  # of a range: what rounding in a table may put outside it
 _ROUND_OFF = 1e-9  # of a comparison's usual gap, so that 1 - 0.9 - 0.1 >= 0 holds
 _LIKELY = 0.9  # the share of the prior that `likely` holds
-RAREST = (
-    1e-4  # the share of the box that constraints must leave; a judgement, as points are drawn by rejection
-)
+RAREST = 1e-4  # the share of the box that constraints must leave to draw from by rejection; a judgement
 _BATCH = 16_384
 # Not SciPy's, whose import would hold up every reading of a configuration.
 _CDF, _QUANTILE = (np.vectorize(each, [float]) for each in (NormalDist().cdf, NormalDist().inv_cdf))

@@ -26,7 +26,9 @@ _SOUND_SHARE = 0.55  # of the runs, at least; with fewer, the median run itself 
 _FAR_OBSERVATIONS = 100  # as BLOWN_UP; real biases are often 10 times the runs' spread
 _NEAR_END = 0.01  # of the runs' range. JULES without trees repeats tiny values that are not the least
 _COINCIDENCE = 0.01  # the chance that rounding alone makes runs equal, below which they are copies
-_LITTLE_COST = 1.1
+_LITTLE_COST, _GREAT_COST = 1.1, 2  # see Ensemble.cost
+_FEWEST_OTHERS = 5  # distinct values, to show what is usual
+_DIGIT_CELLS = 20  # enough to tell how many digits a map was written with
 _COST_CELLS = 2000  # enough to say what bad runs cost
 _BLOCK = 65_536  # cells whose median is taken at once, so that the runs are never copied whole
 
@@ -56,6 +58,10 @@ class Ensemble:
     def usual_distance(self, bad: np.ndarray) -> float:
         """From the median run, among those that are not `bad`."""
         return float(np.quantile(self.distances[~bad], 0.75))
+
+    def differ(self, rows: np.ndarray | list[int]) -> bool:
+        """Whether these runs have more than one setting."""
+        return len(np.unique(self.x[rows], axis=0)) > 1
 
     def named(self, chosen: np.ndarray) -> str:
         labels = [
@@ -115,7 +121,7 @@ def run_findings(ensemble: Ensemble, observations: np.ndarray | None) -> list[Fi
         text = f"hold exactly {_values(ensemble, penalty)}, far from the rest, as if that marked a failure."
         findings.append(Finding("penalty_value", f"{ensemble.named(penalty)} {text} {cure(penalty)}"))
     if blank.any():
-        text = f"may have failed: every cell holds {_values(ensemble, blank)}, and no other run comes near."
+        text = f"may have failed: every cell holds {_values(ensemble, blank)}, unlike the other runs."
         findings.append(Finding("blank_runs", f"{ensemble.named(blank)} {text} {cure(blank)}"))
     if copies:
         text = (
@@ -176,24 +182,38 @@ def _blank(ensemble: Ensemble, wild: np.ndarray, observations: np.ndarray | None
         same = flat & (runs[:, 0] == value)
         nearest = np.sort(ensemble.distances_to(value)[~flat])[:3]
         alone = usual > 0 and nearest[0] > np.clip(np.ptp(nearest), usual / 2, usual)
-        off_trend = alone and ensemble.cost(same, flat | wild) >= _LITTLE_COST
+        # Among anomalies a map of zeros is not alone, but runs lie on both sides, so none fades to it.
+        amid = ensemble.differ(same) and np.mean((runs.min(0) < value) & (value < runs.max(0))) > 0.9
+        off_trend = (alone or amid) and ensemble.cost(same, flat | wild) >= (
+            _LITTLE_COST if alone else _GREAT_COST
+        )
         if off_trend and not _nearest_among(ensemble, same, observations):
             blank |= same
     return blank
 
 
 def _penalties(ensemble: Ensemble, wild: np.ndarray, observations: np.ndarray | None) -> np.ndarray:
-    """One number that several runs give, well outside the others. Zero may be real, so it must be wild."""
+    """One number that several settings give, outside the others."""
     penalty, values = np.zeros(len(wild), bool), ensemble.runs[:, 0]
     if ensemble.runs.shape[1] > 1:
         return penalty
     distinct, counts = np.unique(values, return_counts=True)
-    others = values[np.isin(values, distinct[counts == 1]) & ~wild]
+    singles = values[np.isin(values, distinct[counts == 1]) & ~wild]
     for value in distinct[counts > 1]:
         same = values == value
-        outside = value != 0 and len(others) >= 5 and np.abs(others - value).min() > 2 * np.ptp(others)
-        suspect = (outside or wild[same].all()) and len(np.unique(ensemble.x[same], axis=0)) > 1
-        if suspect and not _nearest_among(ensemble, same, observations):
+        suspect = wild[same].all()
+        if not suspect and len(singles) >= _FEWEST_OTHERS:
+            others = values[~same & ~wild]
+            far = value != 0 and np.abs(singles - value).min() > 2 * np.ptp(singles)
+            apart = (
+                np.abs(others - value).min() > np.ptp(others) / 2
+                and ensemble.cost(same, same | wild) >= _GREAT_COST
+            )
+            # Zero may be real, where one parameter switches a process off.
+            suspect = far or (
+                apart and (value != 0 or not _settings_explain(ensemble.x, same, stepped=False))
+            )
+        if suspect and ensemble.differ(same) and not _nearest_among(ensemble, same, observations):
             penalty |= same
     return penalty
 
@@ -201,9 +221,9 @@ def _penalties(ensemble: Ensemble, wild: np.ndarray, observations: np.ndarray | 
 def _copies(ensemble: Ensemble, known: np.ndarray) -> Iterator[np.ndarray]:
     """Each set of runs that are equal for no reason that the model or rounding could give."""
     runs, twins = ensemble.runs, defaultdict(list)
-    for row in np.flatnonzero(~known):
+    for row in np.flatnonzero(~known).tolist():
         twins[hash(runs[row].tobytes())].append(row)
-    groups = [rows for rows in twins.values() if len(np.unique(ensemble.x[rows], axis=0)) > 1]
+    groups = [rows for rows in twins.values() if ensemble.differ(rows)]
     if not groups or len(twins) == 1:  # a field that never varies is refused elsewhere
         return
     sound = runs[~known]
@@ -237,15 +257,19 @@ def _settings_explain(x: np.ndarray, same: np.ndarray, stepped: bool) -> bool:
 
 def _by_rounding(runs: np.ndarray, field: np.ndarray, count: int) -> bool:
     """Whether so many runs might agree by chance in the digits that were written."""
-    widest = np.ptp(runs, axis=0).argmax()
-    value = field[widest]
-    digits = np.format_float_scientific(np.float32(value) if np.float32(value) == value else value)
+    spread = np.ptp(runs, axis=0)
+    # One value may be round by luck, so the finest digit of several tells how they were written.
+    cells = [cell for cell in np.argsort(-spread)[:_DIGIT_CELLS] if spread[cell] > 0]
+    chance = min(1, *(_last_digit(field[cell]) / spread[cell] / len(np.unique(field)) for cell in cells))
+    expected = math.log(math.comb(len(runs), count)) + (count - 1) * math.log(chance)
+    return not field.any() or expected > math.log(_COINCIDENCE)
+
+
+def _last_digit(value: float) -> float:
+    """The worth of the last one that it takes to write this number."""
+    digits = np.format_float_scientific(np.float32(value) if np.float32(value) == value else value, 12)
     figures, _, exponent = digits.partition("e")
-    last_digit = 10.0 ** (int(exponent) - len(figures.partition(".")[2]))
-    chance = min(last_digit / np.ptp(runs[:, widest]) / len(np.unique(field)), 1)
-    return bool(value == 0 and not field.any()) or (
-        math.log(math.comb(len(runs), count)) + (count - 1) * math.log(chance) > math.log(_COINCIDENCE)
-    )
+    return 10.0 ** (int(exponent) - len(figures.partition(".")[2].rstrip("0")))
 
 
 def _cost_in_words(ensemble: Ensemble, chosen: np.ndarray, bad: np.ndarray) -> str:
@@ -257,6 +281,7 @@ def _cost_in_words(ensemble: Ensemble, chosen: np.ndarray, bad: np.ndarray) -> s
 
 
 def _observation_findings(ensemble: Ensemble, observations: np.ndarray, bad: np.ndarray) -> list[Finding]:
+    """Far away or mirrored, by the measure of the sound runs alone."""
     usual, findings = ensemble.usual_distance(bad), []
     apart = np.linalg.norm(observations - ensemble.middle)
     if apart > _FAR_OBSERVATIONS * usual > 0:

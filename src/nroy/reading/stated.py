@@ -6,9 +6,7 @@ from nroy.config.fields import Observations
 from nroy.errors import NroyError, listing
 from nroy.grid import Layout
 from nroy.reading.grids.quantities import Quantity
-from nroy.reading.grids.transform import transform_rows
-
-_DOMAINS = {"log10": (0, np.inf), "log": (0, np.inf), "sqrt": (0, np.inf), "logit": (0, 1)}
+from nroy.reading.grids.transform import TRANSFORMS, transform_rows
 
 
 def observed_value(observations: Observations, layout: Layout, transform: str | None) -> np.ndarray:
@@ -23,12 +21,11 @@ def acceptable_range(
     observations: Observations, layout: Layout, transform: str | None
 ) -> tuple[float, float]:
     """An open side is infinite, and so is one that every value of the transform's domain meets."""
-    given = [-np.inf if observations.min is None else observations.min]
-    ends = np.sort(
-        _converted([*given, np.inf if observations.max is None else observations.max], observations, layout)
-    )
+    low = -np.inf if observations.min is None else observations.min
+    high = np.inf if observations.max is None else observations.max
+    ends = np.sort(_converted([low, high], observations, layout))
     if transform:
-        least, most = _DOMAINS[transform]
+        least, most = TRANSFORMS[transform].ends
         met = np.array([ends[0] <= least, ends[1] >= most])
         for side in np.flatnonzero(~met):
             transform_rows(ends[None, side : side + 1], transform, ["the range"], layout.grid, layout.mask)

@@ -7,7 +7,6 @@ import numpy as np
 
 from nroy import geometry
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.grid import Coordinate
 from nroy.reading.grids import pairing, periods
 from nroy.reading.grids.coordinates import metres, role_by_name
@@ -19,8 +18,9 @@ from nroy.reading.grids.times import YEARS
 from nroy.reading.grids.units import is_pressure
 from nroy.reading.grids.variables import Source
 
-# Both are judgements. SST at 0 and 5 m, or air temperature at 1.5 and 2 m, are commonly compared.
+# All are judgements. SST at 0 and 5 m, or air temperature at 1.5 and 2 m, are commonly compared.
 _NEAR_SURFACE = 10  # metres
+_SAME_LEVEL = 0.02  # relative
 _NEAR_PLACE = 2  # degrees, about a model's cell
 
 
@@ -39,11 +39,8 @@ def describe(subset: Subset) -> Used:
     cut, quantity = subset.cut, subset.quantity
     dates = level = ""
     if subset.times:
-        months = (
-            periods.months_covered(subset.times)
-            if subset.steps > 1 or subset.times.time.climatology
-            else None
-        )
+        tells = subset.steps > 1 or subset.times.time.climatology
+        months = periods.months_covered(subset.times) if tells else None
         which = f", {periods.month_names(months)}" if months and len(months) < 12 else ""
         count = f"{subset.steps:,} steps" if subset.steps > 1 else "1 step"
         dates = f"{periods.span(subset.times)}{which}, {count}"
@@ -81,10 +78,8 @@ def require_keys(runs: Subset, observed: Subset, remarks: Remarks) -> None:
             key.lower() in CALENDAR_PARTS or role_by_name(key) in ("lat", "lon", "time")
         ):
             remarks.warn(
-                Finding(
-                    "selected_on_one_side",
-                    f"{text} That is right only if the runs were cut in the same way before.",
-                )
+                "selected_on_one_side",
+                f"{text} That is right only if the runs were cut in the same way before.",
             )
         else:
             remarks.note(text)
@@ -105,25 +100,24 @@ def require_agreement(runs: Subset, observed: Subset, remarks: Remarks, months_a
             f" period, as `anomaly: {{year: {{min: 1961, max: 1990}}}}`; or if both are, add `anomaly:"
             f" already`{where}."
         )
-        remarks.warn(Finding("anomaly_on_one_side", text))
+        remarks.warn("anomaly_on_one_side", text)
 
 
 def compare_periods(runs: Subset, observed: Subset | None, remarks: Remarks) -> None:
     """Say which years each side covers, and warn if one covers much less of what is compared."""
     sides = {"runs": runs, "observations": observed}
     series = {name: each for name, each in sides.items() if each and _is_series(each)}
-    if (
-        observed
-        and runs.times
-        and observed.times
-        and periods.years(runs.times) != periods.years(observed.times)
-    ):
-        remarks.note(
-            f"The runs cover {periods.span(runs.times)}, and the observations {periods.span(observed.times)}."
-        )
-    if observed and runs.times and observed.times and len(series) == 2 and "years" not in observed.cut.own:
+    here, there = runs.times, observed.times if observed else None
+    spans = (
+        f"The runs cover {periods.span(here)}, and the observations {periods.span(there)}"
+        if here and there
+        else ""
+    )
+    if here and there and periods.years(here) != periods.years(there):
+        remarks.note(f"{spans}.")
+    if observed and here and there and len(series) == 2 and "years" not in observed.cut.own:
         monthly = all(each.source.steps and each.source.steps.parts > 1 for each in series.values())
-        ours, theirs = (periods.covered(each, 2 if monthly else 1) for each in (runs.times, observed.times))
+        ours, theirs = (periods.covered(each, 2 if monthly else 1) for each in (here, there))
         if runs.cut.years:
             unlike = len(ours & theirs) < periods.MOST * max(len(ours), len(theirs))
         else:  # short runs are commonly set against a long record, and model years against real ones
@@ -131,11 +125,10 @@ def compare_periods(runs: Subset, observed: Subset | None, remarks: Remarks) -> 
             unlike |= 0 < len(ours & theirs) < len(ours) / 2 and not runs.over_time
         if unlike:
             text = (
-                f"The runs cover {periods.span(runs.times)}, and the observations"
-                f" {periods.span(observed.times)}, with {len(ours & theirs):,} of {len(ours | theirs):,}"
+                f"{spans}, with {len(ours & theirs):,} of {len(ours | theirs):,}"
                 f" {'months' if monthly else 'years'} in common. `select` a period that both have."
             )
-            remarks.warn(Finding("unlike_period", text))
+            remarks.warn("unlike_period", text)
         return
     for name, each in series.items():
         selectors = [
@@ -143,18 +136,18 @@ def compare_periods(runs: Subset, observed: Subset | None, remarks: Remarks) -> 
             for selector in each.cut.years.values()
             if not each.cut.by_date or any(isinstance(end, str) for end in items(selector))
         ]
-        if each.times and any(periods.share_of_years(each.times, one) < periods.MOST for one in selectors):
+        if each.times and any(periods.share_of_period(each.times, one) < periods.MOST for one in selectors):
             text = (
                 f"Of the selected period the {name} cover only {periods.span(each.times)}. `select` what they"
                 " have."
             )
-            remarks.warn(Finding("unlike_period", text))
+            remarks.warn("unlike_period", text)
 
 
 def _is_series(subset: Subset) -> bool:
     """Whether its steps tell which dates it covers. A single one without bounds may be any mean."""
     steps = subset.source.steps
-    if not steps or not periods.dated(steps) or steps.time.dims[0] in pairing.horizontal(subset.source.grid):
+    if not steps or not periods.dated(steps) or steps.time.dims[0] in subset.source.grid.horizontal:
         return False
     return len(steps.stored) > 1
 
@@ -163,7 +156,7 @@ def require_same_level(usual: Subset, run: Subset) -> None:
     """For one run among others."""
     found = [level[1] for each in (usual, run) if (level := each.cut.used("vertical"))]
     pressures = [level for level in found if level.values.size == 1 and is_pressure(level.units)]
-    if len(pressures) == 2 and not np.allclose(pressures[0].values, pressures[1].values, rtol=0.02):
+    if len(pressures) == 2 and not np.allclose(pressures[0].values, pressures[1].values, rtol=_SAME_LEVEL):
         raise NroyError(f"it is at {extent(pressures[1])}, and the first run at {extent(pressures[0])}.")
 
 
@@ -185,18 +178,13 @@ def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
     )
     stated = _follows_ground(runs), _follows_ground(observed)
     # Observations that were put on the model's levels keep their name and values, but often no attributes.
-    copied = (
-        name == their_name
-        and pairing.positions(*(Coordinate((), c.values.ravel()) for c in (ours, theirs))) is not None
-    )
+    alike = pairing.positions(*(Coordinate((), each.values.ravel()) for each in (ours, theirs))) is not None
     plain = (observed if stated[0] else runs).source
-    if (
-        stated[0] != stated[1]
-        and plain.first.terrain is None
-        and not (copied and not _called_pressure(plain, name))
-    ):
+    copied = name == their_name and alike and not _called_pressure(plain, name)
+    as_they_are = f"{both} They are compared as they are."
+    if stated[0] != stated[1] and plain.first.terrain is None and not copied:
         if single and ours.units != theirs.units:
-            remarks.warn(Finding("unlike_level", f"{both} They are compared as they are."))
+            remarks.warn("unlike_level", as_they_are)
             return
         whose, level = ("the runs'", name) if stated[0] else ("the observations'", their_name)
         raise NroyError(
@@ -205,25 +193,24 @@ def _same_levels(runs: Subset, observed: Subset, remarks: Remarks) -> None:
         )
     if not single:
         if theirs.values.size == 1 and set(ours.dims) & runs.over and not observed.cut.to_regrid:
-            remarks.warn(Finding("unlike_level", f"{both} The one level is taken to be their mean already."))
+            remarks.warn("unlike_level", f"{both} The one level is taken to be their mean already.")
         return
     a, b = ours.values.item(), theirs.values.item()
-    if np.isclose(a, b, rtol=0.02) or np.isnan(a + b):
+    if np.isclose(a, b, rtol=_SAME_LEVEL) or np.isnan(a + b):
         return
     if not ours.units or ours.units != theirs.units:
         if not np.isclose(max(a, b), 100 * min(a, b)):  # hPa, unstated
-            remarks.warn(Finding("unlike_level", f"{both} They are compared as they are."))
-    elif (size := metres(ours)) and abs(a - b) * size <= _NEAR_SURFACE:
-        if abs(a - b) <= abs(a) / 2:
-            remarks.note(f"{both} They are compared as they are.")
-        else:
-            remarks.warn(Finding("unlike_level", f"{both} They are compared as they are."))
-    else:
+            remarks.warn("unlike_level", as_they_are)
+    elif not (size := metres(ours)) or abs(a - b) * size > _NEAR_SURFACE:
         value = observed.cut.of(observed.source.grid.coords[their_name]).values.item()
         raise NroyError(
             f"{both[0].lower()}{both[1:]} To compare them on purpose, add `select:"
             f" {{{their_name}: {value:g}}}` under `observations`."
         )
+    elif abs(a - b) <= abs(a) / 2:
+        remarks.note(as_they_are)
+    else:
+        remarks.warn("unlike_level", as_they_are)
 
 
 def _called_pressure(source: Source, name: str) -> bool:
@@ -259,26 +246,17 @@ def _same_months(runs: Subset, observed: Subset, remarks: Remarks) -> None:
                 f"the {both} `select` the same months; or to compare them on purpose, add"
                 " `select: {month: null}` under `observations`."
             )
-        remarks.warn(
-            Finding("unlike_sampling", f"The {both} `select` the same months, unless that is meant.")
-        )
+        remarks.warn("unlike_sampling", f"The {both} `select` the same months, unless that is meant.")
 
 
 def _same_place(runs: Subset, observed: Subset, remarks: Remarks) -> None:
     """Where each side is down to one point, basin or station."""
     for role in ("lat", "lon"):
         found, other = runs.cut.used(role), observed.cut.used(role)
-        if (
-            found
-            and other
-            and found[1].values.size == other[1].values.size == 1
-            and role not in observed.cut.own
-        ):
+        if found and other and found[1].values.size == other[1].values.size == 1:
             a, b = found[1].values.item(), other[1].values.item()
-            if abs((a - b + 180) % 360 - 180) > _NEAR_PLACE:
-                remarks.warn(
-                    Finding("unlike_place", f"The runs are at {role} {a:g}, and the observations at {b:g}.")
-                )
+            if abs((a - b + 180) % 360 - 180) > _NEAR_PLACE and role not in observed.cut.own:
+                remarks.warn("unlike_place", f"The runs are at {role} {a:g}, and the observations at {b:g}.")
     for dim, rows in runs.cut.index.items():  # one basin or station, picked by its number
         if len(rows) == len(observed.cut.index.get(dim, ())) == 1 and dim not in observed.cut.own:
             ours, theirs = (pairing.labels_along(each.cut.grid, dim) for each in (runs, observed))
@@ -289,4 +267,4 @@ def _same_place(runs: Subset, observed: Subset, remarks: Remarks) -> None:
                 both = f"runs' {dim} is {extent(here)}, and the observations' {extent(there)}."
                 if label[0] in pairing.label_keys(theirs[0]):
                     raise NroyError(f"the {both} `select` it by name.")
-                remarks.warn(Finding("unlike_place", f"The {both}"))
+                remarks.warn("unlike_place", f"The {both}")

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError, listing
-from nroy.findings import Finding
 from nroy.grid import Axes, Coordinate, Grid
 from nroy.reading.grids import pairing
 from nroy.reading.grids.regrid import regrid, regrid_matrix
@@ -27,9 +26,7 @@ class Alignment:
     rows: dict[str, xr.DataArray] = field(default_factory=dict)  # for each of the target's; -1 if absent
     matrices: dict[str, np.ndarray] = field(default_factory=dict)
     method: str = ""
-    names: dict[str, str] = field(
-        default_factory=dict
-    )  # the target's, for dimensions that it calls otherwise
+    names: dict[str, str] = field(default_factory=dict)  # the target's, where it calls a dimension otherwise
     single: list[str] = field(default_factory=list)  # regridded to one row or level, and then dropped
 
     def __call__(self, values: xr.DataArray) -> xr.DataArray:
@@ -90,11 +87,11 @@ def alignment(
     plan = Alignment(target.dims, method=method or "")
     if grid.equals(target):
         return plan
-    if pairing.horizontal(grid) and target.scattered():
+    if grid.horizontal and target.scattered():
         plan.rows = _cells(grid, target)
-        grid, target = (each.without(set(pairing.horizontal(each))) for each in (grid, target))
-    elif pairing.horizontal(target) and grid.scattered():
-        if len(pairing.horizontal(grid)) == 1 and not method:
+        grid, target = (each.without(set(each.horizontal)) for each in (grid, target))
+    elif target.horizontal and grid.scattered():
+        if len(grid.horizontal) == 1 and not method:
             raise NroyError(
                 "it is a list of places, and the ensemble's grid is rectilinear. Add `regrid: linear` or"
                 " `nearest` to the field, to sample the runs there."
@@ -143,12 +140,11 @@ def _pairs(grid: Grid, target: Grid) -> dict[str, str]:
 def _matrix(
     dim: str, ours: Coordinate, theirs: Coordinate, method: str, axes: Axes, remarks: Remarks
 ) -> np.ndarray:
+    """The weights that regrid one dimension. The ensemble's whole axis tells how wide its cells are."""
     if ours.role == "vertical" and bool(ours.units) != bool(theirs.units):
         remarks.warn(
-            Finding(
-                "units_unstated",
-                f"{dim} is regridded as if in the ensemble's units; only one of them states any.",
-            )
+            "units_unstated",
+            f"{dim} is regridded as if in the ensemble's units; only one of them states any.",
         )
     whole = next((np.array(a.values) for a in axes.values() if a.role == ours.role and a.values), ours.values)
     return regrid_matrix(theirs.values, ours.values, ours.role, method, whole)
@@ -156,11 +152,7 @@ def _matrix(
 
 def _cells(grid: Grid, target: Grid) -> dict[str, xr.DataArray]:
     """Where each cell of a curvilinear or unstructured target is along the grid's horizontal dimensions."""
-    cells, theirs, ours = (
-        pairing.same_cells(grid, target),
-        pairing.horizontal(grid),
-        pairing.horizontal(target),
-    )
+    cells, theirs, ours = pairing.same_cells(grid, target), grid.horizontal, target.horizontal
     shape = tuple(grid.sizes[dim] for dim in theirs)
     if (theirs, shape) == (ours, cells.shape) and np.array_equal(cells.ravel(), np.arange(cells.size)):
         return {}
@@ -205,15 +197,14 @@ def _rows(target: Grid, dim: str, grid: Grid, other: str, remarks: Remarks) -> n
         raise NroyError(f"it has no coordinate for {dim}, so its order is unknown. Add one to the file.")
     if ours or theirs or target.scattered(dim) or grid.scattered(other):
         remarks.warn(
-            Finding(
-                "paired_by_position",
-                f"{other} is paired with the ensemble's by position, since only one of them labels it.",
-            )
+            "paired_by_position",
+            f"{other} is paired with the ensemble's by position, since only one of them labels it.",
         )
     return np.arange(size)
 
 
 def _other_values(dim: str, ours: Coordinate, theirs: Coordinate, can_regrid: bool) -> NroyError:
+    """The refusal of a coordinate that is not the ensemble's, with the fix that suits its kind."""
     fix = f"`select` what both have, or `average` over {dim}."
     if can_regrid:
         fix = "Add `regrid: linear`, `nearest` or `conservative` to the field."

@@ -121,7 +121,7 @@ def surface_share(source: Source) -> tuple[str, Coordinate] | None:
 def space_weights(source: Source, dims: set[str]) -> list[Coordinate]:
     """Factors of the weight of each cell in an average over these dimensions."""
     grid = source.grid
-    lat, lon = (grid.coords.get(grid.with_role(role) or "") for role in ("lat", "lon"))
+    lat, lon = grid.coordinate("lat"), grid.coordinate("lon")
     across = horizontal_dims(grid)
     factors = []
     if across & dims:

@@ -5,16 +5,15 @@ The observations have a say in how the runs are read: at which places, by which 
 
 import math
 from collections import Counter
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 
 from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.reading.grids import periods, stations
 from nroy.reading.grids.agreement import (
     compare_periods,
@@ -25,15 +24,14 @@ from nroy.reading.grids.agreement import (
 )
 from nroy.reading.grids.align import Alignment, alignment, placement
 from nroy.reading.grids.coordinates import role_by_name
-from nroy.reading.grids.datasets import about
 from nroy.reading.grids.pairing import in_common
 from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.runs import Archive, RunFiles, open_subset
-from nroy.reading.grids.subset import Cut, Request, Subset, axes_of
+from nroy.reading.grids.runs import Archive, Change, RunFiles
+from nroy.reading.grids.subset import Cut, Request, SelectError, Subset, axes_of
 from nroy.reading.grids.time_means import TimeMeans, share_months
-from nroy.reading.grids.variables import Source, open_source
+from nroy.reading.grids.variables import Source, with_years_as_dates
 
-Change = Callable[[Source], Source]
+_Opened = TypeVar("_Opened")
 
 
 class Comparison:
@@ -50,15 +48,13 @@ class Comparison:
         extraction: Extraction,
     ) -> None:
         self._extraction, self._source, self.remarks = extraction, source, Remarks()
-        self._variable = source.variable or extraction.variable
-        self._units = source.units if source.path else extraction.units
         self._tabled = bool(observed and getattr(observed.paths[0], "from_table", False))
-        self._archive = self._archive_for(runs, observed)
+        self._archive, self._records = self._archives(runs, observed)
         self._usual = _usual_run(self._archive, runs)
         self.reference = self._archive.subset(self._usual)
-        self._adapt(axes=self.reference.cut.axes)
+        self._archive = self._archive.asking(axes=self.reference.cut.axes)
+        self._records = self._records.asking(axes=self.reference.cut.axes)
         self._parts = 0  # of the stamps by which two series are paired, if either may lack some
-        self._coarser = 0  # for the observations
         self._first = self._open_observed(observed) if observed else None
         if observed and self._first and (extraction.align_time or self._tabled):
             self._to_one_period(observed, self._first)
@@ -74,12 +70,19 @@ class Comparison:
         This settles the time means, so it comes before any run is read.
         """
         subset, files, aligned = self._first, self._observed, self._extraction.align_time
-        with about(self._usual.paths, self._extraction.variable):
+        with self._archive.about(self._usual):
             require_keys(self.reference, subset or self.reference, self.remarks)
         compare_periods(self.reference, subset, self.remarks)
         if subset is not None and files is not None:
             self.used["observations"] = describe(subset)
-            return self._observe(files, subset, self._means.align if aligned else self._means.plain)
+            values = self._observe(files, subset, self._means.align if aligned else self._means.plain)
+            if subset.empty_steps >= subset.steps / 2 > 1:
+                self.remarks.warn(
+                    "unlike_period",
+                    f"The observations have no value at {subset.empty_steps:,} of their {subset.steps:,} time"
+                    " steps. `select` a period that they cover.",
+                )
+            return values
         if aligned:
             self._means.align_alone()
         else:
@@ -93,7 +96,7 @@ class Comparison:
     def run(self, files: RunFiles) -> np.ndarray:
         """Raises NroyError, with the reason, for a run that cannot be used."""
         subset, usual = self._archive.subset(files), self.reference
-        with about(files.paths, self._extraction.variable):
+        with self._archive.about(files):
             if subset.steps < usual.steps:
                 raise NroyError(f"it has {subset.steps} time steps, and most runs {usual.steps}.")
             move = alignment(subset.grid, usual.grid, subset.remarks)
@@ -109,90 +112,71 @@ class Comparison:
                 text = (
                     f"Some runs have more time steps than the usual {usual.steps}. `select` a common period."
                 )
-                self.remarks.warn(Finding("runs_differ_in_time", text))
+                self.remarks.warn("runs_differ_in_time", text)
             elif subset.times and subset.steps > 1 and periods.span(subset.times)[:7] != self._period[:7]:
                 text = f"Some runs cover other dates than {self._period}."
-                self.remarks.warn(Finding("runs_differ_in_time", text))
+                self.remarks.warn("runs_differ_in_time", text)
             return self._converted(values, subset, "some runs")
 
-    def _archive_for(self, runs: dict[str, RunFiles], observed: RunFiles | None) -> Archive:
-        """From a first look at one run and at the observations."""
-        wanted = self._extraction
+    def _archives(self, runs: dict[str, RunFiles], observed: RunFiles | None) -> tuple[Archive, Archive]:
+        """For the runs and for the observations, from a first look at one of each."""
+        wanted, source = self._extraction, self._source
         dated = self._tabled or isinstance(wanted.anomaly, dict)
-        request = Request(wanted.select, wanted.average, anomaly=wanted.anomaly, dated=dated)
-        run, seen = _first_source(runs, wanted, request), None
-        if observed:
-            with about(observed.paths, self._variable):
-                seen = open_source(observed.paths, self._variable, self._units, request.months_as_time)
+        archive = Archive(wanted, Request(wanted.select, wanted.average, anomaly=wanted.anomaly, dated=dated))
+        own = Extraction(
+            variable=source.variable or wanted.variable, units=source.units if source.path else wanted.units
+        )
+        records = Archive(own, archive.request)
+        run = next(_opened(archive.source, runs))[1]
+        seen = records.source(observed) if observed else None
         is_direction = any(each.quantity.is_direction for each in (run, seen) if each)
         self.turn = 2 * math.pi / (run.quantity.radians or math.pi / 180) if is_direction else None
-        self._facing = run.quantity.standard_name
         if self.turn and (wanted.anomaly or wanted.transform):
             raise NroyError(
                 f"{wanted.variable} is a direction, which wraps round, so it has no `anomaly` or `transform`."
                 " Remove them, or match its components."
             )
-        changes = self._changes(wanted.missing_as)
-        if observed and seen and wanted.regrid and self._at_places(run, seen):
-            request = replace(request, at_places=True)
-            with about(observed.paths, self._variable):
-                asked = replace(request, axes=axes_of(run.grid), own=self._source.select, regridded="all")
-                places = stations.Places.of(Cut(seen, asked, observed.dim), run, wanted.regrid)
-            changes.append(places.sample)
-            request = replace(
-                request, select={key: each for key, each in wanted.select.items() if not places.decides(key)}
-            )
-        return Archive(wanted, request, changes)
+        shared: list[Change] = [with_years_as_dates] if dated else []
+        if self.turn:
+            shared.append(partial(_as_vectors, run.quantity.standard_name, self.turn))
+        archive.changes = [*_filling(wanted.missing_as), *shared]
+        records.changes = [*_filling(source.missing_as if source.path else wanted.missing_as), *shared]
+        records = records.asking(
+            own=source.select,
+            regridded="all" if wanted.regrid else None,
+            anomaly=source.anomaly or wanted.anomaly,
+            observed=True,
+        )
+        if not (observed and seen and wanted.regrid and self._at_places(run, seen)):
+            return archive, records
+        records = records.asking(at_places=True, axes=axes_of(run.grid))
+        with records.about(observed):
+            places = stations.Places.of(Cut(seen, records.request, observed.dim), run, wanted.regrid)
+        archive.changes = [*archive.changes, places.sample]
+        select = {key: each for key, each in wanted.select.items() if not places.decides(key)}
+        return archive.asking(select=select, at_places=True), records
 
     def _at_places(self, run: Source, seen: Source) -> bool:
         """One place may also be the centre of a mean, or a cell that is selected."""
-        lat = seen.grid.coords.get(seen.grid.with_role("lat") or "")
+        lat = seen.grid.coordinate("lat")
         roles = {role_by_name(key) for key in (*self._extraction.select, *self._extraction.average)}
         if lat is None or (lat.values.size == 1 and roles & {"lat", "lon"}):
             return False
         return stations.are_places(seen.grid, run.grid)
 
-    def _changes(self, missing_as: float | None) -> list[Change]:
-        changes: list[Change] = []
-        if missing_as is not None:
-            changes.append(partial(Source.changed, change=partial(xr.DataArray.fillna, value=missing_as)))
-        if self.turn:
-            changes.append(partial(_as_vectors, self._facing, self.turn))
-        return changes
-
-    @property
-    def _request(self) -> Request:
-        assert self._archive.request is not None
-        return self._archive.request
-
-    def _adapt(self, **keys: object) -> None:
-        self._archive = replace(self._archive, request=replace(self._request, **keys))  # type: ignore[arg-type]
-
     def _open_observed(self, files: RunFiles) -> Subset:
-        wanted, source = self._extraction, self._source
-        request = replace(
-            self._request,
-            select=wanted.select,
-            own=source.select,
-            regridded="all" if wanted.regrid else None,
-            anomaly=source.anomaly or wanted.anomaly,
-            coarser=self._coarser,
-            observed=True,
-        )
-        changes = self._changes(source.missing_as if source.path else wanted.missing_as)
+        """An axis that they come averaged over is not regridded first."""
         try:
-            subset = open_subset(files, self._variable, self._units, request, changes)
-        except NroyError as error:
-            if ": select: " not in str(error) or source.select:
+            subset = self._records.subset(files)
+        except SelectError as error:
+            if self._source.select:
                 raise
             raise NroyError(
                 f"{error} The observations can have a `select` of their own, in which null drops one of the"
                 " field's."
             ) from None
         if self._comes_averaged(subset) and subset.over & set(subset.cut.to_regrid):
-            return open_subset(
-                files, self._variable, self._units, replace(request, regridded="kept"), changes
-            )
+            return self._records.asking(regridded="kept").subset(files)
         return subset
 
     def _comes_averaged(self, observed: Subset) -> bool:
@@ -209,17 +193,18 @@ class Comparison:
         )
         self._parts = min(ours, theirs)
         if self._parts and ours > theirs:
-            self._adapt(coarser=theirs)
+            self._archive = self._archive.asking(coarser=theirs)
             self.reference = self._archive.subset(self._usual)
         elif self._parts and theirs > ours:
-            self._coarser = ours
+            self._records = self._records.asking(coarser=ours)
             self._first = self._open_observed(files)
 
     def _observe(
         self, files: RunFiles, subset: Subset, mean: Callable[[Subset, int, Alignment], xr.DataArray]
     ) -> np.ndarray:
+        """`mean` takes any average over time."""
         target = self.grid if self._comes_averaged(subset) else self.reference.grid
-        with about(files.paths, self._variable):
+        with self._records.about(files):
             aligned = self._extraction.align_time and share_months(self.reference, subset)
             require_agreement(self.reference, subset, self.remarks, aligned)
             move = placement(subset, target, self._extraction.regrid, self._parts)
@@ -235,13 +220,14 @@ class Comparison:
             self.remarks.add(remarks, whose)
 
     def _converted(self, values: np.ndarray, subset: Subset, whose: str) -> np.ndarray:
+        """In the units and sign of the usual run, with a note of any change."""
         own, usual = subset.quantity, self.reference.quantity
         if bool(own.units) != bool(usual.units):
             text = (
                 f"Only one of {whose} and the ensemble states units ({own.units or usual.units}); they are"
-                " taken to agree."
+                " taken to agree. Give the other `units`, to be sure."
             )
-            self.remarks.warn(Finding("units_unstated", text))
+            self.remarks.warn("units_unstated", text)
         if self.turn:
             return values
         scale, offset = own.to(usual)
@@ -254,31 +240,31 @@ class Comparison:
         return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
-def _first_source(runs: dict[str, RunFiles], wanted: Extraction, request: Request) -> Source:
-    """Of the first run that opens."""
+def _opened(
+    opener: Callable[[RunFiles], _Opened], runs: dict[str, RunFiles]
+) -> Iterator[tuple[str, _Opened]]:
+    """The runs that open. If none does, the first one's error is raised."""
     errors = []
-    for files in runs.values():
+    for run, files in runs.items():
         try:
-            with about(files.paths, wanted.variable):
-                return open_source(files.paths, wanted.variable, wanted.units, request.months_as_time)
+            yield run, opener(files)
         except NroyError as error:
             errors.append(error)
-    raise errors[0]
+    if len(errors) == len(runs):
+        raise errors[0]
 
 
 def _usual_run(archive: Archive, runs: dict[str, RunFiles]) -> RunFiles:
     """The first run of the commonest shape, so that a run which stopped early cannot set the grid."""
-    shapes, errors = {}, []
-    for run, files in runs.items():
-        try:
-            subset = archive.subset(files)
-            shapes[run] = (subset.grid.size, subset.steps)
-        except NroyError as error:
-            errors.append(error)
-    if not shapes:
-        raise errors[0]
+    shapes = {run: (subset.grid.size, subset.steps) for run, subset in _opened(archive.subset, runs)}
     usual = max(Counter(shapes.values()).items(), key=lambda item: (item[1], item[0]))[0]
     return runs[next(run for run, shape in shapes.items() if shape == usual)]
+
+
+def _filling(missing_as: float | None) -> list[Change]:
+    if missing_as is None:
+        return []
+    return [partial(Source.changed, change=partial(xr.DataArray.fillna, value=missing_as))]
 
 
 def _as_vectors(facing: str, turn: float, source: Source) -> Source:

@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from nroy.errors import NroyError, suggestion
-from nroy.findings import Finding
 from nroy.grid import Axis, Coordinate, Grid, Role
 from nroy.reading.grids.remarks import Remarks
 from nroy.reading.grids.units import conversion, is_length, is_pressure
@@ -117,11 +116,9 @@ def _are_radians(name: str, lat: Coordinate, lon: Coordinate, remarks: Remarks) 
         remarks.note(f"{name} and its longitude state no units, and are read as radians.")
         return True
     remarks.warn(
-        Finding(
-            "position_units",
-            f"{name} and its longitude state no units, and are read as degrees, though they could be radians."
-            " Give them units in the file.",
-        )
+        "position_units",
+        f"{name} and its longitude state no units, and are read as degrees, though they could be radians."
+        " Give them units in the file.",
     )
     return False
 

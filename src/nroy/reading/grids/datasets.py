@@ -17,16 +17,12 @@ import xarray as xr
 
 from nroy.errors import NroyError, listing, suggestion
 from nroy.reading.grids.quantities import formula_in
+from nroy.reading.marks import NO_VALUE
 
 _RAW: dict[str, Any] = dict.fromkeys(
     ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords"), False
 )
 _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
-_HUGE = 9.9e36  # netCDF's default fill for floats is 9.97e36
-# What files use as a mark for a missing value without saying so, besides anything from 1e30 up: nines, the
-# sevens and eights of aircraft data, the ends of short integers, and the defaults of CMIP and of MOM.
-_MARKS = r"-99(\.9+)?|-?9{3,}(\.9+)?|-7{4,}|-8{3,}|-?32767|-32768|65535|-?1e\+20|-1e\+10"
-_MOST_MARKS = 4  # at each end of the values; more are a run that blew up. A judgement.
 _OTHER_FORMATS = {
     b"GRIB": "it is GRIB. Convert it to NetCDF, as with `cdo -f nc copy`",
     b"\x0e\x03\x13\x01": "it is HDF4. Convert it to NetCDF",
@@ -94,7 +90,7 @@ def about(paths: Sequence[Location], variable: str) -> Iterator[None]:
     except NroyError as error:
         if str(error).startswith(tuple(map(str, paths))):
             raise
-        raise NroyError(f"{paths[0]}, {variable}: {error}") from None
+        raise type(error)(f"{paths[0]}, {variable}: {error}") from None
 
 
 def _other_format(path: Path) -> str | None:
@@ -234,54 +230,23 @@ def decode(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
         marks += [mark - 256**stored.itemsize for mark in marks]
     for mark in marks:
         missing |= stored == np.float64(mark)
-        if stored.dtype.kind == "f" and abs(mark) < _HUGE:  # the mark is often of another precision
+        if stored.dtype.kind == "f" and abs(mark) < NO_VALUE:  # the mark is often of another precision
             missing |= (stored == np.float32(mark)) | (stored == stored.dtype.type(f"{mark:.7g}"))
     low, high = valid_limits(attrs, stored.dtype)
     values = _unpacked(_unsigned(stored, attrs), attrs)
-    values[missing | (values < low) | (values > high) | ~(np.abs(values) < _HUGE)] = np.nan
+    values[missing | (values < low) | (values > high) | ~(np.abs(values) < NO_VALUE)] = np.nan
     return values
 
 
-def drop_undeclared(values: np.ndarray, attrs: dict[Any, Any]) -> list[str]:
-    """Mark as missing, in decoded values, what is plainly a fill value. Returns those found, as stored."""
-    scale, offset = (*_numbers(attrs, "scale_factor"), 1.0)[0], (*_numbers(attrs, "add_offset"), 0.0)[0]
-    found = []
-    for extreme in (np.fmin, np.fmax) if scale else ():
-        # Several marks may lie beside one another, as -9999 and -8888, so all are set aside first.
-        others = values
-        peeled: list[tuple[float, float]] = []
-        while (
-            np.isfinite(value := extreme.reduce(others, None, initial=np.nan)) and len(peeled) < _MOST_MARKS
-        ):
-            mark = (value - offset) / scale
-            if abs(mark) < 1e30 and not re.fullmatch(_MARKS, f"{mark:.7g}"):
-                break
-            others = others[np.isfinite(others) & (others != value)]
-            peeled.append((value, mark))
-        for value, mark in peeled:
-            if _stands_apart(mark, (others - offset) / scale):
-                values[values == value] = np.nan
-                found.append(f"{mark:.7g}")
-    return found
-
-
-def _stands_apart(mark: float, others: np.ndarray) -> bool:
-    """Whether no field would hold this number beside the others, as it may 999 hPa. Factors by judgement."""
-    others = others[np.abs(others) < 1e30]
-    if not others.size:
-        return mark <= -999 or mark >= 1e19
-    if abs(mark) >= 1e30:  # a run that blew up has every size on the way
-        return bool(np.abs(others).max() < 1e-10 * abs(mark))
-    gap = np.abs(others - mark).min()
-    if mark < 0 and others.min() >= 0:
-        return True
-    return bool(gap > max(abs(mark) / 2, np.ptp(others)))
+def packing(attrs: dict[Any, Any]) -> tuple[float, float]:
+    """The scale and offset that turn stored numbers into values."""
+    return math.prod(_numbers(attrs, "scale_factor")), sum(_numbers(attrs, "add_offset"))
 
 
 def valid_limits(attrs: dict[Any, Any], stored: np.dtype) -> tuple[float, float]:
     """The least and greatest valid value once unpacked, with room for rounding."""
     low, high = -np.inf, np.inf
-    turned = -1 if any(scale < 0 for scale in _numbers(attrs, "scale_factor")) else 1
+    turned = -1 if packing(attrs)[0] < 0 else 1
     for key, sides in (("valid_range", (-1, 1)), ("valid_min", (-1,)), ("valid_max", (1,))):
         # Limits are in stored units, but some centres give a packed variable's limits unpacked, as floats.
         unpacked = stored.kind in "iu" and np.asarray(attrs.get(key, 0)).dtype.kind == "f"
@@ -306,10 +271,9 @@ def _unsigned(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
 
 def _unpacked(stored: np.ndarray, attrs: dict[Any, Any]) -> np.ndarray:
     values = stored.astype(float)
-    for scale in _numbers(attrs, "scale_factor"):
-        values *= scale
-    for offset in _numbers(attrs, "add_offset"):
-        values += offset
+    if (packed := packing(attrs)) != (1, 0):
+        values *= packed[0]
+        values += packed[1]
     return values
 
 

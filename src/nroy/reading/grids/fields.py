@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import compress
 
 import numpy as np
 import xarray as xr
@@ -18,6 +19,7 @@ from nroy.reading.grids.agreement import Used
 from nroy.reading.grids.comparison import Comparison
 from nroy.reading.grids.runs import RunFiles
 from nroy.reading.grids.transform import as_angles, beside, transform_rows, typical_size, unwrap_runs
+from nroy.reading.marks import marked_runs
 
 # Judgements on masks. Losing under 2% of the cells is not worth a word, and where a fifth of the runs, and at
 # least three, have masks of their own, it is the parameters that move them.
@@ -63,7 +65,7 @@ def read_fields(
                 f"The runs' directions wrap: at {spread:,} cells they spread over more than half the circle,"
                 " which no emulator can follow. Match the components instead."
             )
-            remarks.warn(Finding("directions_wrap", text))
+            remarks.warn("directions_wrap", text)
     size = typical_size(values)
     if name := extraction.transform:
         rounded = transform_rows(values, name, [f"run {run}" for run in reader.ids], layout.grid, layout.mask)
@@ -122,10 +124,15 @@ class _Reader:
             masks[run] = np.packbits(np.isfinite(cells) & self.common)
         if not masks:
             raise NoUsableRun(f"no run could be read. {next(iter(self.left_out.values()))}")
+        rows = {run: row for row, run in enumerate(masks)}
+        for run in compress(rows, marked_runs(values[: len(rows), 0])) if values.shape[1] == 1 else ():
+            self.left_out[run] = (
+                f"it is {values[rows[run], 0]:g}, which looks like a mark for a missing value."
+            )
+            del masks[run]
         self._judge_masks(masks)
         shared = np.bitwise_and.reduce([masks[run] for run in self.ids])
         self.common = np.unpackbits(shared, count=self.common.size).astype(bool).reshape(self.common.shape)
-        rows = {run: row for row, run in enumerate(masks)}
         for row, run in enumerate(self.ids):
             if self._reference.over and not np.array_equal(masks[run], shared):
                 values[row] = self.finished(self._comparison.run(self._runs[run])).ravel()
@@ -193,7 +200,7 @@ class _Reader:
                     f" {max(counts.values()):,}, and only the {shared:,} that all have are used. If a missing"
                     " value means that there is none, as of ice, set `missing_as: 0` for the field."
                 )
-                warn(Finding("mask_varies", text))
+                warn("mask_varies", text)
             return
         for run, count in counts.items():
             if count < usual / 2:
@@ -205,4 +212,4 @@ class _Reader:
                 f"Run {listing(holed)} lacks cells that most runs have; they are dropped for all. `exclude`"
                 " it to keep them."
             )
-            warn(Finding("run_lacks_cells", text))
+            warn("run_lacks_cells", text)

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.grid import Coordinate, Grid, Role
 from nroy.reading.grids import times
 from nroy.reading.grids.coordinates import in_degrees, is_id, level_direction, role_by_name, role_of
@@ -19,18 +18,9 @@ from nroy.reading.grids.remarks import Remarks
 from nroy.reading.tables.designs import RUN_NAMES
 
 _AREAS = ("area", "areacella", "areacello", "tarea", "areacell", "cell_area")
-_SURFACES = {  # names and standard names of the share of a cell that is land, or sea
-    "land": (
-        "landfrac",
-        "land_frac",
-        "land_fraction",
-        "frac_land",
-        "frland",
-        "sftlf",
-        "lsm",
-        "land_area_fraction",
-    ),
-    "sea": ("ocnfrac", "ocean_fraction", "sea_fraction", "frocean", "sftof", "sea_area_fraction"),
+_SURFACES = {  # names, standard names and long names of the share of a cell that is land, or sea
+    "land": r"land.?(area.)?frac(tion)?|frac(tion)?.(of.)?land|frland|sftlf|lsm",
+    "sea": r"(ocn|ocean|sea).?(area.)?frac(tion)?|frocean|sftof",
 }
 
 
@@ -45,9 +35,7 @@ class Part:
     coords: dict[str, Coordinate] = field(default_factory=dict)
     bounds: dict[str, np.ndarray] = field(default_factory=dict)  # the last axis runs over ends or corners
     area: Coordinate | None = None
-    surfaces: dict[str, str] = field(
-        default_factory=dict
-    )  # the variables that hold the land and sea fractions
+    surfaces: dict[str, str] = field(default_factory=dict)  # the variables of the land and sea fractions
     terrain: Coordinate | None = None  # which levels follow the ground, if the vertical is the model's own
     lost_bounds: str = ""  # the name of time bounds that are not in the file
     step_numbers: np.ndarray | None = None  # what a number selects, where dates came from text
@@ -61,7 +49,7 @@ class Part:
 def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_time: bool = False) -> Part:
     """With `months_as_time`, a `month` or else `year` dimension serves as the time that the file lacks."""
     variable = dataset.variables[name]
-    part = Part(str(path), dataset, variable, Quantity.of(variable.attrs))
+    part = Part(str(path), dataset, variable, Quantity.of(name, variable.attrs))
     if not variable.size:
         raise NroyError(f"{path}: {name} is empty, as when a run stops before its first output.")
     _require_chunks(part, name)
@@ -76,9 +64,7 @@ def open_part(path: Location | Path, dataset: xr.Dataset, name: str, months_as_t
     }
     for key in sorted(within, key=lambda key: rank.get(key, 2)):
         _add_coordinate(part, key, within[key], linked=key in rank)
-    if areas := [
-        key for key in (*measure, *within) if key in within and (key in measure or _is_area(key, within[key]))
-    ]:
+    if areas := [key for key in measure if key in within] or [k for k in within if _is_area(k, within[k])]:
         area = _without_repeats(within[areas[0]], time=True)
         part.area = Coordinate(tuple(map(str, area.dims)), decode(area.values, area.attrs))
     part.surfaces = {kind: key for key in reversed(within) if (kind := _surface(key, within[key]))}
@@ -127,10 +113,11 @@ def _is_area(name: str, variable: xr.Variable) -> bool:
 
 
 def _surface(name: str, variable: xr.Variable) -> str:
-    called = {name.lower(), text_attribute(variable, "standard_name")}
-    return next(
-        (kind for kind, names in _SURFACES.items() if called & set(names) and not _is_text(variable)), ""
+    called = (name, text_attribute(variable, "standard_name"), text_attribute(variable, "long_name"))
+    kinds = (
+        kind for kind, names in _SURFACES.items() for each in called if re.fullmatch(names, each.lower())
     )
+    return "" if _is_text(variable) else next(kinds, "")
 
 
 def _is_text(variable: xr.Variable) -> bool:
@@ -147,11 +134,9 @@ def _require_chunks(part: Part, name: str) -> None:
         )
     if count and name not in part.dataset.dims:
         part.remarks.warn(
-            Finding(
-                "absent_chunks",
-                f"some chunks of {name} are not stored, and are read as 0. That is right if they held only"
-                " zeros; otherwise copy the store again.",
-            )
+            "absent_chunks",
+            f"some chunks of {name} are not stored, and are read as 0. That is right if they held only"
+            " zeros; otherwise copy the store again.",
         )
 
 
@@ -300,11 +285,8 @@ def _calendar_as_time(part: Part) -> None:
                 part.coords[name] = Coordinate(coord.dims, values, "months", "time")
                 return
     for name, coord in part.coords.items():
-        if (
-            name.lower() in ("year", "years")
-            and len(coord.dims) == 1
-            and times.dates_of(coord.values, times.YEARS, "")
-        ):
+        yearly = name.lower() in ("year", "years") and len(coord.dims) == 1
+        if yearly and times.dates_of(coord.values, times.YEARS, ""):
             part.coords[name] = Coordinate(coord.dims, coord.values, times.YEARS, "time")
             return
 

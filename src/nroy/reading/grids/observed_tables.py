@@ -11,7 +11,7 @@ import xarray as xr
 
 from nroy.arithmetic import Expression
 from nroy.errors import NroyError, listing
-from nroy.grid import Role
+from nroy.grid import Coordinate, Role
 from nroy.limits import MAX_CELLS
 from nroy.reading.grids import times
 from nroy.reading.grids.coordinates import is_id, role_by_name
@@ -94,9 +94,7 @@ def _times(table: Table, columns: list[str]) -> tuple[str, xr.Variable] | None:
     if stamp:
         texts = np.array(table.labels(table.header.index(stamp), "time"))
         if dated := times.from_texts(texts, ""):
-            return "time", xr.Variable(
-                "row", dated.values, {"units": dated.units, "calendar": dated.calendar}
-            )
+            return _dated(dated)
         if not all(re.fullmatch(r"[\d.,eE+-]+", text) for text in texts):
             raise NroyError(
                 f"{table.path}: {stamp} does not hold dates throughout. Write them as 1990-06-15."
@@ -114,15 +112,18 @@ def _times(table: Table, columns: list[str]) -> tuple[str, xr.Variable] | None:
     )
     if (dated := times.from_texts(texts, "")) is None:
         raise NroyError(f"{table.path}: some rows' {listing(parts)} make no date. Correct them.")
-    return "time", xr.Variable("row", dated.values, {"units": dated.units, "calendar": dated.calendar})
+    return _dated(dated)
+
+
+def _dated(time: Coordinate) -> tuple[str, xr.Variable]:
+    return "time", xr.Variable("row", time.values, {"units": time.units, "calendar": time.calendar})
 
 
 def _numbered(values: np.ndarray, called_year: bool) -> tuple[str, xr.Variable]:
     """Years, perhaps with fractions; dates as 199006 or 19900615; or else times as the runs count them."""
     if called_year or np.all((values >= 1000) & (values < 3000)):
-        if np.all(values % 1 == values[0] % 1):  # as 1990, or 1990.5 for its middle
-            return "year", xr.Variable("row", np.floor(values))
-        return "time", xr.Variable("row", values, {"units": "years since 0000-01-01", "calendar": "360_day"})
+        time = times.from_years(values)
+        return ("year", xr.Variable("row", time.values)) if time.units == times.YEARS else _dated(time)
     for units, least in (("YYYYMM", 1e5), ("YYYYMMDD", 1e7)):
         if np.all((values >= least) & (values < 3 * least)) and times.dates_of(values, units, ""):
             return "time", xr.Variable("row", values, {"units": units})

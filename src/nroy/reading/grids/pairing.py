@@ -15,15 +15,9 @@ from nroy.reading.grids.selection import tolerance
 _SAME_PLACE = np.radians(0.01)  # about 1 km, on grids whose cells are not in rows: a judgement
 
 
-def horizontal(grid: Grid) -> tuple[str, ...]:
-    """The dimensions of its latitude and longitude, if it has both."""
-    lat, lon = (grid.coords.get(grid.with_role(role) or "") for role in ("lat", "lon"))
-    return tuple(dim for dim in grid.dims if dim in lat.dims + lon.dims) if lat and lon else ()
-
-
 def in_common(grid: Grid, target: Grid) -> tuple[set[str], set[str]]:
     """The dimensions of each that the other has too."""
-    theirs, ours = set(horizontal(grid)), set(horizontal(target))
+    theirs, ours = set(grid.horizontal), set(target.horizontal)
     if not (theirs and ours and (grid.scattered() or target.scattered())):
         theirs = ours = set()
     pairs = pair_dims(grid.without(theirs), target.without(ours))
@@ -145,7 +139,7 @@ def same_but_for_years(ours: Coordinate, theirs: Coordinate) -> bool:
 
 def same_cells(grid: Grid, target: Grid) -> np.ndarray:
     """For each cell of a curvilinear or unstructured target, the number of that cell in `grid`, or -1."""
-    our_dims, their_dims = horizontal(target), horizontal(grid)
+    our_dims, their_dims = target.horizontal, grid.horizontal
     if (
         len(our_dims) == len(their_dims) == 1
         and (rows := by_label(target, our_dims[0], grid, their_dims[0])) is not None
@@ -180,5 +174,5 @@ def same_cells(grid: Grid, target: Grid) -> np.ndarray:
 
 def unit_vectors(grid: Grid) -> np.ndarray:
     """Of the cells' centres, (*horizontal shape, 3)."""
-    flat = grid.without(set(grid.dims) - set(horizontal(grid)))
+    flat = grid.without(set(grid.dims) - set(grid.horizontal))
     return geometry.on_sphere(*(flat.per_cell(grid.with_role(role) or "") for role in ("lat", "lon")))

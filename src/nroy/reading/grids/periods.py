@@ -2,12 +2,12 @@
 
 import re
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.grid import Coordinate
 from nroy.reading.grids import selection, times
 from nroy.reading.grids.remarks import Remarks, extent
@@ -33,10 +33,8 @@ def in_period(steps: Steps, part: str, selector: Any, foreign: bool, remarks: Re
     if foreign and len(steps.stored) == 1 and steps.days is not None and steps.days[0] > 400:
         if not inside.all():
             remarks.warn(
-                Finding(
-                    "long_time_steps",
-                    f"the one time step is a mean over {span(steps)}, which goes beyond the selection.",
-                )
+                "long_time_steps",
+                f"the one time step is a mean over {span(steps)}, which goes beyond the selection.",
             )
         return np.ones(1, bool)
     hit = _hits(steps.time, part, selector)
@@ -58,11 +56,9 @@ def _in_months(steps: Steps, part: str, selector: Any, foreign: bool, remarks: R
         moments = steps.dates() or []
         if steps.bounds is None and len(moments) > 1 and len(wanted) < 12 and times.resolution(moments) == 1:
             remarks.warn(
-                Finding(
-                    "long_time_steps",
-                    "the steps are a year apart and have no bounds. They are taken to be of"
-                    f" {month_names(wanted)}; if they are annual means, that is wrong.",
-                )
+                "long_time_steps",
+                "the steps are a year apart and have no bounds. They are taken to be of"
+                f" {month_names(wanted)}; if they are annual means, that is wrong.",
             )
         return _hits(steps.time, part, selector)
     points, owner = spread
@@ -75,11 +71,9 @@ def _in_months(steps: Steps, part: str, selector: Any, foreign: bool, remarks: R
     if len(hit) == 1 and not hit[0] and inside[0] and inside[-1] and (foreign or not whole_years):
         if whole_years:
             remarks.warn(
-                Finding(
-                    "long_time_steps",
-                    f"the one time step spans {span(steps)}. It is taken to be the mean of"
-                    f" {month_names(wanted)} already; if it is an annual mean, that is wrong.",
-                )
+                "long_time_steps",
+                f"the one time step spans {span(steps)}. It is taken to be the mean of"
+                f" {month_names(wanted)} already; if it is an annual mean, that is wrong.",
             )
         return np.ones(1, bool)
     if set(months[inside]) - set(months[hit[owner]]):
@@ -162,12 +156,20 @@ def covered(steps: Steps, parts: int) -> set[int]:
     return set(times.keys((times.dates(spread[0]) if spread else steps.dates()) or [], parts).tolist())
 
 
-def share_of_years(steps: Steps, selector: Any) -> float:
-    """How much of a closed range of years or dates the steps reach; 1 for any other selector."""
+def share_of_period(steps: Steps, selector: Any) -> float:
+    """How much of a closed range of years or dates the steps reach, in their own months of the year."""
     if not isinstance(selector, dict) or len(selector) < 2 or not dated(steps):
         return 1.0
-    first, last = (int(float(str(selector[end]).partition("-")[0] or 0)) for end in ("min", "max"))
-    return len(covered(steps, 1)) / max(last - first + 1, 1)
+    first, last = (_year_and_month(selector[end]) for end in ("min", "max"))
+    held = covered(steps, 2)
+    wanted = product(range(first[0], last[0] + 1), {key % 100 for key in held})
+    return len(held) / max(
+        sum(each[: len(first)] >= first and each[: len(last)] <= last for each in wanted), 1
+    )
+
+
+def _year_and_month(end: Any) -> tuple[int, ...]:
+    return times.parse_date(end)[:2] if isinstance(end, str) else (int(end),)
 
 
 def bins(steps: Steps, weights: np.ndarray, parts: int) -> np.ndarray:

@@ -13,7 +13,8 @@ from nroy.grid import Layout
 from nroy.reading.grids.units import conversion, convertible, is_practical_salinity, square_root
 
 _GRAVITY = 9.80665  # m s-2, the standard value that defines geopotential height
-_ANOMALY = r"anomal(y|ies)($|\s*[(\[,:;]| (of|from|relative|with|w\.?r\.?t|against|vs|over|in|at)\b)"
+_ANOMALY = r"anom(al(y|ies|ous)|s)?\b(?! (correlation|flag|mask|count|score))"
+_HEADING = r"(wind|wave|current).?dir(ection)?\b|\bw?dir\b"  # in a name or a long name
 # Other quantities that are the same in K and degC, in CF's standard names and cell methods.
 _DIFFERENCE = r"(^|_)(difference|change)(_|$)| standard_error$|: (standard_deviation|range)\b"
 _PLAIN_FACTORS = (0, 0.25, 1 / 3, 0.5, 1, 2, 3, 4)  # those of means and energies, which convert no units
@@ -27,10 +28,11 @@ class Quantity:
     long_name: str = ""
     difference: bool = False  # as an anomaly or a spread, which is the same in K and degC
     anomaly: bool = False  # a departure from some mean
+    name: str = ""
 
     @classmethod
-    def of(cls, attrs: Mapping[Any, Any]) -> Self:
-        """From a variable's attributes, whatever their case."""
+    def of(cls, name: str, attrs: Mapping[Any, Any]) -> Self:
+        """From a variable's name and attributes, whatever their case."""
         texts = {str(key).lower(): str(value).strip() for key, value in attrs.items()}
         standard, long = texts.get("standard_name", ""), texts.get("long_name", "")
         said = (
@@ -38,14 +40,14 @@ class Quantity:
             or re.search(r"positive[ :=]+(up|down)", long.lower())
             or re.search(r"(?:^|_)(up|down)ward_(?!.*(?:east|north)ward)", standard)
         )
-        anomaly = standard.endswith("_anomaly") or bool(re.search(_ANOMALY, long.lower()))
+        anomaly = standard.endswith("_anomaly") or bool(re.search(_ANOMALY, _words(name, long)))
         difference = (
             anomaly
             or "difference" in texts.get("units_metadata", "")
             or any(re.search(_DIFFERENCE, each) for each in (standard, texts.get("cell_methods", "")))
         )
         units = texts.get("units") or texts.get("unit", "")
-        return cls(units, said[1] if said else "", standard, long, difference, anomaly)
+        return cls(units, said[1] if said else "", standard, long, difference, anomaly, name)
 
     @classmethod
     def of_layout(cls, layout: Layout) -> Self:
@@ -55,13 +57,13 @@ class Quantity:
     @property
     def is_direction(self) -> bool:
         """An angle that wraps round, so that 359 degrees is beside 1."""
-        if self.standard_name.endswith("_direction") and not self.units:
-            return True
-        named = re.search(
-            r"direction\b|phase\b|bearing|azimuth|heading|longitude",
-            f"{self.standard_name} {self.long_name}".lower(),
-        )
-        return bool(named and self.radians) and not self.difference and "spread" not in self.long_name.lower()
+        heading = re.search(_HEADING, _words(self.name, self.long_name))
+        if not self.units:
+            named = self.standard_name.endswith("_direction") or bool(heading and heading[1])
+        else:
+            angle = re.search(r"direction\b|phase\b|bearing|azimuth|heading|longitude", self._described)
+            named = bool((heading or angle) and self.radians)
+        return named and not self.difference and "spread" not in _words(self.name, self.long_name)
 
     @property
     def radians(self) -> float | None:
@@ -73,18 +75,11 @@ class Quantity:
     @property
     def comes_and_goes(self) -> bool:
         """Whether it exists only where there is ice, snow or cloud, so that the parameters move its mask."""
-        return bool(
-            re.search(
-                r"sea.?ice|snow|cloud.(top|base)|ice thickness",
-                f"{self.standard_name} {self.long_name}".lower(),
-            )
-        )
+        return bool(re.search(r"sea.?ice|snow|cloud.(top|base)|ice thickness", self._described))
 
     @property
-    def is_salinity(self) -> bool:
-        return "salinity" in f"{self.standard_name} {self.long_name}".lower() or is_practical_salinity(
-            self.units
-        )
+    def _described(self) -> str:
+        return f"{self.standard_name} {self.long_name}".lower()
 
     def opposes(self, other: "Quantity") -> bool:
         return {self.positive, other.positive} == {"up", "down"}
@@ -97,15 +92,20 @@ class Quantity:
         return (-scale, -offset) if self.opposes(target) else (scale, offset)
 
     def _converted(self, target: "Quantity") -> tuple[float, float]:
+        """By their units, and by what the names add to those of salinity and geopotential."""
         pair = self, target
         units = [each.units for each in pair]
-        if any(each.is_salinity for each in pair):  # practical salinity is about 35, whichever it is labelled
-            named = any("salinity" in f"{each.standard_name} {each.long_name}".lower() for each in pair)
+        named = any("salinity" in each._described for each in pair)
+        if named or any(map(is_practical_salinity, units)):  # it is about 35, whichever it is labelled
             units = ["psu" if each.lower() == "ppt" or (named and each == "1") else each for each in units]
         geopotential = [bool(re.fullmatch(r"m\W*2\W+s\W*2", each)) for each in units]
         if sum(geopotential) == 1 and pair[geopotential.index(True)].standard_name.endswith("geopotential"):
             units[geopotential.index(True)] = f"{1 / _GRAVITY!r} m"
         return conversion(*units)
+
+
+def _words(*names: str) -> str:
+    return "; ".join(names).lower().replace("_", " ")
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,7 @@ def derived(expression: Expression, terms: Mapping[str, Quantity]) -> Derived:
         tree, quantity = _worked_out(expression.tree, terms, numbers)
     except NroyError as error:
         raise NroyError(f"'{expression.text}': {error}") from None
-    quantity = replace(quantity or Quantity(), standard_name="", long_name=expression.text)
+    quantity = replace(quantity or Quantity(), standard_name="", long_name=expression.text, name="")
     doubt = None
     if numbers and quantity.units:
         doubt = Finding(
@@ -184,6 +184,7 @@ def _worked_out(
 
 
 def _function_of(name: str, tree: Tree, kind: Quantity) -> tuple[Tree, Quantity]:
+    """As `_worked_out`, for a function of one term."""
     if name in ("neg", "abs", "round"):
         return (name, tree), replace(kind, positive="")
     if name == "sqrt":

@@ -1,6 +1,6 @@
 """What the reader says besides the numbers: notes, findings, and words for cells and coordinates."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,8 +21,8 @@ class Remarks:
         if text not in self.notes:
             self.notes.append(text)
 
-    def warn(self, finding: Finding) -> None:
-        if finding not in self.warnings:
+    def warn(self, kind: str, text: str) -> None:
+        if (finding := Finding(kind, text)) not in self.warnings:
             self.warnings.append(finding)
 
     def add(self, other: "Remarks", whose: str = "") -> None:
@@ -31,7 +31,7 @@ class Remarks:
         for text in other.notes:
             self.note(start + text)
         for finding in other.warnings:
-            self.warn(replace(finding, text=start + finding.text))
+            self.warn(finding.kind, start + finding.text)
 
 
 def extent(coord: Coordinate, most: int = 12) -> str:
@@ -42,7 +42,8 @@ def extent(coord: Coordinate, most: int = 12) -> str:
     if coord.values.dtype.kind == "U":
         return listing(coord.values.ravel(), 12)
     if coord.values.size <= most:
-        return f"{listing((f'{value:g}' for value in coord.values.ravel()), 12)} {coord.units}".strip()
+        distinct = dict.fromkeys(coord.values.ravel().tolist())
+        return f"{listing((f'{value:g}' for value in distinct), 12)} {coord.units}".strip()
     return f"{np.nanmin(coord.values):g} to {np.nanmax(coord.values):g} {coord.units}".strip()
 
 

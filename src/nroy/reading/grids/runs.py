@@ -1,7 +1,9 @@
 """An ensemble's runs, whether each has its own files or they share a run dimension."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import xarray as xr
 
@@ -12,6 +14,8 @@ from nroy.reading.grids.subset import Request, Subset
 from nroy.reading.grids.variables import Source, open_source
 from nroy.reading.locate import files_by_run, is_per_run, matching_files
 from nroy.reading.tables.designs import RUN_NAMES, run_key
+
+Change = Callable[[Source], Source]
 
 
 @dataclass(frozen=True)
@@ -25,33 +29,33 @@ class RunFiles:
 
 @dataclass
 class Archive:
-    """Opens runs for one field. Consecutive runs of one file share its view."""
+    """Opens the runs of one field, or its observations. Consecutive runs of one file share its view."""
 
-    extraction: Extraction
-    request: Request | None = None  # if not just the field's `select` and `average`
-    changes: Sequence[Callable[[Source], Source]] = ()  # made to each run before anything is selected
+    extraction: Extraction  # for the variable and its units
+    request: Request = field(default_factory=Request)
+    changes: Sequence[Change] = ()  # made before anything is selected
     _last: tuple[tuple[Location, ...], Subset] | None = field(default=None, init=False, repr=False)
 
-    def subset(self, run: RunFiles) -> Subset:
-        if self._last is None or self._last[0] != run.paths:
-            wanted = self.extraction
-            request = self.request or Request(wanted.select, wanted.average)
-            self._last = run.paths, open_subset(run, wanted.variable, wanted.units, request, self.changes)
+    def asking(self, **keys: Any) -> Self:
+        """With these parts of the request replaced."""
+        return replace(self, request=replace(self.request, **keys))
+
+    def about(self, files: RunFiles) -> AbstractContextManager[None]:
+        return about(files.paths, self.extraction.variable)
+
+    def source(self, files: RunFiles) -> Source:
+        wanted = self.extraction
+        with self.about(files):
+            source = open_source(files.paths, wanted.variable, wanted.units, self.request.months_as_time)
+            for change in self.changes:
+                source = change(source)
+        return source
+
+    def subset(self, files: RunFiles) -> Subset:
+        if self._last is None or self._last[0] != files.paths:
+            with self.about(files):
+                self._last = files.paths, Subset(self.source(files), self.request, files.dim)
         return self._last[1]
-
-
-def open_subset(
-    files: RunFiles,
-    variable: str,
-    units: str | None,
-    request: Request,
-    changes: Sequence[Callable[[Source], Source]],
-) -> Subset:
-    with about(files.paths, variable):
-        source = open_source(files.paths, variable, units, request.months_as_time)
-        for change in changes:
-            source = change(source)
-        return Subset(source, request, files.dim)
 
 
 def find_runs(sources: Sequence[Location], ids: Sequence[str], variable: str) -> dict[str, RunFiles]:
@@ -82,9 +86,7 @@ def _run_dimension(path: Location, dataset: xr.Dataset, variable: str) -> tuple[
     for name in RUN_NAMES:
         key = find_variable(dataset, name)
         if key and dataset.variables[key].ndim == 1 and dataset.variables[key].dims[0] in dims:
-            return str(dataset.variables[key].dims[0]), [
-                run_key(run) for run in dataset.variables[key].values
-            ]
+            return str(dataset.variables[key].dims[0]), list(map(run_key, dataset.variables[key].values))
     if bare := [dim for dim in dims if dim.lower() in RUN_NAMES]:
         raise NroyError(
             f"{path}: the dimension '{bare[0]}' has no coordinate of run ids, and runs are never matched "

@@ -23,11 +23,11 @@ from nroy.reading.grids.variables import Index, Source
 
 def are_places(observed: Grid, runs: Grid) -> bool:
     """Whether the observations are a list of places that are not the runs' own cells."""
-    lat, lon = (observed.coords.get(observed.with_role(role) or "") for role in ("lat", "lon"))
-    if not lat or not lon or np.prod([runs.sizes[dim] for dim in pairing.horizontal(runs)]) < 2:
+    lat, lon = observed.coordinate("lat"), observed.coordinate("lon")
+    if not lat or not lon or np.prod([runs.sizes[dim] for dim in runs.horizontal]) < 2:
         return False
     if lat.values.size == lon.values.size == 1:
-        return not any(pairing.labels_along(runs, dim) for dim in pairing.horizontal(runs))
+        return not any(pairing.labels_along(runs, dim) for dim in runs.horizontal)
     if len(lat.dims) != 1 or lat.dims != lon.dims:
         return False
     if runs.scattered():
@@ -62,11 +62,12 @@ class Places:
 
     @classmethod
     def of(cls, observed: Cut, runs: Source, method: str) -> Self:
+        """A level or a time is kept only where the runs have several to choose from."""
         if method == "conservative" or (method == "linear" and runs.grid.scattered()):
             choice = "`regrid: nearest`" if runs.grid.scattered() else "`regrid: linear` or `nearest`"
             raise NroyError(f"these runs can be sampled at stations only with {choice}. Change `regrid`.")
-        lat = observed.grid.coords[observed.grid.with_role("lat") or ""]
-        along = lat.dims if lat.values.size > 1 else ()
+        lat = observed.grid.coordinate("lat")
+        along = lat.dims if lat and lat.values.size > 1 else ()
         dim = along[0] if along and along[0] not in runs.grid.dims else "place"
         level = runs.grid.axis_with_role("vertical")
         wanted = {
@@ -89,11 +90,7 @@ class Places:
 
     def sample(self, source: Source) -> Source:
         """The same variable, with the places for its horizontal dimensions."""
-        used = [
-            source.grid.coords.get(source.grid.with_role(c.role) or "")
-            for c in self.grid.coords.values()
-            if c.role
-        ]
+        used = [source.grid.coordinate(coord.role) for coord in self.grid.coords.values() if coord.role]
         if not all(used):
             raise NroyError("it lacks coordinates that the first run has, so it cannot be sampled.")
         coords = [coord for coord in used if coord]
@@ -125,6 +122,7 @@ class Places:
         return "grid"
 
     def _stencil(self, source: Source) -> _Stencil:
+        """Across the map, then the levels, then time."""
         at = {coord.role: coord for coord in self.grid.coords.values()}
         if source.grid.scattered():
             stencil = _nearest_cells(source.grid, at["lat"].values, at["lon"].values)
@@ -157,7 +155,7 @@ class Places:
 def _require_one_level(observed: Cut, places: Grid) -> None:
     """A station's own altitude does no harm, but a profile cannot be set against runs of one level."""
     found = observed.used("vertical")
-    if found and found[1].dims == pairing.horizontal(observed.grid):
+    if found and found[1].dims == observed.grid.horizontal:
         where = np.column_stack([c.values for c in places.coords.values() if c.role in ("lat", "lon")])
         if len(np.unique(np.column_stack([where, found[1].values]), axis=0)) > len(np.unique(where, axis=0)):
             raise NroyError(
@@ -170,7 +168,7 @@ def _nearest_cells(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> _Stencil:
     """On a curvilinear or unstructured grid. A place is outside if that cell has four neighbours nearer."""
     from scipy.spatial import KDTree  # slow to import, and seldom needed
 
-    centres, dims = pairing.unit_vectors(grid), pairing.horizontal(grid)
+    centres, dims = pairing.unit_vectors(grid), grid.horizontal
     if len(dims) > 2:
         raise NroyError("the grid moves with time, so it cannot be sampled. Put it on a fixed grid first.")
     known, places = np.isfinite(centres).all(-1), geometry.on_sphere(lat, lon)

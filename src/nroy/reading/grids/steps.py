@@ -1,26 +1,23 @@
 """The time steps of one or several files: when each is, how long it lasts, and which are to be left out."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import timedelta
 from functools import cached_property
 from typing import Any
 
-import cftime
 import numpy as np
 
 from nroy.errors import NroyError, listing
-from nroy.findings import Finding
 from nroy.grid import Coordinate
 from nroy.reading.grids import times
 from nroy.reading.grids.coordinates import role_by_name
 from nroy.reading.grids.datasets import text_attribute
 from nroy.reading.grids.file_variable import Part
 from nroy.reading.grids.remarks import Remarks
+from nroy.reading.grids.times import YEAR
 
 LONG = 45  # days, halfway between one month and two: a step that lasts longer belongs to several
-YEAR = 359  # days: the shortest calendar has 360
 
 
 @dataclass(frozen=True)
@@ -80,10 +77,7 @@ class Steps:
     @property
     def parts(self) -> int:
         """How many parts of a stamp name a step: 1 for a year, 2 a month, 3 a day, 5 less; else 0."""
-        days = self.length
-        if YEAR <= days < 367:
-            return 1
-        return 0 if days >= LONG or not days else 2 if days >= 27.5 else 3 if days >= 0.999 else 5
+        return times.parts_for(self.length) if 0 < self.length < LONG or YEAR <= self.length < 367 else 0
 
     def named(self, rows: np.ndarray) -> str:
         """These steps, for a message."""
@@ -94,12 +88,6 @@ class Steps:
 
 def join_steps(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
     """The steps of all the parts in order of time, without those that would count twice."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", cftime.CFWarning)  # about the year 0 of climatologies
-        return _joined(parts, name, remarks)
-
-
-def _joined(parts: Sequence[Part], name: str, remarks: Remarks) -> Steps:
     steps = _concatenated(parts, name)
     dim = steps.time.dims[0]
     if steps.time.climatology and _is_series(steps, text_attribute(parts[0].variable, "cell_methods")):
@@ -279,10 +267,7 @@ def _without_odd_steps(steps: Steps, parts: Sequence[Part], remarks: Remarks) ->
         text = f"the time step at {steps.named(again)} is repeated; the last copy is used."
         if steps.bounds is None:
             remarks.warn(
-                Finding(
-                    "odd_time_steps",
-                    f"{text} That is right after a restart, but not if one is a longer mean.",
-                )
+                "odd_time_steps", f"{text} That is right after a restart, but not if one is a longer mean."
             )
         else:
             remarks.note(text)
@@ -295,10 +280,8 @@ def _without_odd_steps(steps: Steps, parts: Sequence[Part], remarks: Remarks) ->
             raise _held_twice(parts, steps, odd, other)
     if len(covered) > max(1, len(steps.stored) / 3):
         remarks.warn(
-            Finding(
-                "odd_time_steps",
-                "the time bounds overlap, as those of running means do, so the stamps are used instead.",
-            )
+            "odd_time_steps",
+            "the time bounds overlap, as those of running means do, so the stamps are used instead.",
         )
         return replace(steps, time=replace(steps.time, values=steps.stamps), bounds=None)
     if covered:
@@ -331,10 +314,8 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     """Stamps are taken at their word, unless bounds were lost and the stamps clearly end months."""
     if len(steps.stamps) > 1 and np.isnan(steps.stamps).any():
         remarks.warn(
-            Finding(
-                "odd_time_steps",
-                "some time steps have no time, as when a run stops while writing. All steps count alike.",
-            )
+            "odd_time_steps",
+            "some time steps have no time, as when a run stops while writing. All steps count alike.",
         )
     if not (moments := steps.dates()):
         return steps
@@ -344,20 +325,16 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     from_february = on_firsts and stamps[0, 1] == 2 and stamps[-1, 1] == 1
     if monthly and len(gaps) > 3 and gaps.min() < 20:
         remarks.warn(
-            Finding(
-                "odd_time_steps",
-                "the steps are monthly but for a few, and have no bounds, so all count alike. Remove the odd"
-                " ones.",
-            )
+            "odd_time_steps",
+            "the steps are monthly but for a few, and have no bounds, so all count alike. Remove the odd"
+            " ones.",
         )
     if lost and from_february and times.is_linear(steps.time.units):
         remarks.warn(
-            Finding(
-                "time_bounds_absent",
-                f"the time bounds ({lost}) are absent. The stamps run from 1 February to 1 January, so each"
-                f" is taken to end its month. Keep {lost} with the variable, in a file or a Dataset, to be"
-                " sure.",
-            )
+            "time_bounds_absent",
+            f"the time bounds ({lost}) are absent. The stamps run from 1 February to 1 January, so each"
+            f" is taken to end its month. Keep {lost} with the variable, in a file or a Dataset, to be"
+            " sure.",
         )
         bounds = _month_bounds(steps, [times.rounded(moment) - timedelta(1) for moment in moments])
         return replace(steps, time=replace(steps.time, values=bounds.mean(1)), bounds=bounds)
@@ -365,18 +342,14 @@ def _without_bounds(steps: Steps, lost: str, remarks: Remarks) -> Steps:
     mid_day = len(gaps) and np.median(gaps) == 1 and np.all(stamps[:, 3] == 12)
     if lost and not (mid_month or mid_day):
         remarks.warn(
-            Finding(
-                "time_bounds_absent",
-                f"the time bounds ({lost}) are absent, so each stamp is taken at its word, though it may mark"
-                f" the end of its step. Keep {lost} with the variable, in a file or a Dataset.",
-            )
+            "time_bounds_absent",
+            f"the time bounds ({lost}) are absent, so each stamp is taken at its word, though it may mark"
+            f" the end of its step. Keep {lost} with the variable, in a file or a Dataset.",
         )
     elif from_february:
         remarks.warn(
-            Finding(
-                "time_bounds_absent",
-                "the steps run from 1 February to 1 January without bounds, and are taken at their word. If"
-                " each stamp ends its month, as CESM's do, add time bounds to the file.",
-            )
+            "time_bounds_absent",
+            "the steps run from 1 February to 1 January without bounds, and are taken at their word. If"
+            " each stamp ends its month, as CESM's do, add time bounds to the file.",
         )
     return steps

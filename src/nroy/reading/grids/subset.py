@@ -10,7 +10,6 @@ import xarray as xr
 
 from nroy import geometry
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.grid import Axes, Axis, Coordinate, Grid
 from nroy.reading.grids import periods, selection
 from nroy.reading.grids.averages import (
@@ -27,9 +26,12 @@ from nroy.reading.grids.averages import (
 from nroy.reading.grids.coordinates import level_in_units_of, lookup, no_coordinate, role_by_name
 from nroy.reading.grids.pairing import labels_along, positions
 from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.steps import YEAR
-from nroy.reading.grids.times import YEARS, stamps
+from nroy.reading.grids.times import YEAR, YEARS, stamps
 from nroy.reading.grids.variables import Source
+
+
+class SelectError(NroyError):
+    """A selector does not fit the file."""
 
 
 @dataclass(frozen=True)
@@ -89,7 +91,7 @@ class Cut:
                 if selector is not None:
                     self._select(key, selector, own=key in request.own)
             except NroyError as error:
-                raise NroyError(f"select: {error}") from None
+                raise SelectError(f"select: {error}") from None
         # ERA5 holds final and preliminary data along expver, each step in one of them.
         self.merged = "expver" if len(self.index.get("expver", ())) > 1 else None
         if self.merged and "expver" in self.axes:
@@ -258,7 +260,7 @@ class Cut:
                 found.append("year")
         over = {dim for name in found for dim in (grid.coords[name].dims if name in grid.coords else (name,))}
         roles = {grid.coords[name].role for name in found if name in grid.coords}
-        lat = grid.coords.get(grid.with_role("lat") or "")
+        lat = grid.coordinate("lat")
         if (
             len(roles & {"lat", "lon"}) == 1
             and lat
@@ -309,7 +311,7 @@ class Subset:
             self._as_anomalies(request)
         if any(dim.lower() in MESH_DIMS for dim in self.over) and not space_weights(source, self.over):
             text = "the cells' areas are not in the file, so all count alike. Add a variable `area`."
-            self.remarks.warn(Finding("areas_absent", text))
+            self.remarks.warn("areas_absent", text)
         # Of the last mean over time: cells that lacked some steps, and steps that lacked all cells.
         self.gaps = self.empty_steps = 0
 
@@ -423,7 +425,7 @@ class Subset:
                         "the values are anomalies already, and do not reach the base period, so they are"
                         " used as they are. Choose a period that both sides have, or say `anomaly: already`."
                     )
-                    self.remarks.warn(Finding("unlike_period", text))
+                    self.remarks.warn("unlike_period", text)
                 elif self.steps > 1 or not (self.quantity.anomaly or request.observed):
                     raise NroyError(
                         f"anomaly: {str(error).removeprefix('select: ')} If it holds anomalies already, say"
@@ -433,6 +435,7 @@ class Subset:
         self.quantity = replace(self.quantity, difference=True, anomaly=True)
 
     def _base_period(self, request: Request, period: dict[str, Any]) -> "Subset":
+        """The same cells and months, in those years."""
         steps = self.source.steps
         if steps is None or len(steps.stored) < 2 or not periods.dated(steps):
             raise NroyError("it has no series of dates to take a base period from.")
@@ -441,12 +444,12 @@ class Subset:
         own = {key: each for key, each in request.own.items() if key not in self.cut.years}
         asked = replace(request, own=own | period, average=[self.source.time or ""], anomaly=None, coarser=0)
         base = Subset(self.source, asked, self._run_dim)
-        if base.times and periods.share_of_years(base.times, *period.values()) < periods.MOST:
+        if base.times and periods.share_of_period(base.times, *period.values()) < periods.MOST:
             text = (
                 f"the base period of `anomaly` is covered only for {periods.span(base.times)}. Choose one"
                 " that both sides have."
             )
-            self.remarks.warn(Finding("unlike_period", text))
+            self.remarks.warn("unlike_period", text)
         return base
 
     def _tidied(self, block: xr.DataArray, steps: dict[str, np.ndarray]) -> xr.DataArray:

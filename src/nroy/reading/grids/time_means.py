@@ -12,17 +12,17 @@ import numpy as np
 import xarray as xr
 
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.reading.grids import periods, times
 from nroy.reading.grids.align import Alignment
 from nroy.reading.grids.averages import GROUP, STEP, Block, Sums, sum_steps
 from nroy.reading.grids.remarks import Remarks
-from nroy.reading.grids.steps import YEAR
 from nroy.reading.grids.subset import Subset
+from nroy.reading.grids.times import YEAR
 
 # The share of a mean's weight that may lie in other months. Calendars differ by under 0.01, and one month
 # that is lacking in three years moves 0.025.
 _UNLIKE = 0.02
+_ALIGN = "Set `align_time: true` for the field."
 
 
 def by_month(subset: Subset | None) -> bool:
@@ -86,7 +86,8 @@ class TimeMeans:
         if wanted is None and not self._monthly(subset):
             return move(subset.values(index))
         blocks = ((rows, move(block)) for rows, block in subset.blocks(index))
-        sums = sum_steps(blocks, subset.step_weights, self._groups(subset), 12, wanted)
+        groups = subset.months if self._monthly(subset) else np.zeros(subset.steps, int)
+        sums = sum_steps(blocks, subset.step_weights, groups, 12, wanted)
         subset.empty_steps = sums.empty_steps
         return self._mean(subset, sums)
 
@@ -98,14 +99,17 @@ class TimeMeans:
                 f"The observations lack some time steps at {observed.gaps:,} cells. Each is averaged over the"
                 " rest, and the runs over all of theirs. `align_time: true` averages both over the same."
             )
-            self._remarks.warn(Finding("observed_gaps", text))
+            self._remarks.warn("observed_gaps", text)
         if share_months(self._runs, observed):
             if observed.gaps:
                 ours = self._runs.sums(self._index, self._runs.months, 12).weight
                 theirs = move(observed.sums(index, observed.months, 12).weight)
             else:
-                ours, theirs = _month_weights(self._runs) * self._runs_have(), _month_weights(observed)
-            self._compare(ours, theirs, "Set `align_time: true` for the field.")
+                ours, theirs = (
+                    _month_weights(self._runs).where(self._runs_have(), 0),
+                    _month_weights(observed),
+                )
+            self._compare(ours, theirs)
         else:
             self.check_alone(observed)
         return values
@@ -114,9 +118,7 @@ class TimeMeans:
         """Against a side that is a mean already, or a number, the other should weigh its months evenly."""
         for subset, other in ((self._runs, observed), (observed, self._runs)):
             if subset and by_month(subset) and not _is_odd_span(subset, other):
-                self._compare(
-                    _month_weights(subset), _month_lengths(subset), "Set `align_time: true` for the field."
-                )
+                self._compare(_month_weights(subset), _month_lengths(subset))
 
     def align_alone(self) -> None:
         """Where no file is observed."""
@@ -135,14 +137,11 @@ class TimeMeans:
         blocks: Iterable[Block] = ((rows, move(block)) for rows, block in observed.blocks(index))
         if seen := _seen_within(runs, observed):
             self._seen, blocks = seen, seen.record(blocks)
-        sums = sum_steps(
-            blocks,
-            observed.step_weights,
-            observed.months if by_month(observed) else np.zeros(observed.steps, int),
-            12,
-        )
+        groups = observed.months if by_month(observed) else np.zeros(observed.steps, int)
+        sums = sum_steps(blocks, observed.step_weights, groups, 12)
+        observed.empty_steps = sums.empty_steps
         if shared:
-            self._weights = _month_lengths(runs) * (sums.weight > 0) * self._runs_have()
+            self._weights = _month_lengths(runs).where((sums.weight > 0) & self._runs_have(), 0)
             if sums.weight.any() and not self._weights.any():
                 raise NroyError(
                     "it has none of the months that the runs have. `select` months for the `observations`"
@@ -151,17 +150,13 @@ class TimeMeans:
             self._note_months(self._weights)
         else:
             self.align_alone()
-        if (
-            seen
-            and runs.times
-            and len(seen.keys) < len(set(times.keys(runs.times.dates() or [], seen.parts)))
-        ):
+        if seen and len(seen.keys) < len(set(times.keys(periods.dated(runs.times) or [], seen.parts))):
             self._remarks.note("The runs are averaged only over the dates that the observations have.")
         if by_month(observed) and not shared:
             lengths = _month_lengths(observed)
             self._compare(
                 lengths,
-                lengths * (sums.weight > 0),
+                lengths.where(sums.weight > 0, 0),
                 "Some months are not observed there, and the runs cannot be cut alike. Give the runs by"
                 " month.",
             )
@@ -170,9 +165,6 @@ class TimeMeans:
 
     def _monthly(self, subset: Subset) -> bool:
         return self._weights is not None and by_month(subset)
-
-    def _groups(self, subset: Subset) -> np.ndarray:
-        return subset.months if self._monthly(subset) else np.zeros(subset.steps, int)
 
     def _mean(self, subset: Subset, sums: Sums) -> xr.DataArray:
         if self._weights is None or not self._monthly(subset):
@@ -194,7 +186,8 @@ class TimeMeans:
                 "Time means are over the calendar months that both sides have in a cell, each counted once."
             )
 
-    def _compare(self, ours: xr.DataArray, theirs: xr.DataArray, fix: str) -> None:
+    def _compare(self, ours: xr.DataArray, theirs: xr.DataArray, fix: str = _ALIGN) -> None:
+        """One finding at most, if these weights of the months differ."""
         apart = _apart(ours, theirs)
         if apart.max() > _UNLIKE and not any(
             each.kind == "unlike_sampling" for each in self._remarks.warnings
@@ -204,7 +197,7 @@ class TimeMeans:
                 f"The time means of the runs and of the observations weigh the months differently{where}: up"
                 f" to {float(apart.max()):.0%} of the weight lies in other months. {fix}"
             )
-            self._remarks.warn(Finding("unlike_sampling", text))
+            self._remarks.warn("unlike_sampling", text)
 
 
 def _apart(ours: xr.DataArray, theirs: xr.DataArray) -> xr.DataArray:
@@ -239,9 +232,8 @@ def _is_odd_span(subset: Subset, other: Subset | None) -> bool:
     if not by_month(subset) or by_month(other):
         return False
     if other and other.times and other.steps == 1 and other.times.days is not None:
-        return (
-            not other.times.time.climatology and 0.04 < other.times.days[0] / 365.25 % 1 < 0.96
-        )  # half a month
+        whole_years = not 0.04 < other.times.days[0] / 365.25 % 1 < 0.96  # within half a month
+        return not (whole_years or other.times.time.climatology)
     return subset.cut.by_date
 
 

@@ -17,6 +17,7 @@ from nroy.grid import Coordinate
 _INITIALS = "JFMAMJJASOND"
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 YEARS = "calendar year"  # the units of a dimension that holds whole years
+YEAR = 359  # days: the shortest calendar has 360
 _CALENDARS = {  # spellings, in lower case and without separators
     "360_day": r"360(d|days?)?|thirtydaymonths|uniform30day",
     "noleap": r"365(d|days?)?|(gregorian)?noleap(years?)?",
@@ -80,6 +81,13 @@ def from_texts(texts: np.ndarray, calendar: str) -> Coordinate | None:
                 values = numbers(moments, units).reshape(texts.shape)
                 return Coordinate((), values, units, "time", each)
     return None
+
+
+def from_years(values: np.ndarray) -> Coordinate:
+    """Years such as 1990, or 1990.5 for its middle; or shorter steps as fractions of them."""
+    if np.all(values % 1 == values[0] % 1):
+        return Coordinate((), np.floor(values), YEARS, "time")
+    return Coordinate((), values, "years since 0000-01-01", "time", "360_day")
 
 
 def dates_of(values: np.ndarray, units: str, calendar: str) -> list[Any] | None:
@@ -172,8 +180,12 @@ def gaps(moments: list[Any]) -> np.ndarray:
 
 def resolution(moments: list[Any]) -> int:
     """How many leading parts of a stamp tell steps apart: 1 if yearly, 2 if monthly, 3 if daily, else 5."""
-    days = min(gaps(moments), default=0)
-    return 1 if days >= 359 else 2 if days >= 27.5 else 3 if days >= 0.999 else 5
+    return parts_for(min(gaps(moments), default=0))
+
+
+def parts_for(days: float) -> int:
+    """The same, for steps so far apart."""
+    return 1 if days >= YEAR else 2 if days >= 27.5 else 3 if days >= 0.999 else 5
 
 
 def labels(moments: list[Any], parts: int) -> np.ndarray:

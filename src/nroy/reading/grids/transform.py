@@ -1,18 +1,26 @@
 """The scale on which a field is matched: `transform` with its domain checked, and angles that wrap round."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from nroy.errors import NroyError
+from nroy.errors import NroyError, listing
 from nroy.grid import Grid
 from nroy.reading.grids.remarks import describe_cell
 
-_TRANSFORMS: dict[str, tuple[Callable[[np.ndarray], np.ndarray], str]] = {
-    "log10": (np.log10, "above 0"),
-    "log": (np.log, "above 0"),
-    "sqrt": (np.sqrt, "at least 0"),
-    "logit": (lambda x: np.log(x / (1 - x)), "between 0 and 1"),
+
+class Transform(NamedTuple):
+    function: Callable[[np.ndarray], np.ndarray]
+    domain: str
+    ends: tuple[float, float] = (0, np.inf)  # of the domain
+
+
+TRANSFORMS = {
+    "log10": Transform(np.log10, "above 0"),
+    "log": Transform(np.log, "above 0"),
+    "sqrt": Transform(np.sqrt, "at least 0"),
+    "logit": Transform(lambda x: np.log(x / (1 - x)), "between 0 and 1", (0, 1)),
 }
 # A share of the field's size. Packing into 16 bits is off by up to 8e-6 of the range, and arithmetic by less.
 _ROUND_OFF = 2e-5
@@ -30,9 +38,9 @@ def transform_rows(
 
     Returns how many were round-off below zero, beside the field's `size`, and count as 0 under a square root.
     """
-    function, domain = _TRANSFORMS[name]
+    function, domain, _ = TRANSFORMS[name]
     least = -_ROUND_OFF * (typical_size(values) if size is None else size) if name == "sqrt" else 0
-    count, first, rounded = 0, "", 0
+    count, first, rounded, spoilt = 0, "", 0, []
     for label, row in zip(rows, values, strict=True):
         slight = (row < 0) & (row >= least)
         row[slight] = 0
@@ -43,11 +51,15 @@ def transform_rows(
         if len(bad) and not count:
             first = f"{row[bad[0]]:g} in {label} at {describe_cell(grid, np.flatnonzero(mask)[bad[0]])}"
         count += len(bad)
+        if len(bad) == len(row):
+            spoilt.append(label)
         row[:] = new
     if count:
+        few = 0 < len(spoilt) < len(rows) / 2
+        failed = f" No value of {listing(spoilt, 20)} is: if they failed, `exclude` them." if few else ""
         raise NroyError(
             f"transform: {name} needs values {domain}, and {count:,} are not; the first is {first}. "
-            "Use another transform, or `select` cells where it holds."
+            f"Use another transform, or `select` cells where it holds.{failed}"
         )
     return rounded
 

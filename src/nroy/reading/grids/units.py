@@ -184,6 +184,7 @@ def _known(text: str) -> Unit | None:
 
 
 def _read(text: str, grouped: bool) -> _Reading:
+    """With `grouped`, all that follows a slash is the divisor."""
     if (temperature := _temperature(text)) is not None:
         return _Reading(temperature)
     substance = ""

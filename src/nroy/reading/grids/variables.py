@@ -1,27 +1,29 @@
 """A variable as a whole, joined along time or worked out from a formula, and read a few steps at a time."""
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+import cftime
 import numpy as np
 import xarray as xr
 
 from nroy.arithmetic import Expression
 from nroy.errors import NroyError
-from nroy.findings import Finding
 from nroy.grid import Grid
+from nroy.reading.grids import times
 from nroy.reading.grids.datasets import (
     InMemory,
     Location,
     decode,
-    drop_undeclared,
     fields_in,
     find_field,
     no_variable,
     open_dataset,
+    packing,
 )
 from nroy.reading.grids.file_variable import Part, open_part
 from nroy.reading.grids.observed_tables import open_table
@@ -29,6 +31,7 @@ from nroy.reading.grids.pairing import positions
 from nroy.reading.grids.quantities import Quantity, derived, formula_in
 from nroy.reading.grids.remarks import Remarks
 from nroy.reading.grids.steps import Steps, join_steps
+from nroy.reading.marks import drop_marks
 from nroy.reading.tables.sheets import is_table
 
 # What is read at a time. Both are judgements: 8 MB of doubles, and few enough steps for a matrix of weights.
@@ -101,6 +104,18 @@ def open_source(
     return _worked_out(formula, terms, units)
 
 
+def with_years_as_dates(source: Source) -> Source:
+    """Simple climate models, and some records, give their time as plain years."""
+    steps = source.steps
+    if not steps or not source.time or steps.time.units.lower() not in ("", "year", "years", "yr"):
+        return source
+    if not np.all((steps.time.values >= 1000) & (steps.time.values < 3000)):
+        return source
+    time = replace(times.from_years(steps.time.values), dims=steps.time.dims)
+    grid = replace(source.grid, coords=source.grid.coords | {source.time: time})
+    return replace(source, grid=grid, steps=replace(steps, time=time, bounds=None))
+
+
 def _worked_out(formula: Expression, terms: dict[str, Source], units: str | None) -> Source:
     """On the grid of the term with most values. Others may lack dimensions, as a mask lacks time."""
     name, main = max(terms.items(), key=lambda term: term[1].grid.size)
@@ -121,7 +136,7 @@ def _worked_out(formula: Expression, terms: dict[str, Source], units: str | None
                 )
     result = derived(formula, {key: term.quantity for key, term in terms.items()})
     if result.unit_doubt and not units:
-        main.remarks.warn(result.unit_doubt)
+        main.remarks.warn(result.unit_doubt.kind, result.unit_doubt.text)
     quantity = replace(result.quantity, units=units or result.quantity.units)
     return replace(main, quantity=quantity, read=partial(_read_formula, result.expression, terms, main))
 
@@ -139,6 +154,7 @@ def _read_formula(formula: Expression, terms: dict[str, Source], main: Source, i
 
 
 def _joined(parts: list[Part], units: str | None) -> Source:
+    """The files' parts of one variable, along time."""
     first, remarks, time_remarks = parts[0], Remarks(), Remarks()
     for part in parts:
         remarks.add(part.remarks)
@@ -147,28 +163,38 @@ def _joined(parts: list[Part], units: str | None) -> Source:
     grid, steps = first.grid, None
     if name := grid.with_role("time"):
         _require_one_grid(parts, name)
-        steps = join_steps(parts, name, time_remarks)
+        with warnings.catch_warnings(
+            action="ignore", category=cftime.CFWarning
+        ):  # about a climatology's year 0
+            steps = join_steps(parts, name, time_remarks)
         grid = _with_steps(grid, name, steps, len(parts))
     elif len(parts) > 1:
         raise NroyError(
             f"{first.path} and {parts[1].path} both hold it, with no time to join them along. Name one."
         )
-    return Source(
-        first,
-        grid,
-        steps,
-        first.quantity,
-        partial(_read_joined, parts, steps, remarks),
-        remarks,
-        time_remarks,
-    )
+    read = partial(_read_joined, parts, steps, remarks)
+    return Source(first, grid, steps, first.quantity, read, remarks, time_remarks)
 
 
 def _require_one_grid(parts: list[Part], time: str) -> None:
-    first = parts[0]
+    """Apart from time, files must share their sizes and coordinates."""
+
+    def fixed(grid: Grid) -> list[np.ndarray]:
+        rest = grid.without(set(grid.coords[time].dims))
+        return [
+            np.array(rest.shape),
+            *(c.values for c in rest.coords.values() if c.dims or c.role == "vertical"),
+        ]
+
+    def same(a: np.ndarray, b: np.ndarray) -> bool:
+        if a.shape == b.shape and a.dtype.kind == b.dtype.kind == "f":
+            return np.allclose(a, b, equal_nan=True)
+        return np.array_equal(a, b)
+
+    first, ours = parts[0], fixed(parts[0].grid)
     for part in parts[1:]:
         alike = part.grid.with_role("time") == time and part.grid.dims == first.grid.dims
-        if not alike or not _same(_apart_from_time(part.grid), _apart_from_time(first.grid)):
+        if not (alike and len(theirs := fixed(part.grid)) == len(ours) and all(map(same, ours, theirs))):
             raise NroyError(
                 f"{part.path} and {first.path} are on different grids. Narrow the pattern to one kind of"
                 " file."
@@ -191,6 +217,7 @@ def _with_steps(grid: Grid, name: str, steps: Steps, files: int) -> Grid:
 
 
 def _read_joined(parts: list[Part], steps: Steps | None, remarks: Remarks, index: Index) -> xr.DataArray:
+    """Each run of steps from the file that holds it."""
     if steps is None:
         return xr.DataArray(_read_part(parts[0], index, parts[0].quantity, remarks))
     (dim,) = steps.time.dims
@@ -215,39 +242,13 @@ def _read_part(part: Part, index: Index, quantity: Quantity, remarks: Remarks) -
     if scattered := {dim: each - each.min() for dim, each in rows.items() if np.any(np.diff(each) != 1)}:
         stored = xr.Variable(part.grid.dims, stored).isel(scattered).values
     values = decode(stored, part.variable.attrs)
-    is_metric = values.size == 1 and not any(
-        coord.role for coord in part.coords.values()
-    )  # judged by other runs
-    for mark in () if is_metric else drop_undeclared(values, part.variable.attrs):
+    # A lone number is set against the other runs' instead.
+    is_metric = values.size == 1 and not any(coord.role for coord in part.coords.values())
+    for mark in () if is_metric else drop_marks(values, *packing(part.variable.attrs)):
         text = (
             f"{mark} looks like a mark for a missing value, and is taken as one. Declare it in the file as"
             " _FillValue or missing_value, or in a table leave those cells empty."
         )
-        remarks.warn(Finding("undeclared_fill", text))
+        remarks.warn("undeclared_fill", text)
     scale, offset = part.quantity.to(quantity)
     return xr.Variable(part.grid.dims, values if (scale, offset) == (1, 0) else values * scale + offset)
-
-
-def _apart_from_time(grid: Grid) -> list[np.ndarray]:
-    """The sizes and coordinates that every file must share."""
-    along = grid.coords[grid.with_role("time") or ""].dims
-    sizes = [size for dim, size in zip(grid.dims, grid.shape, strict=True) if dim not in along]
-    return [
-        np.array(sizes),
-        *(
-            c.values
-            for c in grid.coords.values()
-            if (c.dims or c.role == "vertical") and not set(c.dims) & set(along)
-        ),
-    ]
-
-
-def _same(ours: list[np.ndarray], theirs: list[np.ndarray]) -> bool:
-    return len(ours) == len(theirs) and all(
-        a.shape == b.shape
-        and (
-            np.array_equal(a, b)
-            or (a.dtype.kind == b.dtype.kind == "f" and np.allclose(a, b, equal_nan=True))
-        )
-        for a, b in zip(ours, theirs, strict=True)
-    )

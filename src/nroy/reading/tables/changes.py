@@ -13,9 +13,7 @@ from nroy.reading.tables.designs import beyond_box, is_former, strays_in_words
 Settings = Sequence[Mapping[str, Value]]
 
 _FAR = 10  # spans of the box or of the other runs, beyond which a value is taken for a slip; a judgement
-_DEPARTURE = (
-    0.02  # of a derived parameter's spread: what tables of two decimals put between it and its formula
-)
+_DEPARTURE = 0.02  # of a derived parameter's spread: how far two decimals put it from its formula
 
 
 def former_inputs(settings: Settings, space: Space) -> tuple[Encoding, np.ndarray | None]:

@@ -315,16 +315,17 @@ def is_former(name: str, setting: Mapping[str, Value], space: Space) -> bool:
 
 
 def beyond_box(values: np.ndarray, space: Space) -> np.ndarray:
-    """Which of the (runs, d) values lie outside their range, unless as its end cut to the digits written."""
+    """Which of the (runs, d) values lie outside their range, unless as its end with fewer digits."""
     outside = space.outside(values)
     for i, j in np.argwhere(outside & ~space.discrete & np.isfinite(values)):
         end, value = min(max(values[i, j], space.lower[j]), space.upper[j]), values[i, j]
         near = abs(value - end) <= _ROUNDED * (end if space.log[j] else space.upper[j] - space.lower[j])
-        outside[i, j] = not (near and rounds_to(end, value))
+        outside[i, j] = not (near and (rounds_to(end, value) or np.float32(end) == np.float32(value)))
     return outside
 
 
 def strays_in_words(strays: np.ndarray, values: np.ndarray, space: Space, labels: Sequence[str]) -> str:
+    """The first few of the marked (runs, d) values, each with its range."""
     return listing(
         (
             f"{labels[i]} has {space.names[j]} = {values[i, j]:.10g}"
@@ -336,6 +337,7 @@ def strays_in_words(strays: np.ndarray, values: np.ndarray, space: Space, labels
 
 
 def _refuse(strays: np.ndarray, values: np.ndarray, space: Space, source: str, labels: list[str]) -> None:
+    """If any of the (runs, d) values is marked, with the fix that suits it."""
     if strays.any():
         cure = "Widen the ranges"
         if np.any(strays & space.log & (values <= 0)):

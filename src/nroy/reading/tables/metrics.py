@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 
 import numpy as np
 
@@ -9,13 +10,10 @@ from nroy.arithmetic import Expression
 from nroy.errors import NroyError
 from nroy.findings import Finding
 from nroy.reading.grids.quantities import Derived, Quantity, derived, formula_in
+from nroy.reading.marks import marked_runs
 from nroy.reading.tables.cells import as_number
 from nroy.reading.tables.designs import RUN_NAMES, run_key, with_run_ids
 from nroy.reading.tables.table import MissingColumn, Table, read_table
-
-# What programs commonly write for a missing value; 9.96921e36 is NetCDF's default fill.
-_MARKERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -9999.9, -99999.0, 9999.0, 99999.0)
-_HUGE_MARKERS = (1e20, 1e30, 1e36, 9.96921e36)  # of either sign
 
 
 @dataclass(frozen=True)
@@ -175,13 +173,8 @@ def listed_runs(path: str) -> list[str] | None:
 
 def _refuse_markers(name: str, by_run: dict[str, float], places: dict[str, str]) -> None:
     """A stand-in for "missing" such as -999, far from the other runs, would be emulated as a result."""
-    values = np.array(list(by_run.values()))
-    marked = np.isin(values, _MARKERS) | np.isclose(np.abs(values)[:, None], _HUGE_MARKERS, rtol=1e-5).any(1)
-    if marked.any() and len(others := values[~marked]) > 2:
-        far = marked & (np.abs(values - values.clip(others.min(), others.max())) > 2 * np.ptp(others))
-        if far.any():
-            run = list(by_run)[far.argmax()]
-            raise NroyError(
-                f"{places[run]}: {name} is {by_run[run]:g}, which looks like a mark for a"
-                " missing value. Empty the cells of runs that failed; if it is a result, add a digit to it."
-            )
+    for run in compress(by_run, marked_runs(np.array(list(by_run.values())))):
+        raise NroyError(
+            f"{places[run]}: {name} is {by_run[run]:g}, which looks like a mark for a missing value. Empty"
+            " the cells of runs that failed; if it is a result, add a digit to it."
+        )
