@@ -17,12 +17,14 @@ import xarray as xr
 import yaml
 
 from nroy.commands.export import in_template
+from nroy.stamps import digest
 from nroy.storage.basis_file import read_maps
 
 from common import ROOT, SHARED, print_table
 
 EXAMPLE = ROOT / "examples/plasim"
 CONFIG = yaml.safe_load((EXAMPLE / "config/config.yaml").read_text())
+DEFAULT = {name: each["default"] for name, each in CONFIG["parameters"].items()}
 DEFAULT_SEEDS, BEST_SEEDS = range(1001, 1009), range(2001, 2007)  # of the weather; no campaign sees them
 
 
@@ -45,49 +47,52 @@ def campaign(folder, seed):
     return folder / f"seed{seed}/default/wave{len(CONFIG['waves'])}"
 
 
-def real_rmse(folder, name, setting, seeds, wave):
-    """(runs, fields), for the runs that finish. The observations are on the model's grid in `wave`."""
-    directory, rows = folder / "trials" / name, []
+def trial_runs(folder, setting, seeds):
+    """The outputs of those that finish."""
+    directory = folder / "trials" / digest(setting)
     directory.mkdir(parents=True, exist_ok=True)
     for template in map(Path, CONFIG["simulator"]["templates"]):
         (directory / template.name).write_bytes(in_template(setting, folder / template))
-    observed = {field: read_maps(str(wave / field / "basis.nc")) for field in CONFIG["fields"]}
-    for seed in seeds:
-        output = directory / f"{seed}.nc"
+    outputs = {seed: directory / f"{seed}.nc" for seed in seeds}
+    for seed, output in outputs.items():
         if not output.exists():
             python(folder, "plasim.py", "run", directory, output, seed, check=False)
-        if output.exists():
-            run = xr.load_dataset(output)
-            misses = (
-                (run[key].values[maps.layout.mask] - maps.observations, maps)
-                for key, maps in observed.items()
-            )
-            rows.append([np.sqrt(maps.layout.area @ miss**2) for miss, maps in misses])
-    return np.array(rows)
+    return [xr.load_dataset(output) for output in outputs.values() if output.exists()]
+
+
+def real_rmse(runs, wave):
+    """(runs, fields). The observations are those that `wave` put on the model's grid."""
+    columns = []
+    for field in CONFIG["fields"]:
+        maps = read_maps(str(wave / field / "basis.nc"))
+        misses = np.array([run[field].values[maps.layout.mask] - maps.observations for run in runs])
+        columns.append(np.sqrt(misses**2 @ maps.layout.area))
+    return np.transpose(columns)
 
 
 def main(folder, seeds):
     prepare(folder)
-    usual, rows, by_field = {key: each["default"] for key, each in CONFIG["parameters"].items()}, [], []
+    rows, by_field = [], []
     for seed in seeds:
         wave = campaign(folder, seed)
-        best = json.loads((wave / "summary.json").read_text())["best"]
-        default = real_rmse(folder, "default", usual, DEFAULT_SEEDS, wave)
-        tuned = real_rmse(folder, f"best{seed}", best["parameters"], BEST_SEEDS, wave)
-        expected = np.array(
-            [best["fields"][key]["rmse"] / best["fields"][key]["default_rmse"] for key in CONFIG["fields"]]
-        )
+        summary = json.loads((wave / "summary.json").read_text())
+        best = summary["best"]
+        default = real_rmse(trial_runs(folder, DEFAULT, DEFAULT_SEEDS), wave)
+        tuned = real_rmse(trial_runs(folder, best["parameters"], BEST_SEEDS), wave)
+        forecasts = [best["fields"][key] for key in CONFIG["fields"]]
+        expected = np.array([each["rmse"] / each["default_rmse"] for each in forecasts]) - 1
+        real = tuned.mean(0) / default.mean(0) - 1
         ratios = [(runs / default.mean(0)).mean(1) for runs in (tuned, default)]
         error = np.sqrt(sum(each.var(ddof=1) / len(each) for each in ratios))
-        changes = f"{expected.mean() - 1:+.1%}", f"{ratios[0].mean() - 1:+.1%}", f"{error:.1%}"
+        changes = f"{expected.mean():+.1%}", f"{real.mean():+.1%}", f"{error:.1%}"
         rows.append([seed, *changes, len(BEST_SEEDS) - len(tuned), len(best["at_limit"])])
-        for key, forecast, real in zip(
-            CONFIG["fields"], expected, tuned.mean(0) / default.mean(0), strict=True
-        ):
-            by_field.append([seed, key, f"{forecast - 1:+.1%}", f"{real - 1:+.1%}"])
+        for key, *pair in zip(CONFIG["fields"], expected, real, strict=True):
+            about = summary["fields"][key]
+            shares = f"{about['variability']:.0%}", f"{about['skill']['r2']:.0%}"
+            by_field.append([seed, key, *(f"{each:+.1%}" for each in pair), *shares])
     header = "forecast change in RMSE", "real change"
     print_table(["seed", *header, "its standard error", "crashes", "parameters at a limit"], rows)
-    print_table(["seed", "field", *header], by_field)
+    print_table(["seed", "field", *header, "weather's share", "R2"], by_field)
 
 
 if __name__ == "__main__":
