@@ -26,7 +26,8 @@ _AT_LIMIT = 0.002  # of a parameter's range
 _CLEARLY = 0.99  # a ratio must fall to this share of another to be worth a word
 _AS_GOOD = 1.001  # times a forecast, since exact emulators leave no sd to allow for rounding
 _POOR_RANKING = 0.5
-_GOOD = 0.9  # the share of the wider draws that count as good settings
+_GOOD = 0.9  # the share of the draws that count as good settings
+_LEAST_CHANCE = 0.5  # that a good setting has of meeting every range, as a share of the best
 _LABELS = {
     "best": "Best overall",
     "by_rmse": "Best by RMSE",
@@ -192,15 +193,22 @@ def _extremes(
     predicted: Mapping[str, FittedMetric], ranking: Ranking, region: Region, draws: Draws
 ) -> list[front.Candidate]:
     """Good settings at both ends of each prediction. Under RMSE, any that beats the default is good."""
-    densities, default = ranking.log_density(draws.wider), ranking.space.default_point()
-    least = np.quantile(densities, 1 - _GOOD)
+    densities, default = ranking.log_density(draws.likely), ranking.space.default_point()
+    top, least, surest = (
+        densities.max(),
+        np.quantile(densities, 1 - _GOOD),
+        ranking.chance(draws.likely).max(),
+    )
     if ranking.by == "rmse" and default is not None:
         least = min(least, ranking.log_density(default[None])[0])
-    good, top = draws.wider[densities >= least], densities.max()
 
     def poorness(points: np.ndarray) -> np.ndarray:
-        return (top - ranking.log_density(points)) / max(top - least, 1e-9)
+        """Below 1 for a good setting."""
+        unlikely = (top - ranking.log_density(points)) / max(top - least, 1e-9)
+        return np.maximum(unlikely, (ranking.chance(points) - surest) / np.log(_LEAST_CHANCE))
 
+    poor = poorness(draws.likely)
+    good = draws.likely[poor <= max(1, poor.min())]
     ends: dict[front.Kind, int] = {"lowest": 1, "highest": -1}
     return [
         front.Candidate(kind, name, region.least(_at_most(metric, sign), good, poorness))

@@ -14,7 +14,7 @@ from nroy.maths.space import Space
 from nroy.maths.tuning.search import Aim, Function, Search
 
 _FLAT_SD = math.sqrt(1 / 12)  # of a parameter that is uniform over its range
-_NEGLIGIBLE = 0.05  # of a log likelihood; a judgement
+_NEGLIGIBLE = 0.01  # of a log likelihood; a judgement
 _SMALLEST_DOUBT = 1e-6  # of a ratio, so that exact emulators still give a density
 
 Searcher = Callable[[list[Function], np.ndarray, Function], Search]  # given terms, a pool and a pull

@@ -27,13 +27,13 @@ from nroy.maths.emulators.shared import (
 from nroy.maths.space import Encoding
 
 NUGGETS = np.logspace(-7, 4, 34)  # t_j / s_j, from all but exact to all but noise
-TIE = 0.7  # the sd of log inverse ranges about their mean; at 1.5, JULES's skill from 100 runs falls a third
+TIE = 0.55  # the sd of log inverse ranges about their mean; JULES's skill is lower at 0.3 and at 0.7
 MANY_RUNS = 250  # beyond it, a kernel for each fold is too dear
 _AMPLITUDE_SDS = (0.3, 0.5)  # of the logs of the signal's and the noise's; at 1, the races go worse
 _OUTPUTS_TO_TRUST = 10  # with fewer, amplitudes are held nearer to 1, or they follow single runs
-# Outputs for each run that shape the kernel and the turn. Later ones follow single runs: with all of them,
-# FAMOUS's skill falls by half.
-_LEADING = 0.25
+# Outputs, for each run, that shape the kernel; and that shape the turn and the widening. Later ones follow
+# single runs: with all of them, FAMOUS's skill falls by half.
+_SHAPING, _LEADING = 0.5, 0.25
 _STEPS = 40
 _LIMIT = 7.0  # on each unknown, which keeps a line search from overflowing
 
@@ -46,7 +46,7 @@ class Posterior:
 
     def __init__(self, inputs: np.ndarray, y: np.ndarray, linear: bool) -> None:
         self.d, self.linear = inputs.shape[1], linear
-        self.y = y[:, np.ptp(y, axis=0) > 0][:, : math.ceil(_LEADING * len(y))]
+        self.y = y[:, np.ptp(y, axis=0) > 0][:, : math.ceil(_SHAPING * len(y))]
         self.frame = Frame.of(inputs)
         self.placed, features = self.frame(inputs), self.frame.features(inputs)
         # From standard normals to weights, under which slopes and bowl each move a log amplitude by about 1.
