@@ -12,6 +12,15 @@ MAX_PARAMETERS = 200
 MAX_CELLS = 50_000_000
 MAX_SAMPLES = 10**12
 
+FOLDS = 8  # a judgement: each fold loses only an eighth of the runs, at nine times the cost of one fit
+FEWEST = 5  # runs in a fold, beyond the trend's terms, for its variance to be finite when one is left out
+
+
+def fewest_runs(parameters: int, linear: bool) -> int:
+    """Enough that every fold leaves its emulators some degrees of freedom."""
+    needed = FEWEST + parameters if linear else FEWEST
+    return next(n for n in range(needed, 2 * needed) if n - -(-n // FOLDS) >= needed)
+
 
 def memory_available() -> int:
     """Bytes that this process may use: the machine's, or less under a container or batch job."""

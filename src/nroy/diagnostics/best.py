@@ -271,7 +271,7 @@ def _listed(
             beats_default=to_beat is not None and all(rmse[each] < to_beat[each] for each in rmse),
             row=row + 1,
         )
-        if name in predicted:
+        if name and name in predicted:
             candidate["prediction"] = float(predicted[name].median(points[row][None])[0])
         listed.append(candidate)
     return points, listed

@@ -17,7 +17,6 @@ from nroy.storage.designs import hand_out
 from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 from nroy.storage.netcdf import read_record
-from nroy.storage.waves import read_campaign
 
 EXHAUSTED = "every other setting in NROY space has been run"
 
@@ -46,6 +45,8 @@ def choose_runs(job: DesignJob, validation: int = 0) -> np.ndarray:
     if not len(uniform):
         return uniform
     if len(distinct(uniform)) < 4 * runs and not space.discrete.all():
+        from nroy.storage.waves import read_campaign  # it loads Numba, and is seldom needed
+
         score = read_campaign([*folder.earlier, folder]).score
         uniform = space.snap(spread_from(score, uniform, 8 * runs, summary["seed"]))
     ground = Ground(

@@ -163,6 +163,6 @@ def _findings(field: FieldState, about: FieldSummary, criterion: Criterion) -> l
     if field.range:
         warnings += range_warnings(field.range)
     elif about["terminal"]:
-        about["advice"] = terminal_advice(field, about, criterion.level)
-        warnings.append(Finding("terminal_case", about["advice"]["text"]))
+        about["advice"] = advice = terminal_advice(field, about, criterion.level)
+        warnings.append(Finding("terminal_case", advice["text"]))
     return warnings

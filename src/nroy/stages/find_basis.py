@@ -14,11 +14,11 @@ from nroy.config.fields import Extraction
 from nroy.diagnostics.skill import Weather, measure_weather
 from nroy.errors import NroyError
 from nroy.findings import Finding
+from nroy.limits import fewest_runs
 from nroy.maths.basis.vectors import Basis, BasisSettings, choose_basis, svd_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.learning import VECTORS, Discrepancy, Variability
 from nroy.maths.covariance.solvers import solver_for
-from nroy.maths.emulators.folds import fewest_runs
 from nroy.maths.space import Encoding
 from nroy.reading.errors.covariance import build_covariance
 from nroy.reading.errors.learnt import (
@@ -241,7 +241,9 @@ def _with_vector_count(
         return replace(settings, vectors=kept.q)
     if learns:  # the runs hold no bias, so they cannot say how many vectors suit one; allow four runs each
         return replace(settings, vectors=min(VECTORS, max(len(rows) // 4, 2), svd_basis(whitened).q))
-    from nroy.maths.emulators.selection import with_vectors
+    if whitened.cells == 1:
+        return replace(settings, vectors=1)
+    from nroy.maths.emulators.selection import with_vectors  # Numba takes longer to load than the rest
 
     encoding = Encoding.from_dict(data.details.get("encoding", {}))
     return with_vectors(settings, whitened, data.inputs[rows], encoding)

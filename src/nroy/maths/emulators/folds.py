@@ -9,15 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from nroy.errors import NroyError
+from nroy.limits import FEWEST, FOLDS
 from nroy.maths.basis.vectors import Basis, BasisSettings, candidate_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.emulators.shared import SharedEmulators
 
 Processes = Emulators | SharedEmulators  # the kinds that nroy fits and stores itself
-
-FOLDS = 8  # a judgement: each fold loses only an eighth of the runs, at nine times the cost of one fit
-_FEWEST = 5  # runs in a fold, beyond the trend's terms, for its variance to be finite when one is left out
 
 
 class Emulator(Protocol):
@@ -81,18 +79,12 @@ class Fit:
         return [copy(fold.emulators).predict_full(self.emulators.x[fold.held]) for fold in self.folds]
 
 
-def fewest_runs(parameters: int, linear: bool) -> int:
-    """Enough that every fold leaves its emulators some degrees of freedom."""
-    needed = _FEWEST + parameters if linear else _FEWEST
-    return next(n for n in range(needed, 2 * needed) if n - -(-n // FOLDS) >= needed)
-
-
 def held_rows(x: np.ndarray, seed: int) -> list[np.ndarray]:
     """What each fold holds out. Replicates go together, or each would predict its twin."""
     _, first, setting = np.unique(x.round(12), axis=0, return_index=True, return_inverse=True)
-    if len(first) < len(x) and len(first) <= _FEWEST:
+    if len(first) < len(x) and len(first) <= FEWEST:
         raise NroyError(
-            f"the {len(x)} runs have only {len(first)} different settings, and at least {_FEWEST + 1} are"
+            f"the {len(x)} runs have only {len(first)} different settings, and at least {FEWEST + 1} are"
             " needed. Add runs at other settings."
         )
     groups = [np.flatnonzero(setting == setting[row]) for row in np.sort(first)]

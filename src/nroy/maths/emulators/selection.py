@@ -7,12 +7,14 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
+from nroy.limits import FOLDS, fewest_runs
 from nroy.maths.basis.vectors import Basis, BasisSettings, svd_basis
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.emulators.folds import FOLDS, Fit, fewest_runs, fit_field, split_runs
+from nroy.maths.emulators.folds import Fit, fit_field, split_runs
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.emulators.gp_fit import MANY_RUNS, fit_emulators, updated
 from nroy.maths.emulators.shared_fit import fit_shared_field
@@ -131,7 +133,7 @@ def fit_chosen(
     wanted: EmulatorSettings,
     encoding: Encoding,
     seed: int = 0,
-    mapper: Callable[..., Iterable[Emulators]] = map,
+    mapper: Callable[..., Iterable[Any]] = map,
 ) -> Fit:
     """Each fold chooses its own mean, so that the bound pays for the choice."""
     if wanted.covariance == "shared":
@@ -167,6 +169,7 @@ def fit_chosen(
     shared, total = fitted(True), float(y.var(0).sum())
     # A correlation for each vector is dear, so it goes to the folds only if leaving one out favours it. That
     # flatters it, since its many lengths have seen the run.
+    assert isinstance(shared.emulators, Emulators)
     own = updated(replace(shared.emulators, joint=False), x, y)
     flattery = _FLATTERY * (q - 1) * min(inputs.shape[1] + 1, 10)
     if _gains(own, total).sum() - flattery < _gains(replace(shared.emulators), total).sum():
