@@ -57,6 +57,7 @@ class FoldScores(TypedDict):
 
     skill: float
     error_per_cell: float
+    vectors: int  # the leading ones, over which the next two are pooled
     coverage: float
     standardised_rms: float
 

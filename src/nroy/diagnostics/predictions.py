@@ -15,6 +15,7 @@ from nroy.storage.folders import WaveFolder
 _POINTS = 10_000
 _DRAWS = 50_000
 _BINS = 40
+_BEYOND = 3  # runs' worth of draws that may lie outside the runs' range, where two are expected
 
 
 class Spread(TypedDict):
@@ -83,11 +84,24 @@ def _earliest(folder: WaveFolder, name: str, own: FittedMetric) -> FittedMetric:
 
 
 def _draws(fitted: FittedMetric, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """What runs at these points might give, under the errors that the folds showed."""
-    metric = fitted.calibrated()[0]
-    centre, scale = metric.warped(*fitted.matcher.predict(points))
-    errors = rng.standard_t(metric.freedom, (_DRAWS // len(points), len(points)))
-    return metric.warp.inverse(centre + scale * errors).ravel()
+    """What runs at these points might give, under the errors that the folds showed.
+
+    Symmetric errors spill over a heap or a ceiling. Where draws for the held-out runs show that, all draws
+    are moved by the map that takes those draws' quantiles to the runs'. Beyond its ends it only shifts them.
+    """
+    metric, runs = fitted.calibrated()
+
+    def drawn(mean: np.ndarray, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        centre, scale = metric.warped(mean, variance)
+        return (centre + scale * rng.standard_t(metric.freedom, (_DRAWS // len(mean), len(mean)))).ravel()
+
+    draws = drawn(*fitted.matcher.predict(points), rng)
+    tried = drawn(runs.mean, runs.variance, np.random.default_rng(0))
+    real = np.sort(metric.origin + metric.slope * runs.actual[:, 0])
+    if np.mean((tried < real[0]) | (tried > real[-1])) > _BEYOND / len(real):
+        quantiles = np.quantile(tried, (np.arange(len(real)) + 0.5) / len(real))
+        draws += np.interp(draws, quantiles, real - quantiles)
+    return metric.warp.inverse(draws).clip(*fitted.limits)
 
 
 def _spread(values: np.ndarray) -> Spread:

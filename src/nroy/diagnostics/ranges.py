@@ -55,10 +55,23 @@ class FittedMetric:
         return FieldMatcher(self.fit.emulators, projection.target, projection.noise, projection.error)
 
     @cached_property
+    def limits(self) -> tuple[float, float]:
+        """Of any prediction: it has no sign that no run has. A run at zero may be rounded past it."""
+        maps = self.maps
+        runs = maps.warp.inverse(maps.mean + self.fit.emulators.y @ maps.vectors)
+        slack = 1e-9 * np.ptp(runs)
+        return -math.inf if runs.min() < -slack else 0.0, math.inf if runs.max() > slack else 0.0
+
+    @cached_property
     def median(self) -> Callable[[np.ndarray], np.ndarray]:
         """Its prediction at points of the unit cube, in its own units."""
         maps, matcher = self.maps, self.matcher
-        return lambda points: maps.warp.inverse(maps.mean + matcher.predict(points)[0] @ maps.vectors)[:, 0]
+
+        def at(points: np.ndarray) -> np.ndarray:
+            warped = maps.mean + matcher.predict(points)[0] @ maps.vectors
+            return maps.warp.inverse(warped[:, 0]).clip(*self.limits)
+
+        return at
 
     def calibrated(self) -> tuple[Metric, HeldOut]:
         """The metric with the law of its emulator's errors, and the held-out runs that showed it."""

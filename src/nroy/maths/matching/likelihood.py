@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
+import scipy
 
 from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.emulators.folds import Fit
+from nroy.maths.emulators.folds import Fit, covariance_of
 from nroy.maths.matching.bounds import LikelihoodBound, score_unit
 from nroy.maths.matching.calibration import calibrated_bound, lomax_excess
 from nroy.maths.matching.density import LONG_TAILED, Density, Mixture, is_diagonal
@@ -27,6 +28,7 @@ TAIL = 0.3  # the share of scores taken to follow an exponential tail
 PRIOR_RUNS = 40  # how many runs of that tail its usual scale is worth
 FEW_RUNS = 15  # fewer cannot show a tail
 GATE_SHARE = 0.1  # of the chance of a mistake
+_CROWD, _NEAR = 0.25, 0.01  # runs crowd if this share has a neighbour as near as that share of the pool has
 # Bias along the basis cannot be told from a change of parameters, so its size is unknown however well the
 # rest is learnt. Real biases lie mostly along the leading vectors, so large scales weigh most.
 # benchmarks/twins.py tests the scales and their weights.
@@ -42,9 +44,10 @@ class HeldOutScores:
     scores: np.ndarray  # (draws, runs)
     fold: np.ndarray  # (runs,)
     usual_scale: float  # of the tail
-    too_few: bool = False  # whether they cannot stand for the space that is judged
+    tail: float = TAIL
+    doubted: bool = False  # whether they cannot stand for the space that is judged
 
-    def standing(self, x: np.ndarray, inside: np.ndarray) -> Self:
+    def standing(self, x: np.ndarray, inside: np.ndarray, crowded: bool = False) -> Self:
         """Only the runs, at x, that lie `inside` the space that is judged, and one for each setting.
 
         A run far from the pool has a very negative S, and would drag the threshold down.
@@ -52,12 +55,12 @@ class HeldOutScores:
         first = np.isin(range(len(x)), np.unique(x, axis=0, return_index=True)[1])
         too_few = bool(not inside.all() and np.sum(first & inside) < FEW_RUNS)
         used = first if too_few else first & inside
-        return replace(self, scores=self.scores[:, used], fold=self.fold[used], too_few=too_few)
+        return replace(self, scores=self.scores[:, used], fold=self.fold[used], doubted=too_few or crowded)
 
     def threshold(self, level: float, without: int = -1) -> float:
-        """With too few runs it is at least Markov's, for a mean that the Gaussian estimate doubles."""
+        """If the runs are doubted it is at least Markov's, for a mean that the Gaussian estimate doubles."""
         seen = self._quantile(level, without)
-        return max(seen, math.log(2 / (1 - level))) if self.too_few else seen
+        return max(seen, math.log(2 / (1 - level))) if self.doubted else seen
 
     def _quantile(self, level: float, without: int) -> float:
         """The value that a new run's S stays under with probability `level`.
@@ -66,19 +69,36 @@ class HeldOutScores:
         drawn towards its usual value, and no one run counts for much. Two runs that disagree overrule that.
         """
         scores = self.scores[:, self.fold != without]
-        start, least = np.quantile(scores, [1 - TAIL, max(0.0, level - 1.5 / scores.shape[1])])
+        start, least = np.quantile(scores, [1 - self.tail, max(0.0, level - 1.5 / scores.shape[1])])
         above = scores > start
-        if level < 1 - TAIL or not above.any():
+        if level < 1 - self.tail or not above.any():
             return float(np.quantile(scores, level))
         runs = above.sum() ** 2 / np.sum(above.sum(0) ** 2)  # in effect
         seen = np.minimum(scores[above] - start, 4 * self.usual_scale).mean()
         scale = (runs * seen + PRIOR_RUNS * self.usual_scale) / (runs + PRIOR_RUNS)
-        return float(max(least, start + lomax_excess(scale, runs + PRIOR_RUNS, (1 - level) / TAIL)))
+        return float(max(least, start + lomax_excess(scale, runs + PRIOR_RUNS, (1 - level) / self.tail)))
 
     def wrongly_ruled_out(self, level: float) -> float:
         """Each fold is judged by a threshold from the others, or the rate would be right by construction."""
         others = np.array([self.threshold(level, without=k) for k in range(self.fold.max() + 1)])
         return float(np.mean(self.scores >= others[self.fold]))
+
+
+def is_crowded(fit: Fit, inside: np.ndarray, pool: np.ndarray) -> bool:
+    """Whether the runs `inside` the pool's space lie much nearer to other runs than its points do.
+
+    A held-out run in a crowd is easy to predict, so it flatters the emulators. Only emulators that share a
+    kernel are asked, since the older kinds keep their thresholds.
+    """
+    if covariance_of(fit.emulators) != "shared" or not inside.any():
+        return False
+    x, first = np.unique(fit.emulators.x[:, : pool.shape[1]], axis=0, return_index=True)
+    spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(pool, rowvar=False, bias=True)))
+    whiten = axes / np.sqrt(np.maximum(spreads, np.finfo(float).tiny ** 0.5))
+    runs, points = (x - pool[0]) @ whiten, (pool - pool[0]) @ whiten
+    distances = scipy.spatial.distance.cdist
+    apart = np.sort(distances(runs[inside[first]], runs), axis=1)[:, 1]
+    return bool(np.sum(apart < np.quantile(distances(points, runs).min(1), _NEAR)) > _CROWD * len(apart))
 
 
 def log_mean(logs: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
@@ -160,7 +180,7 @@ def calibrated_likelihood(
     """
     held, own_level = np.concatenate([fold.held for fold in fit.folds]), with_share(level, share)
     trials = held_out_scores(field, whitened, fit, settings, pool, seed)
-    trials = trials.standing(fit.emulators.x[held], inside[held])
+    trials = trials.standing(fit.emulators.x[held], inside[held], is_crowded(fit, inside, pool[:POOL]))
     gate = calibrated_bound(whitened, fit, settings, with_share(level, GATE_SHARE), seed)
     threshold = trials.threshold(own_level) + rotation_allowance(whitened, fit, settings, level, seed)
     return replace(

@@ -152,10 +152,14 @@ class RangeBound(Metric):
         return score, self.deviance(np.array(self.observed), centre, scale)
 
     def deviance(self, observed: np.ndarray, centre: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """D as for any metric. A secant brings the emulator's error back to the metric's own units."""
-        value = self.warp.inverse(centre)
-        miss = (value - observed) / self.stated_sigma
-        variance = (scale / (self.stated_sigma * self.warp.slope_between(value, observed))) ** 2
+        """D as for any metric, with the emulator's error brought back to the metric's own units.
+
+        The secant says how far off the observation is, and the slope there how the density is spread.
+        """
+        value, sigma = self.warp.inverse(centre), self.stated_sigma
+        across = (scale / (sigma * self.warp.slope_between(value, observed))) ** 2
+        variance = (scale / (sigma * self.warp.slope(observed))) ** 2
+        miss = (value - observed) / sigma * np.sqrt((1 + variance) / (1 + across))
         _, deviance = _IN_SIGMAS.misfits(np.zeros(1), miss.reshape(1, -1), variance.reshape(1, -1))
         return deviance.reshape(miss.shape)
 

@@ -27,6 +27,7 @@ from nroy.maths.matching.likelihood import (
     POOL,
     HeldOutScores,
     gaussian_log_mean,
+    is_crowded,
     log_densities,
     log_mean,
     rotation_allowance,
@@ -37,9 +38,12 @@ from nroy.maths.matching.matchers import FieldMatcher
 from nroy.maths.matching.ranges import RangeBound, fold_scale
 from nroy.maths.matching.validation import trials_of
 
-# Both were chosen on the first seeds of benchmarks/together.py, and are tested on its later ones.
-SHARED = 0.2  # the correlation between fields' stated errors that the threshold allows for
+# These were chosen on the first seeds of benchmarks/together.py, and are tested on its later ones.
+SHARED = 0.15  # the correlation between fields' stated errors that the threshold allows for
 SHARED_BIAS = 0.13  # and between learnt ones
+# A sum has more directions than one field, so its tail turns exponential later, and is steeper by then.
+_TAIL = 0.1
+_STEEPER = 0.75  # on the usual scale, which then is within a seventh of chi-squared's for 2 to 8 directions
 # Judgements. Independent observations of one quantity come as close as this about one time in nine.
 _SAME_RUNS = 0.01  # the most of a repeat's variance that its original may leave unexplained
 _SAME_OBSERVATIONS = 0.2  # and the most, in sigmas, by which it may miss the repeat's observations
@@ -63,9 +67,8 @@ def find_repeats(fields: Mapping[str, Evidence]) -> dict[str, str]:
     Runs that agree are not enough: two observations of related outputs are two pieces of evidence.
     """
     values = {name: _in_sigmas(field) for name, field in fields.items()}
-    spread = {
-        name: float(f"{runs.var(0).sum():.3g}") for name, (runs, _) in values.items()
-    }  # ties keep order
+    # Rounded, so that ties keep the fields' order.
+    spread = {name: float(f"{runs.var(0).sum():.3g}") for name, (runs, _) in values.items()}
     repeats: dict[str, str] = {}
     distinct: list[str] = []
     for name in sorted(fields, key=lambda name: -spread[name]):
@@ -199,7 +202,7 @@ class Observed:
 
     def usual_scale(self, names: Sequence[str]) -> float:
         """Of the tail of S, for those of these fields whose errors are stated."""
-        return self._product.usual_scale(self.counted(names), self._parameters)
+        return max(1.0, _STEEPER * self._product.usual_scale(self.counted(names), self._parameters))
 
     def rule(self, names: Sequence[str], threshold: float) -> Together:
         """Learnt fields are averaged as the stated ones weigh the pool, which keeps Markov's bound."""
@@ -367,10 +370,11 @@ def rules_for(
             for field in stated
         ]
     )
+    crowded = any(is_crowded(field.fit, field.inside, pool[:POOL]) for field in stated)
     for k, own, group in zip(tried, scores, counted, strict=True):
         mixed = group.sum() < len(groups[k])
-        trials = HeldOutScores(own + learnt if mixed else own, folds, observed.usual_scale(groups[k]))
-        trials = trials.standing(runs.x, runs.inside)
+        trials = HeldOutScores(own + learnt if mixed else own, folds, observed.usual_scale(groups[k]), _TAIL)
+        trials = trials.standing(runs.x, runs.inside, crowded)
         rules[k] = replace(
             rules[k],
             threshold=trials.threshold(level) + float(group @ allowances),

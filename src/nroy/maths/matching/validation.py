@@ -8,9 +8,10 @@ import numpy as np
 
 from nroy.maths.basis.vectors import Basis
 from nroy.maths.basis.whitened import Whitened
-from nroy.maths.emulators.folds import Fit, Fold
+from nroy.maths.emulators.folds import Fit, Fold, covariance_of
 
 NORMAL_95 = 1.959964
+_LEADING = 0.99  # of the variance. A judgement: the many vectors that hold the rest would outvote these
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,7 @@ class Scores(Calibration):
 class CrossValidation(Calibration):
     skill: float
     error_per_cell: float
+    vectors: int  # the leading ones, over which the calibration is pooled
 
 
 def standardised(truth: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -79,14 +81,19 @@ def field_errors(whitened: Whitened, basis: Basis, mean: np.ndarray, fields: np.
 def cross_validation(whitened: Whitened, fit: Fit) -> CrossValidation:
     """Over the folds, where basis and hyperparameters were refitted: stricter than leave-one-out."""
     errors, norms, missed, total = [], [], 0.0, 0.0
+    leading = None
+    if covariance_of(fit.emulators) == "shared":
+        leading = min(int(np.searchsorted(fit.basis.explained, _LEADING)) + 1, fit.basis.q)
     for trial in trials_of(whitened, fit):
         part, basis = trial.whitened, trial.fold.basis
         truth = basis.coefficients(part, part.validation)
-        errors.append(standardised(truth, trial.mean, trial.covariance.diagonal(axis1=1, axis2=2)).ravel())
+        variance = trial.covariance.diagonal(axis1=1, axis2=2)
+        errors.append(standardised(truth, trial.mean, variance)[:, :leading].ravel())
         norms.append(field_errors(part, basis, trial.mean, part.validation))
         missed, total = missed + np.sum((truth - trial.mean) ** 2), total + np.sum(truth**2)
     return {
         "skill": 1 - missed / total if total else 0.0,
         "error_per_cell": float(np.median(np.concatenate(norms))),
+        "vectors": leading or fit.basis.q,
         **calibration_of(np.concatenate(errors)),
     }
