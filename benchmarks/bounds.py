@@ -1,10 +1,11 @@
-"""How often each edition keeps the truth, and how much space it leaves: the tables of docs/bounds.md.
+"""How often each edition keeps the truth, and how much space it leaves: a table of docs/bounds.md.
 
 Train on 62 runs; take each other run plus noise drawn from W as the observations; see whether its own
 parameters stay in NROY space. The default splits and seasons played no part in the choice of the method.
 """
 
 import argparse
+import sys
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 
@@ -19,8 +20,9 @@ from nroy.maths.basis.vectors import BasisSettings, candidate_basis, chi2_bound
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.covariance.terms import Covariance, Distance, KernelTerm
 from nroy.maths.emulators.selection import with_vectors
-from nroy.maths.matching.implausibility import coefficient_implausibility
-from nroy.maths.matching.likelihood import POOL, scores_at
+from nroy.maths.matching.likelihood import GATE_SHARE, POOL, scores_at
+from nroy.maths.matching.matchers import WaveMatcher
+from nroy.maths.matching.together import Evidence, Observed, rules_for
 from nroy.maths.sampling.rejection import box_points
 from nroy.maths.space import Encoding
 from nroy.reading.configuration import make_config
@@ -32,15 +34,10 @@ from common import COORDS, SHARED, print_table, toy_ensemble
 
 ERRORS = {"tight": 0.3, "loose": 2.0, "correlated": 1.0}  # sigma, over the ensemble's typical spread
 LENGTHS = {"plev": 10000, "lat": 10, "lon": 15, "year": 10}
-SPLITS = {
-    "E3SM": 3,
-    "FAMOUS": 6,
-    "toy": 2,
-    "series": 3,
-    "blow-ups": 3,
-    "scalars": 2,
-}  # for each kind of error
-TRAINING, DRAWS, MAPPED = 62, 20, 24  # runs; noise draws a held-out run; runs whose space is measured
+DATA = ["E3SM", "FAMOUS", "toy", "series", "blow-ups", "scalars"]
+EDITIONS = (2, 3)
+THREE = "E3SM's three fields in one wave"
+TRAINING, DRAWS, MAPPED = 62, 10, 12  # runs; noise draws a held-out run; runs whose space is measured
 
 
 @dataclass(frozen=True)
@@ -110,43 +107,76 @@ def spanned(training, held, rng):
     return Whitened(runs, observed[0, 0], runs[:0], training @ training.T, held.shape[1]), observed
 
 
-def judge(edition, fields, x, whitened, truths, observed, points):
-    """Which truths and which points are kept: by this field alone, and as one of so many `fields`."""
-    config = defaults(edition)
-    field, pool = config.fields["f"], box_points(0, 0, POOL, x.shape[1])
-    settings = with_vectors(BasisSettings(**field.basis.model_dump()), whitened, x, Encoding())
-    reduced = Reduced(
-        whitened, candidate_basis(whitened, settings, "svd"), settings, np.arange(len(x)), x, x[:0]
-    )
-    fit, projection = fit_reduced(reduced, field.emulator, 0, Encoding()), reduced.projection()
-    targets, errors = projection.coefficients(observed), projection.errors(observed)
-    mean, variance = fit.emulators.predict(truths)
-    own = coefficient_implausibility(targets - mean, fit.emulators.full(variance), projection.noise)
-    textbook = {
-        "coefficient": np.mean(own < chi2_bound(fit.basis.q, config.matching.level)),
-        "field": np.mean(own + errors < chi2_bound(whitened.cells, config.matching.level)),
-        "vectors": fit.basis.q,
-    }
-    verdicts = []
-    for count in sorted({1, fields if edition == 2 else 1}):
-        criterion = Criterion.of(config.matching, count, 0, pool)
-        matcher = matcher_for(reduced, fit, criterion)
-        kept = own < matcher.bound.value
-        if matcher.bound.kind == "likelihood":
-            kept &= scores_at(matcher.uncorrelated, targets, truths, pool) < matcher.bound.threshold
-        anew = [observed_anew(matcher, targets[0, k], errors[0, k], pool) for k in range(MAPPED)]
-        assert all((each.score(truths[[k]])[0] < 1) == kept[0, k] for k, each in enumerate(anew))
-        verdicts.append((kept, np.array([each.score(points, 1.0) < 1 for each in anew])))
-    return verdicts[0], verdicts[-1], textbook
+class Trained:
+    """One field in one edition, and its coefficients for each draw of each held-out run."""
+
+    def __init__(self, edition, x, whitened, observed):
+        config = defaults(edition)
+        field, self.matching = config.fields["f"], config.matching
+        settings = with_vectors(BasisSettings(**field.basis.model_dump()), whitened, x, Encoding())
+        basis, rows = candidate_basis(whitened, settings, "svd"), np.arange(len(x))
+        self.reduced, self.pool = (
+            Reduced(whitened, basis, settings, rows, x, x[:0]),
+            box_points(0, 0, POOL, x.shape[1]),
+        )
+        self.fit, projection = (
+            fit_reduced(self.reduced, field.emulator, 0, Encoding()),
+            self.reduced.projection(),
+        )
+        self.targets, self.errors = projection.coefficients(observed), projection.errors(observed)
+
+    def criterion(self, fields=1):
+        return Criterion.of(self.matching, fields, 0, self.pool)
+
+    def anew(self, matcher, run):
+        """Against the first draw of a held-out run."""
+        return observed_anew(matcher, self.targets[0, run], self.errors[0, run], self.pool)
 
 
-def measured(kept, inside):
+def log_left(waves, points):
     """Where no point is kept, one is counted, which understates the smaller space's advantage."""
+    return np.mean([np.log(max(np.sum(wave.score(points, 1.0) < 1), 1) / len(points)) for wave in waves])
+
+
+def alone(field, truths, points):
+    """How often the edition's bound keeps the truth, and the paper's two bounds on the same emulators."""
+    matcher, level = matcher_for(field.reduced, field.fit, field.criterion()), field.matching.level
+    mean, covariance = field.fit.emulators.predict_full(truths)
+    misses = (field.targets - mean).transpose(1, 2, 0)
+    own = np.sum(misses * np.linalg.solve(covariance + matcher.noise, misses), axis=1).T
+    scores = scores_at(matcher.uncorrelated, field.targets, truths, field.pool)
+    kept = (own < matcher.bound.value) & (scores < matcher.bound.threshold)
+    anew = [field.anew(matcher, run) for run in range(MAPPED)]
+    assert all((each.score(truths[[k]])[0] < 1) == kept[0, k] for k, each in enumerate(anew))
     return {
-        "cases": kept.shape[1],
         "kept": kept.mean(),
-        "log_left": np.log(np.maximum(inside.sum(1), 1) / inside.shape[1]).mean(),
+        "log_left": log_left(anew, points),
+        "coefficient": np.mean(own < chi2_bound(field.fit.basis.q, level)),
+        "field": np.mean(own + field.errors < chi2_bound(field.reduced.whitened.cells, level)),
     }
+
+
+def in_one_wave(fields, truths, points):
+    """Edition 3 adds the fields' evidence up."""
+    first = next(iter(fields.values()))
+    criterion, rule = first.criterion(len(fields)), None
+    if first.matching.together:
+        criterion = replace(criterion, own_share=GATE_SHARE)
+    matchers = {name: matcher_for(f.reduced, f.fit, criterion) for name, f in fields.items()}
+    if first.matching.together:
+        runs = first.reduced.rows.astype(str), np.ones(TRAINING, bool)
+        evidence = {
+            name: Evidence(matchers[name], f.fit, f.reduced.whitened, f.reduced.settings, *runs)
+            for name, f in fields.items()
+        }
+        (rule,) = rules_for(evidence, [list(fields)], criterion.joint_level(len(fields)), first.pool, 0)
+    waves = []
+    for run in range(len(truths)):
+        anew = {name: f.anew(matchers[name], run) for name, f in fields.items()}
+        together = rule and Observed(anew, first.pool).rule(list(fields), rule.threshold)
+        waves.append(WaveMatcher(anew, together=together))
+    kept = [wave.score(truth[None])[0] < 1 for wave, truth in zip(waves, truths, strict=True)]
+    return {"kept": np.mean(kept), "log_left": log_left(waves[:MAPPED], points)}
 
 
 def study(case):
@@ -155,83 +185,60 @@ def study(case):
         x, fields, sound = load(case, rng)
         order = rng.permutation(len(x))
         training, held = order[:TRAINING], order[TRAINING:][sound[order[TRAINING:]]]
-        size = {"toy": 100_000, "blow-ups": 40_000, "series": 40_000}.get(case.data, 5000)
-        points, rows, together = rng.random((size, x.shape[1])), [], {1: [], 2: []}
-        for name, field in fields.items():
-            runs = whiten(field, case.error, sound)
-            whitened, observed = spanned(runs[training], runs[held], rng)
-            for edition in (1, 2):
-                count = len(fields) if case.data == "E3SM" else 1
-                alone, shared, textbook = judge(
-                    edition, count, x[training], whitened, x[held], observed, points
-                )
-                rows.append({"name": name, "edition": edition} | measured(*alone) | textbook)
-                together[edition].append(shared)
-        for edition, verdicts in together.items() if case.data == "E3SM" else ():
-            every = (np.all(each, axis=0) for each in zip(*verdicts, strict=True))
-            rows.append({"name": "all three", "edition": edition} | measured(*every))
-    return [vars(case) | row for row in rows]
+        size = {"toy": 20_000, "blow-ups": 4000, "series": 4000}.get(case.data, 2000)
+        points, rows = rng.random((size, x.shape[1])), []
+        runs = {name: whiten(field, case.error, sound) for name, field in fields.items()}
+        spans = {name: spanned(each[training], each[held], rng) for name, each in runs.items()}
+        for edition in EDITIONS:
+            trained = {name: Trained(edition, x[training], *each) for name, each in spans.items()}
+            found = {name: alone(field, x[held], points) for name, field in trained.items()}
+            if case.data == "E3SM":
+                found[THREE] = in_one_wave(trained, x[held], points)
+            about = vars(case) | {"edition": edition, "cases": len(held)}
+            rows += [about | {"name": name} | each for name, each in found.items()]
+    print(*(list(row.values()) for row in rows), sep="\n", file=sys.stderr)
+    return rows
 
 
 def row(label, part):
-    first, second = (part[part.edition == edition] for edition in (1, 2))
+    older, newer = (part[part.edition == edition] for edition in EDITIONS)
 
     def kept(rows, column="kept"):
         return "" if rows[column].isna().any() else f"{np.average(rows[column], weights=rows.cases):.1%}"
 
-    left = [np.exp(each.log_left.mean()) for each in (first, second)]
-    columns = [
-        kept(first, "field"),
-        kept(first, "coefficient"),
-        kept(first),
-        kept(second),
-        f"{second.kept.min():.1%}",
-    ]
-    return [
-        label,
-        first.cases.sum(),
-        *columns,
-        *(f"{100 * each:.2g}%" for each in left),
-        f"{left[0] / left[1]:.2f}",
-    ]
+    shares = kept(older, "field"), kept(older, "coefficient"), kept(older), kept(newer)
+    left = (f"{100 * np.exp(each.log_left.mean()):.2g}%" for each in (older, newer))
+    return [label, older.cases.sum(), *shares, *left]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--first-split", type=int, default=801, help="the seed of the first")
     parser.add_argument("--seasons", nargs="+", default=["DJF", "MAM", "SON"], help="of E3SM, in turn")
-    parser.add_argument("--data", nargs="+", default=list(SPLITS), choices=list(SPLITS))
+    parser.add_argument("--data", nargs="+", default=DATA, choices=DATA)
+    parser.add_argument("--splits", type=int, default=1, help="for each kind of error")
     parser.add_argument("--workers", type=int)
     parser.add_argument("--output", help="a CSV file for the result of every split")
     arguments = parser.parse_args()
     cases = [
-        Case(data, error, arguments.first_split + k, arguments.seasons[k % len(arguments.seasons)])
+        Case(data, error, arguments.first_split + k, arguments.seasons[(j + k) % len(arguments.seasons)])
         for data in arguments.data
-        for error in ERRORS
-        for k in range(SPLITS[data])
+        for j, error in enumerate(ERRORS)
+        for k in range(arguments.splits)
     ]
     with ProcessPoolExecutor(arguments.workers) as pool:
         table = pd.DataFrame([each for rows in pool.map(study, cases) for each in rows])
     if arguments.output:
         table.to_csv(arguments.output)
-    single = table[table.name != "all three"]
+    single = table[table.name != THREE]
     parts = [
         *single.groupby("data", sort=False),
-        ("E3SM and FAMOUS", single[single.data.isin(["E3SM", "FAMOUS"])]),
         ("all of these", single),
-        ("E3SM, three fields together", table[table.name == "all three"]),
+        (THREE, table[table.name == THREE]),
     ]
-    header = [
-        "data",
-        "held-out runs",
-        "kept: field",
-        "coefficient",
-        "edition 1",
-        "edition 2",
-        "its worst split",
-    ]
+    kept = ["kept by `field`", "by `coefficient`", "in edition 2", "in edition 3"]
     print_table(
-        [*header, "left: edition 1", "edition 2", "times less"],
+        ["data", "truths", *kept, "left in edition 2", "in edition 3"],
         [row(*each) for each in parts if len(each[1])],
     )
 

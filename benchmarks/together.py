@@ -125,7 +125,7 @@ def percent(share):
 
 def twins(count=13, first=FIRST):
     """Three biased fields of E3SM under `learn`."""
-    points, found = np.random.default_rng(1).random((4000, 5)), {edition: [] for edition in EDITIONS}
+    points, found = np.random.default_rng(1).random((2000, 5)), {edition: [] for edition in EDITIONS}
     for number in range(first, first + count):
         for edition, truth, wave in twin_waves(number):
             found[edition].append((wave.score(truth[None])[0] < 1, share_left(wave, points)))
@@ -256,10 +256,10 @@ def table_verdicts(table, truths, observations, points=None):
     return kept, left
 
 
-def tables(count=4, first=FIRST):
+def tables(count=2, first=FIRST):
     """Held-out runs plus noise, which is independent or is correlated 0.5 without nroy being told."""
     rows = []
-    for source, size, cases in (("JULES", 4000, count), ("made up", 40_000, 2 * count)):
+    for source, size, cases in (("JULES", 1000, count), ("made up", 10_000, 4 * count)):
         found = {edition: ([], [], []) for edition in EDITIONS}
         for seed in range(first, first + cases):
             x, metrics, truths, held, sigma = table_case(source, seed)
