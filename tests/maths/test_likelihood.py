@@ -1,5 +1,6 @@
 """The likelihood bound, against SciPy's densities and against fresh observations."""
 
+import itertools
 from dataclasses import replace
 
 import numpy as np
@@ -14,12 +15,21 @@ from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators import kernel
 from nroy.maths.emulators.gp import Emulators
 from nroy.maths.emulators.selection import EmulatorSettings, _gains, fit_chosen, with_vectors
-from nroy.maths.matching.likelihood import LONG_TAILED, HeldOutScores, likelihood_bound, scores_at
+from nroy.maths.matching.likelihood import (
+    GATE_SHARE,
+    LONG_TAILED,
+    HeldOutScores,
+    is_crowded,
+    likelihood_bound,
+    scores_at,
+)
 from nroy.maths.matching.matchers import FieldMatcher, WaveMatcher
+from nroy.maths.matching.together import Evidence, Observed, rules_for
 from nroy.maths.space import Encoding
 from nroy.storage.basis_file import Reduced
 
 AUTO = EmulatorSettings("auto", "auto", "screened")
+SHARED = EmulatorSettings("auto", "shared", "screened")
 
 
 def random_field(rng, joint, diagonal, q=11):
@@ -63,14 +73,14 @@ def test_the_compiled_density_is_a_mixture_of_gaussians(joint, diagonal):
     np.testing.assert_array_equal(middle.score(points) < 1, many < middle.bound.threshold)
 
 
-def fitted(x, runs, sigma=1.0):
+def fitted(x, runs, sigma=1.0, emulator=AUTO):
     runs = (runs - runs.mean(0)) / sigma
     whitened = Whitened(runs, runs[0], runs[:0], runs @ runs.T, runs.shape[1])
     settings = with_vectors(BasisSettings("svd", vectors="auto"), whitened, x, Encoding())
     reduced = Reduced(
         whitened, candidate_basis(whitened, settings, "svd"), settings, np.arange(len(x)), x, x[:0]
     )
-    return reduced, fit_chosen(x, whitened, reduced.basis, settings, AUTO, Encoding())
+    return reduced, fit_chosen(x, whitened, reduced.basis, settings, emulator, Encoding())
 
 
 def model(x, rng):
@@ -163,6 +173,56 @@ def test_only_runs_in_the_judged_space_set_the_threshold_and_each_setting_once()
     first = HeldOutScores(scores[:, :30], folds[:30], 1.0).threshold(0.995)
     assert threshold(30) == first == threshold(120, np.tile(x[:30], (4, 1))) < 3
     assert threshold(5) == pytest.approx(np.log(400)) and threshold(5, outside=50) >= 50
+
+
+def test_runs_that_crowd_in_one_place_do_not_cost_truths_elsewhere():
+    rng = np.random.default_rng(5)
+    slopes, phases = rng.normal(size=(8, 12)), rng.uniform(0, 6, 12)
+    spread, truths, pool = rng.random((20, 8)), rng.random((150, 8)), rng.random((256, 8))
+    x = np.vstack([spread, rng.normal(0.4, 0.05, (60, 8))])
+    runs, observed = (100 * np.sin((each - 0.5) @ slopes + phases) for each in (x, truths))
+    reduced, fit = fitted(x, runs, emulator=SHARED)
+    field = matcher_for(reduced, fit, Criterion("likelihood", 0.995, 0, pool))
+    targets = reduced.projection().coefficients(observed - runs.mean(0) + rng.normal(size=observed.shape))
+    assert np.mean(scores_at(field.uncorrelated, targets[None], truths, pool) < field.bound.threshold) > 0.97
+    in_crowd = np.arange(80) >= 20
+    assert is_crowded(fit, np.ones(80, bool), pool) and not is_crowded(fit, ~in_crowd, pool)
+    assert not is_crowded(fit, in_crowd, rng.normal(0.4, 0.05, (256, 8)))  # they fill a space that small
+
+
+def test_the_sum_of_metrics_keeps_fresh_truths_at_its_level_in_less_space_than_each_alone():
+    rng = np.random.default_rng(9)
+    x, truths, pool = rng.random((40, 4)), rng.random((200, 4)), rng.random((256, 4))
+    runs, names = model(x, rng)[:, :8], list("abcdefgh")
+    observed = model(truths, rng)[:, :8] - runs.mean(0) + rng.standard_normal((200, 8))
+    fits = dict(zip(names, (fitted(x, each[:, None], emulator=SHARED) for each in runs.T), strict=True))
+
+    def waves(share):
+        criterion = Criterion("likelihood", 1 - 0.05 / 8, 0, pool, share)
+        fields = {name: matcher_for(*fits[name], criterion) for name in names}
+        evidence = {
+            name: Evidence(
+                fields[name], fit, reduced.whitened, reduced.settings, range(40), np.ones(40, bool)
+            )
+            for name, (reduced, fit) in fits.items()
+        }
+        rules = rules_for(evidence, [names], criterion.joint_level(8), pool, 0) if share < 1 else []
+        slopes = [reduced.projection().coefficients(np.ones(1)) for reduced, _ in fits.values()]
+        for values in observed:
+            anew = {
+                name: observed_anew(fields[name], value * slope, 0, pool)
+                for name, value, slope in zip(names, values, slopes, strict=True)
+            }
+            yield WaveMatcher(
+                anew, together=Observed(anew, pool).rule(names, rules[0].threshold) if rules else None
+            )
+
+    together, apart = list(waves(GATE_SHARE)), itertools.islice(waves(1), 20)
+    kept = [wave.score(truth[None])[0] < 1 for wave, truth in zip(together, truths, strict=True)]
+    left = [np.mean([wave.score(pool) < 1 for wave in some]) for some in (together[:20], apart)]
+    assert 0.92 < np.mean(kept) < 0.995 and left[0] < 0.8 * left[1]
+    wave = together[0]
+    np.testing.assert_array_equal(wave.score(pool, 1.0) < 1, wave.in_detail(pool).wave < 1)
 
 
 @pytest.mark.parametrize("tolerate", [0, 2])

@@ -137,6 +137,26 @@ def test_metrics_mix_with_a_map_in_one_wave(tables, edition):
 
 
 @pytest.mark.slow
+def test_predictions_of_a_share_with_a_heap_at_zero_stay_where_its_runs_are(here):
+    def cover(table, seed):
+        weather = np.random.default_rng(seed).normal(0, 0.4, len(table))
+        return np.tanh(np.maximum(3 * table["a"] - 1 + weather, 0) ** 2)
+
+    design, new = helpers.design(120), helpers.design(4000, seed=5)
+    design.assign(cover=cover(design, 0), loss=-cover(design, 0), **metrics(design)).to_csv(
+        "both.csv", index=False
+    )
+    fields = {"cover": {"match": False}, "loss": {"match": False}, "warming": {"observations": {"min": 3.2}}}
+    helpers.run_stages(content({"design": "both.csv", "ensemble": "both.csv"}, **fields) | {"edition": 3})
+    found, real = helpers.summary()["predictions"], cover(new, 1)
+    for where, rows in (("box", slice(None)), ("nroy", Study().evaluate(new).nroy.values)):
+        median, lower, upper = found["cover"][where].values()
+        assert lower >= 0 and upper < 1.01 and found["loss"][where]["upper_95"] <= 0
+        np.testing.assert_allclose([lower, upper], real[rows].quantile([0.025, 0.975]), atol=0.1)
+        assert np.mean(real[rows] < median) == pytest.approx(0.5, abs=0.1)  # few runs lie near it
+
+
+@pytest.mark.slow
 def test_a_skewed_metric_observed_as_a_number_keeps_a_truth_in_its_tail(tables):
     field = {"observations": 20_000, "error": {"observation": {"sigma": "10%"}}}
     helpers.run_stages(content(carbon=field), report=True)

@@ -8,6 +8,9 @@ import pytest
 import xarray as xr
 
 from nroy import Study
+from nroy.diagnostics import exploration
+from nroy.planning.plan import Plan
+from nroy.reading.configuration import make_config
 from nroy.stages.sample_posterior import sample_posterior
 
 import helpers
@@ -134,3 +137,19 @@ def test_an_empty_space_blames_the_field_that_the_others_contradict(table):
     pairs = [each["fields"] for each in found["together"]["contradictions"]]
     assert ["ice", "level"] in pairs and all("level" in pair for pair in pairs)
     assert "contradicting_fields" in kinds(found)
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"edition": 2, "matching": {}}, {"edition": 3, "matching": {"bound": "calibrated"}}],
+    ids=["edition 2", "edition 3"],
+)
+def test_a_tiny_later_space_is_searched_from_the_last_one_despite_a_limit(table, monkeypatch, keys):
+    field = {"observations": "obs.nc", "error": {"observation": {"sigma": 1}}, "rmse_at_most": 0.6}
+    study = content({"tas": field | {"basis": {"vectors": 3}}}, **keys)
+    study["matching"] = keys["matching"] | {"samples": 300}
+    run_stages(study)
+    monkeypatch.setattr(exploration, "search", lambda *_, **__: pytest.fail("the whole box was searched"))
+    plan = Plan(make_config(study | {"waves": 2 * study["waves"]}))
+    helpers.run_wave(plan, plan.folder("default", 2))
+    assert summary(wave=2)["sampler"] == "subset simulation" and summary(wave=2)["truth"]["nroy"]

@@ -21,7 +21,7 @@ from nroy.maths.matching.ranges import (
     acceptable_rows,
     calibrated_ranges,
 )
-from nroy.maths.warp import Warp
+from nroy.maths.warp import Warp, sign_limits
 from nroy.reading.stated import acceptable_range
 from nroy.storage.basis_file import Maps, Reduced, read_maps, read_reduced
 from nroy.storage.emulator_file import read_fit
@@ -56,11 +56,8 @@ class FittedMetric:
 
     @cached_property
     def limits(self) -> tuple[float, float]:
-        """Of any prediction: it has no sign that no run has. A run at zero may be rounded past it."""
-        maps = self.maps
-        runs = maps.warp.inverse(maps.mean + self.fit.emulators.y @ maps.vectors)
-        slack = 1e-9 * np.ptp(runs)
-        return -math.inf if runs.min() < -slack else 0.0, math.inf if runs.max() > slack else 0.0
+        """Of any prediction."""
+        return sign_limits(self.maps.warp.inverse(self.maps.mean + self.fit.emulators.y @ self.maps.vectors))
 
     @cached_property
     def median(self) -> Callable[[np.ndarray], np.ndarray]:

@@ -58,3 +58,9 @@ def fit_warp(values: np.ndarray) -> Warp:
 
     best = max((Warp(float(c), float(w)) for c in centres for w in _WIDTHS * (upper - lower)), key=likelihood)
     return best if likelihood(best) - likelihood(Warp()) > _LEAST_GAIN else Warp()
+
+
+def sign_limits(runs: np.ndarray) -> tuple[float, float]:
+    """Within which a prediction has no sign that no run has. A run at zero may have been rounded past it."""
+    slack = 1e-6 * np.ptp(runs)
+    return -np.inf if runs.min() < -slack else 0.0, np.inf if runs.max() > slack else 0.0
