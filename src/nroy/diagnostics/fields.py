@@ -116,6 +116,7 @@ class FieldSummary(FitSummary):
     structure: str
     reused: bool
     notes: list[str]
+    label: NotRequired[str]
     range: NotRequired[RangeSummary]
     advice: NotRequired[Mapping[str, object]]
 

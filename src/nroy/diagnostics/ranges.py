@@ -49,7 +49,7 @@ class FittedMetric:
     fit: Fit
     maps: Maps
 
-    @property
+    @cached_property
     def matcher(self) -> FieldMatcher:
         projection = self.reduced.projection()
         return FieldMatcher(self.fit.emulators, projection.target, projection.noise, projection.error)
@@ -111,7 +111,7 @@ def match_ranges(
             least_probability=bound.value,
             warped=bool(bound.warp),
         )
-        matched[name] = each.field.under(bound), summary
+        matched[name] = fitted[name].matcher.under(bound), summary
     return matched
 
 

@@ -195,6 +195,7 @@ def _findings(posterior: Posterior, fields: dict[str, FieldSummary]) -> list[Fin
 
 def _row(space: Space, name: str, about: Marginal) -> list[Any]:
     """Of the report's table. A category has shares in place of a median and an interval."""
+    spread: list[str | float]
     if shares := about.get("values"):
         spread = ["", listing(f"{value} {share:.0%}" for value, share in shares.items())]
     else:

@@ -10,7 +10,7 @@ from scipy.special import chdtri
 from nroy.maths.basis.vectors import BasisSettings, Projection, chi2_bound, rotated_basis, svd_basis
 from nroy.maths.basis.whitened import Whitened
 from nroy.maths.emulators.folds import Fit
-from nroy.maths.emulators.gp import Prior
+from nroy.maths.emulators.gp import Emulators, Prior
 from nroy.maths.matching.validation import Trial, fold_numbers, trials_of
 
 # All three are judgements. benchmarks/bounds.py measures how often the bound keeps the truth.
@@ -160,6 +160,7 @@ def _rotating(trial: Trial, settings: BasisSettings, observed: np.ndarray) -> np
     hyperparameters.
     """
     svd, emulators = svd_basis(trial.whitened), copy(trial.fold.emulators)
+    assert isinstance(emulators, Emulators)  # the configuration lets no other kind have a rotated basis
     processes, freedom = emulators.processes, emulators.processes[0].freedom
     runs = svd.coefficients(trial.whitened)
     prior = Prior(processes[0].x)
