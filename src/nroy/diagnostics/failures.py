@@ -6,11 +6,11 @@ A crash says nothing of how well a setting would match, so it rules nothing out.
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
-from nroy.errors import listing
 from nroy.maths.space import Space, Value
 from nroy.storage.basis_file import Reduced, read_reduced
 from nroy.storage.files import read_json
@@ -37,7 +37,7 @@ class FailedRun(TypedDict):
 
 class Gathering(TypedDict):
     name: str  # of a parameter
-    where: str  # such as "above 0.7"
+    where: str  # such as "at least 0.7"
     failed_share: float  # of the runs there
     other_share: float  # of the runs elsewhere
 
@@ -113,9 +113,10 @@ class Failures:
         avoided = float(self.likely(nroy_points).mean()) if len(nroy_points) else 0.0
         text = f"{len(self.runs)} of {len(self.x)} runs failed"
         shown = (
-            f"{each['name']} is {each['where']} ({each['failed_share']:.0%} of such runs)" for each in places
+            f"{each['name']} is {each['where']} ({each['failed_share']:.0%} of such runs)"
+            for each in places[:3]
         )
-        text += f", above all where {listing(shown, 3)}." if places else "."
+        text += f", above all where {', and where '.join(shown)}." if places else "."
         if auc is None:
             text += " That is too few to learn where runs fail, so the next design does not allow for it."
         elif cut is None:
@@ -163,8 +164,19 @@ class Failures:
             if name in self.space.categories:
                 yield str(self.space.value(name, cut)), column == cut
             else:
-                yield f"at least {cut:.4g}", column >= cut
-                yield f"at most {cut:.4g}", column <= cut
+                yield f"at least {_rounded(cut, column, np.greater_equal)}", column >= cut
+                yield f"at most {_rounded(cut, column, np.less_equal)}", column <= cut
+
+
+def _rounded(cut: float, column: np.ndarray, side: np.ufunc) -> str:
+    """A short number that divides the runs just as `cut` does, so that a reader's own count agrees."""
+    inside = side(column, cut)
+    if not inside.all():
+        nearest = column[~inside][np.abs(column[~inside] - cut).argmin()]
+        for digits, value in product(range(3, 17), (cut, (cut + nearest) / 2)):
+            if np.array_equal(side(column, float(text := f"{value:.{digits}g}")), inside):
+                return text
+    return str(cut)
 
 
 def find_failures(
