@@ -1,19 +1,30 @@
 """How often ordinary uniform designs get a false finding, and what constraints cost."""
 
+import time
+from dataclasses import replace
+
 import numpy as np
+import xarray as xr
 from scipy.stats import qmc
 
+import nroy
 from nroy.diagnostics.coverage import Tried, survey_settings
 from nroy.maths.coverage import Coverage
 from nroy.maths.sampling.first_design import first_design
 from nroy.maths.sampling.next_design import Ground, next_design
 from nroy.maths.space import Space
 
-from common import print_table
+from common import COORDS, EXAMPLE, SPACE, print_table, toy_ensemble
 
 SIZES = ((2, 10), (3, 20), (6, 60), (10, 30), (20, 100), (40, 50))  # parameters and runs
 WAVES = 500  # of each size; a tenth as many of the designs that are dear to make
 SEED = 100
+# Nearly the whole box meets these, so that the emulators have as many points to judge with them as without.
+CONSTRAINTS = [
+    "ice_albedo > land_albedo",
+    "diffusivity * westerly_wind < 2.39",
+    "sqrt(hadley_boost) < lapse_rate",
+]
 
 
 def box(d, **more):
@@ -70,5 +81,38 @@ def false_findings():
     print_table(["design", "waves of each size", *(f"d {d}, n {n}" for d, n in SIZES), "share"], rows)
 
 
+def cost_of_constraints(points=10**6, batch=16_384):
+    """CPU seconds, the best of three, to judge points with the example's 62 runs, as a wave does."""
+    x, runs, observed = toy_ensemble((62,))
+    ids, grid = np.arange(len(x)), tuple(COORDS)
+    design = {"run": ids} | dict(zip(SPACE.names, SPACE.from_unit(x).T, strict=True))
+    ensemble = xr.DataArray(runs, COORDS | {"run": ids}, ("run", *grid), "tas")
+    batches = np.array_split(np.random.default_rng(SEED).random((points, len(SPACE))), points // batch)
+    rows = []
+    for edition in (2, 3):
+        keys = {
+            "parameters": EXAMPLE["parameters"],
+            "error": {"observation": {"sigma": 1}},
+            "edition": edition,
+        }
+        match = nroy.Match(
+            design, ensemble, xr.DataArray(observed, COORDS, grid), constraints=CONSTRAINTS, **keys
+        )
+        (bound,) = match._campaign.waves
+        free = replace(bound, coverage=Coverage(SPACE))
+
+        def seconds(wave):
+            start = time.process_time()
+            for each in batches:
+                space = wave.coverage.space
+                wave.score(each[space.allows(each)] if space.constrained else each, 1.0)
+            return time.process_time() - start
+
+        without, under = np.min([[seconds(free), seconds(bound)] for _ in range(3)], axis=0)
+        rows.append([edition, f"{without:.2f}", f"{under:.2f}", f"{under / without - 1:+.1%}"])
+    print_table(["edition", "seconds without", f"with {len(CONSTRAINTS)} constraints", "added"], rows)
+
+
 if __name__ == "__main__":
     false_findings()
+    cost_of_constraints()

@@ -10,6 +10,7 @@ from nroy import Study
 from nroy.errors import NroyError
 from nroy.planning.plan import Plan
 from nroy.reading.configuration import make_config
+from nroy.stages.ingest_field import ingest
 from nroy.storage.data_file import read_data
 
 import helpers
@@ -211,6 +212,15 @@ def test_a_field_that_joins_later_trains_on_the_runs_that_have_it(write):
     assert kept(a=[0.5, 0.7], b=[0.5, 0.1]) == [True, False] and not found(result, "run_left_out")
 
 
+def test_earlier_runs_train_a_field_that_is_a_formula():
+    waves = [gridded(k, cube("ab", seed=k).eval("y = a").eval("z = b")) for k in (1, 2)]
+    field = observed_map(1.0) | {"variable": "y + z", "observations": {"path": "y_obs.nc", "variable": "y"}}
+    plan = Plan(make_config(study(AB, waves, field, edition=3)))
+    data = ingest(plan.ingest_field(plan.folder("default", 2), "y"))
+    np.testing.assert_allclose(data.runs, np.outer(data.x.sum(1), SITES))
+    assert len(data.runs) == 40
+
+
 def test_a_metric_may_be_a_sum_of_columns_in_their_own_units():
     table = cube("ab")
     table["rain [mm/day]"], table["snow (m/day)"], table["t [K]"] = table.a, table.b / 1000, 280
@@ -258,6 +268,54 @@ def test_a_constraint_holds_in_every_result(edition):
     assert all(np.all(np.diff(samples[name]) > 0) for name in ("parameters", "nroy_parameters"))
     a, b = np.sort(np.random.default_rng(5).random((2, 8000)), axis=0)
     assert result["nroy_fraction"] == pytest.approx(np.mean(kept(a=a, b=b)), abs=0.03)
+
+
+def proposals():
+    """Every setting that wave 1 offers as good, and the draws that its exploiting rows come from."""
+    samples = xr.load_dataset("results/default/wave1/samples.nc")
+    draws = pd.DataFrame(samples.exploit_parameters.values, columns=samples.parameter.values)
+    return pd.read_csv("results/default/wave1/best.csv"), draws
+
+
+@pytest.mark.parametrize("by", ["likelihood", "rmse"])
+@pytest.mark.parametrize(
+    ("constraint", "best"), [("c >= 0", (0.55, 0.45)), ("a < 0.45 or b < 0.1", (0.45, 0.5))]
+)
+def test_the_best_setting_and_the_rows_near_it_keep_to_a_constraint_that_binds(constraint, best, by):
+    table = cube("ab").eval("y = a").eval("z = b")  # they ask for a 0.6 and b 0.5
+    content = study(AB | {"c": {"formula": "1 - a - b"}}, [wave(1, table)], number(0.6, 0.1), edition=3)
+    content["fields"]["z"] = number(0.5, 0.1)
+    keys = {"constraints": [constraint], "best": {"by": by}, "next_design": {"exploit": 0.8}}
+    helpers.run_stages(content | keys)
+    for rows in (*proposals(), next_rows()):
+        assert rows.eval("c = 1 - a - b + 1e-8").eval(constraint).all()
+    if by == "likelihood":
+        assert [summary()["best"]["parameters"][name] for name in "ab"] == pytest.approx(best, abs=0.03)
+
+
+@pytest.mark.parametrize("by", ["likelihood", "rmse"])
+def test_the_best_setting_stays_where_there_are_runs_and_the_design_does_not(by):
+    table = cube(["a", "b", "s"]).eval("y = a + 0.2 * b")  # the observations lie beyond every run
+    table["s"] = np.where(table.s < 0.5, "x", "y")
+    parameters = {
+        "a": {"min": 0, "max": 2},
+        "b": UNIT,
+        "c": UNIT | {"default": 0.3},
+        "s": {"values": list("xyz")},
+    }
+    run(
+        parameters,
+        [wave(1, table)],
+        number(1.25, 0.05),
+        edition=3,
+        best={"by": by},
+        next_design={"exploit": 1},
+    )
+    best, draws = proposals()
+    for rows in (best, draws):
+        assert rows.a.max() < 0.976 and rows.c.to_numpy() == pytest.approx(0.3, abs=1e-4)
+    assert "z" not in set(best.s) and draws.s.max() < 2
+    assert next_rows().a.max() > 1.5 and np.ptp(next_rows().c) > 0.7 and "z" in set(next_rows().s)
 
 
 def test_a_tie_that_is_not_stated_is_named():

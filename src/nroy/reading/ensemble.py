@@ -9,7 +9,7 @@ import xarray as xr
 from nroy.config.fields import Extraction, Observations
 from nroy.errors import NroyError, listing
 from nroy.findings import Finding
-from nroy.reading.grids.datasets import find_variable, open_dataset
+from nroy.reading.grids.datasets import fields_in, open_dataset
 from nroy.reading.grids.memory import in_memory
 from nroy.reading.grids.observed_tables import open_table
 from nroy.reading.grids.runs import RunFiles, find_runs
@@ -94,11 +94,11 @@ def holds_field(patterns: Sequence[str], name: str, any_name: bool = False) -> b
 
 
 def _holding(patterns: Sequence[str], name: str) -> str | None:
-    """A NetCDF file that has this variable. Files that cannot be opened are the field reader's to report."""
+    """A NetCDF file that has it, or a term of it. One that cannot be opened is the reader's to report."""
     for pattern in patterns:
         for path in matching_files(pattern)[:_OPENED]:
             try:
-                if find_variable(open_dataset(path), name):
+                if fields_in(open_dataset(path), name):
                     return path
             except NroyError:
                 continue

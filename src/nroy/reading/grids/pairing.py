@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import permutations, product
 
 import numpy as np
+import scipy
 
 from nroy import geometry
 from nroy.errors import NroyError
@@ -151,12 +152,10 @@ def same_cells(grid: Grid, target: Grid) -> np.ndarray:
         turned = theirs.transpose(*order, -1)
         if turned.shape == ours.shape and not np.any(np.abs(turned - ours) > _SAME_PLACE):
             return numbers.transpose(order)
-    from scipy.spatial import KDTree  # slow to import, and seldom needed
-
     placed, known = np.isfinite(ours).all(-1), np.isfinite(theirs).all(-1)
     cells = np.full(placed.shape, -1)
     if known.any() and (grid.scattered() or numbers.size == placed.size):
-        far, nearest = KDTree(theirs[known]).query(ours[placed], p=np.inf)
+        far, nearest = scipy.spatial.KDTree(theirs[known]).query(ours[placed], p=np.inf)
         cells[placed] = np.where(far <= _SAME_PLACE, numbers[known][nearest], -1)
     found = cells[cells >= 0]
     # Only cells whose position the other file leaves unset may go unmatched, and halos repeat but a few.

@@ -6,8 +6,8 @@ from functools import partial
 from typing import Self
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.sparse import csr_array
 
 from nroy import geometry
 from nroy.errors import NroyError
@@ -166,13 +166,11 @@ def _require_one_level(observed: Cut, places: Grid) -> None:
 
 def _nearest_cells(grid: Grid, lat: np.ndarray, lon: np.ndarray) -> _Stencil:
     """On a curvilinear or unstructured grid. A place is outside if that cell has four neighbours nearer."""
-    from scipy.spatial import KDTree  # slow to import, and seldom needed
-
     centres, dims = pairing.unit_vectors(grid), grid.horizontal
     if len(dims) > 2:
         raise NroyError("the grid moves with time, so it cannot be sampled. Put it on a fixed grid first.")
     known, places = np.isfinite(centres).all(-1), geometry.on_sphere(lat, lon)
-    tree = KDTree(centres[known])
+    tree = scipy.spatial.KDTree(centres[known])
     distance, nearest = tree.query(np.nan_to_num(places))
     reach = tree.query(tree.data[nearest], [min(5, tree.n)])[0][:, 0]
     inside = (distance <= reach) & np.isfinite(places).all(-1)
@@ -218,7 +216,9 @@ def _read(source: Source, stencil: _Stencil, dim: str, index: Index) -> xr.DataA
         ]
         columns, weights = np.ravel_multi_index(at, sizes).T, stencil.weights[:, places[which]].T
         starts = np.arange(len(which) + 1) * len(stencil.weights)
-        matrix = csr_array((weights.ravel(), columns.ravel(), starts), (len(which), math.prod(sizes)))
+        matrix = scipy.sparse.csr_array(
+            (weights.ravel(), columns.ravel(), starts), (len(which), math.prod(sizes))
+        )
         samples = matrix @ block.values.reshape(math.prod(sizes), -1)
         return xr.DataArray(samples.reshape(len(which), *rest), dims=(dim, *block.dims[len(cells) :]))
 
