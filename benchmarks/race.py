@@ -8,6 +8,7 @@ python benchmarks/race.py workflow PROBLEM       # the same campaign through Sna
 import argparse
 import contextlib
 import io
+import sys
 import tempfile
 from pathlib import Path
 
@@ -115,7 +116,9 @@ def campaign(problem, seed, waves=WAVES, match=in_process, **keys):
 
 
 def errors_of(problem, summaries):
-    return [problem.error(np.array(list(each["best"]["parameters"].values()))) for each in summaries]
+    found = [problem.error(np.array(list(each["best"]["parameters"].values()))) for each in summaries]
+    print(np.round(found, 3), file=sys.stderr)
+    return found
 
 
 def errors(names, seeds, waves, **keys):
@@ -151,8 +154,8 @@ def truths(names, seeds, waves, **keys):
             lower, upper = np.array(list(last["best"]["intervals"].values())).T
             kept.append(last["truth"]["nroy"])
             covered.append(np.mean((lower <= problem.truth) & (problem.truth <= upper)))
+            print(name, seed, kept[-1], covered[-1], file=sys.stderr)
         rows.append([name, len(kept), sum(kept), f"{np.mean(covered):.1%}"])
-        print(*rows[-1], flush=True)
     print_table(["problem", "campaigns", "truth kept", "covered by 90% intervals"], rows)
 
 

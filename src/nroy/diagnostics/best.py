@@ -56,7 +56,7 @@ class BestRun(TypedDict):
     ratio: float
     rmse: dict[str, float]  # real, by field
     misfit: float  # of a setting with replicates, their mean
-    as_good: bool  # as the best setting's forecast, to within its standard deviation and beyond lucky weather
+    as_good: bool  # as the best setting's forecast, to within its sd; where there is weather, over replicates
 
 
 class Pair(TypedDict):
@@ -288,7 +288,9 @@ def _best(
     """The summary's record of `point`, which is the first of the trade-offs' candidates."""
     space, fields, first = ranking.space, ranking.fields, tradeoffs["candidates"][0]
     default, (misfit, sd) = space.default_point(), ranking.forecast(point)
-    by_setting, weather = _replicated(ranking)
+    means, weather = _replicated(ranking)
+    trusted = means if weather else ranking.runs  # the best of many single runs is mostly the luckiest
+    confirmed = {run for run, real in trusted.items() if real <= misfit * _AS_GOOD + sd}
     return Best(
         by=ranking.by,
         cautious=ranking.cautious,
@@ -305,7 +307,7 @@ def _best(
         default_misfit=None if default is None else ranking.forecast(default)[0],
         weather_sd=weather,
         fields={name: _field(field, point, default) for name, field in fields.items()},
-        best_run=_best_run(by_setting, ratios, misfit * _AS_GOOD + sd - (weather or 0)),
+        best_run=_best_run(ranking.runs | means, ratios, confirmed),
         acceptable_runs=_acceptable_runs(fields),
         tradeoffs=tradeoffs,
         notes=[],
@@ -313,25 +315,24 @@ def _best(
 
 
 def _replicated(ranking: Ranking) -> tuple[dict[str, float], float | None]:
-    """Each run's misfit, averaged with its replicates'; and one run's sd about that, if there are any."""
-    points, misfits = next(iter(ranking.used.values())).points, np.array(list(ranking.runs.values()))
-    if not ranking.runs or not (groups := replicate_groups(np.array([points[run] for run in ranking.runs]))):
-        return ranking.runs, None
+    """For each run with replicates, their mean misfit; and one run's sd about that, if there are any."""
+    points, runs = next(iter(ranking.used.values())).points, list(ranking.runs)
+    if not runs or not (groups := replicate_groups(np.array([points[run] for run in runs]))):
+        return {}, None
+    misfits = np.array(list(ranking.runs.values()))
     sd = float(np.sqrt(np.mean(weather_in(misfits[:, None], groups) ** 2)))
-    for rows in groups:
-        misfits[rows] = misfits[rows].mean()
-    return dict(zip(ranking.runs, misfits.tolist(), strict=True)), sd
+    return {runs[row]: float(misfits[rows].mean()) for rows in groups for row in rows}, sd
 
 
-def _best_run(misfits: dict[str, float], ratios: ByRmse, good_enough: float) -> BestRun | None:
+def _best_run(misfits: dict[str, float], ratios: ByRmse, confirmed: set[str]) -> BestRun | None:
     """Only among runs that every field has, since the ratio needs them all."""
     whole = [run for run in misfits if all(run in field.runs for field in ratios.fields.values())]
     if not whole:
         return None
-    run = min(whole, key=misfits.__getitem__)
+    run = min(confirmed.intersection(whole) or whole, key=lambda each: (misfits[each], whole.index(each)))
     rmse = {name: field.runs[run] for name, field in ratios.fields.items()}
     return BestRun(
-        run=run, ratio=ratios.ratio(rmse), rmse=rmse, misfit=misfits[run], as_good=misfits[run] <= good_enough
+        run=run, ratio=ratios.ratio(rmse), rmse=rmse, misfit=misfits[run], as_good=run in confirmed
     )
 
 
@@ -424,7 +425,7 @@ def _notes(best: Best, default: Default | None, fields: Mapping[str, FieldRmse],
         and ranking < _POOR_RANKING
     ]:
         notes.append(
-            f"Expected RMSE has a low rank correlation with that of held-out runs for {listing(doubtful)}."
-            " Run the best setting before relying on it."
+            f"Expected RMSE has a low rank correlation with that of held-out runs for {listing(doubtful)},"
+            " so the forecast is doubtful."
         )
     return notes

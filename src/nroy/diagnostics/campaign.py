@@ -169,7 +169,10 @@ def _weighed(
         worth = f"more runs could remove about {gain:.0%} of the doubt that is left about the parameters"
     if gain >= LITTLE[best["by"]]:
         if {fields[name]["skill"]["helps"] for name in ranking.used} - {"neither"} == {"longer_runs"}:
-            return "longer_runs", "Run longer, if you can: most of what the emulators miss is weather."
+            text = (
+                f"Run longer if you can, since the emulators mostly miss weather; or else run more: {worth}."
+            )
+            return "longer_runs", text
         return "another_wave", f"Run the next design: {worth}."
     if (run := best["best_run"]) and run["as_good"]:
         return "stop", f"Stop. {reason}: {worth}."

@@ -7,7 +7,7 @@ import scipy
 
 from nroy.maths.covariance.terms import Covariance
 
-# Judgements. They trade time against the accuracy that benchmarks/sparse.py measures.
+# Judgements. They trade time against the accuracy that benchmarks/sparse_errors.py measures.
 _GROWTH = 1.25  # of the ordered cells that one search tree holds, against the tree before it
 _THINNING = 8  # from one level of neighbours to the next
 _UNRELATED = 3.0  # lengths between the slices of an axis along which only some terms are correlated
