@@ -1,5 +1,7 @@
 """Runs against their targets, wave by wave, and one field's RMSE against another's."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -108,7 +110,7 @@ def _runs(axes: Axes, x: Axis, values: np.ndarray, levels: np.ndarray, colour: s
 
 
 @styled
-def progress_figure(rows: "Sequence[Row]", label: str) -> Figure:
+def progress_figure(rows: Sequence[Row], label: str) -> Figure:
     """Misfit against runs spent. A forecast stands beside its result, at the wave that ran it."""
     figure, (tile,) = tiles(600, 360)
     nudge = 0.015 * rows[-1]["runs"]

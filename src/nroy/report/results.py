@@ -1,10 +1,13 @@
 """A finished wave of any format, read back for its report."""
 
+from __future__ import annotations
+
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -25,6 +28,8 @@ from nroy.storage.waves import read_campaign
 if TYPE_CHECKING:  # the report need not load what searched for them
     from nroy.diagnostics.best import Best, Candidate, Pair
     from nroy.diagnostics.campaign import Row
+    from nroy.diagnostics.summary import Verdict
+    from nroy.report.summary import Summary
 
 SLICES_SHOWN = 4  # of a field's seasons or levels; the rest are folded away
 MOST_SLICES = 24
@@ -52,7 +57,7 @@ class Output:
     """A field or a metric in one wave. Its files are read when they are first needed."""
 
     name: str
-    about: dict[str, Any]  # its entry in the summary
+    about: Mapping[str, Any]  # its entry in the summary: a `FieldSummary`, or a `Prediction`
     folder: WaveFolder
 
     @property
@@ -182,8 +187,8 @@ class Wave:
     folder: WaveFolder
 
     @cached_property
-    def summary(self) -> dict[str, Any]:
-        return read_json(self.folder.summary)
+    def summary(self) -> Summary:
+        return cast("Summary", read_json(self.folder.summary))
 
     @cached_property
     def space(self) -> Space:
@@ -197,7 +202,7 @@ class Wave:
     def unmatched(self) -> dict[str, Output]:
         """The metrics that are only predicted."""
         return {
-            name: Output(name, about | {"cells": 1, "data": self.summary["unmatched"][name]}, self.folder)
+            name: Output(name, {**about, "cells": 1, "data": self.summary["unmatched"][name]}, self.folder)
             for name, about in self.summary.get("predictions", {}).items()
         }
 
@@ -210,7 +215,7 @@ class Wave:
         return [*self.outputs.values(), *self.unmatched.values()]
 
     @cached_property
-    def campaign(self) -> list["Wave"]:
+    def campaign(self) -> list[Wave]:
         """The waves so far, ending with this one."""
         return [*map(Wave, self.folder.earlier), self]
 
@@ -226,14 +231,16 @@ class Wave:
         known = [effects for effects in self.effects.values() if effects is not None]
         return np.max(known, axis=0) if known else np.ones(len(self.space))
 
+    @property
+    def judged(self) -> dict[str, Verdict]:
+        """The default, the best and the true setting, as far as they are known."""
+        found = {"default": self.summary.get("default"), "best": self.best, "truth": self.summary["truth"]}
+        return {kind: each for kind, each in found.items() if each}
+
     @cached_property
     def settings(self) -> dict[str, np.ndarray]:
-        """The default, the best and the true setting, as far as they are known, in users' units."""
-        return {
-            kind: self.space.row(each["parameters"])
-            for kind in ("default", "best", "truth")
-            if (each := self.summary.get(kind))
-        }
+        """The same, in users' units."""
+        return {kind: self.space.row(each["parameters"]) for kind, each in self.judged.items()}
 
     @property
     def points(self) -> dict[str, np.ndarray]:
@@ -241,11 +248,11 @@ class Wave:
         return {kind: self.space.to_unit(values) for kind, values in self.settings.items()}
 
     @property
-    def best(self) -> "Best | None":
+    def best(self) -> Best | None:
         return self.summary.get("best")
 
     @property
-    def candidates(self) -> "list[Candidate]":
+    def candidates(self) -> list[Candidate]:
         """One for each row of best.csv, from the best setting on."""
         found = self.best["tradeoffs"]["candidates"] if self.best else []
         first = {each["row"]: each for each in reversed(found)}
@@ -278,7 +285,7 @@ class Wave:
         }
 
     @property
-    def progress(self) -> "list[Row]":
+    def progress(self) -> list[Row]:
         """The latest waves whose misfits can be compared: by one criterion, and over the same outputs."""
 
         def measure(wave: Wave) -> object:
@@ -290,7 +297,7 @@ class Wave:
         return self.summary.get("campaign", [])[-len(alike) :] if len(alike) > 1 else []
 
     @property
-    def opposed(self) -> "list[Pair]":
+    def opposed(self) -> list[Pair]:
         """The outputs that pull against each other, the most opposed first."""
         pairs = self.best["tradeoffs"]["pairs"] if self.best else []
         return [each for each in pairs if each["correlation"] < _OPPOSED]
@@ -299,6 +306,7 @@ class Wave:
     def failures(self) -> tuple[np.ndarray, np.ndarray, list[int]]:
         """The settings that worked, those that failed, and the two parameters that best tell them apart."""
         space, about = self.space, self.summary["failures"]
+        assert about
         failed = np.array([space.row(each["parameters"]) for each in about["failed"]])
         worked = np.concatenate([next(iter(each.outputs.values())).runs.x for each in self.campaign])
         apart = np.abs(space.to_unit(failed).mean(0) - worked.mean(0))

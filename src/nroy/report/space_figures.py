@@ -1,8 +1,10 @@
 """Figures of the parameter space."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib as mpl
 import numpy as np
@@ -44,6 +46,9 @@ from nroy.report.drawing import (
     write,
 )
 from nroy.report.wording import parameter_title, short
+
+if TYPE_CHECKING:
+    from nroy.diagnostics.summary import Extent
 
 MOST_PARAMETERS = 8  # in the pairs plot: with more, a panel has no room for two ticks' labels
 _DOTS = 120  # in a panel, so that the density still shows between them
@@ -267,7 +272,7 @@ def failures_figure(space: Space, shown: list[int], values: np.ndarray, failed: 
     return figure
 
 
-def range_left(space: Space, j: int, left: Mapping[str, Any]) -> np.ndarray:
+def range_left(space: Space, j: int, left: Extent) -> np.ndarray:
     """In the unit cube, the ends of all of a parameter's range in NROY space and of 95% of it: (2, 2)."""
     return stretch(space, j, [[left["min"], left["max"]], [left["lower_95"], left["upper_95"]]])
 

@@ -3,11 +3,13 @@
 Whether to run more is decided in diagnostics/campaign.py. Nothing here may advise otherwise.
 """
 
+from __future__ import annotations
+
 import textwrap
 from collections.abc import Iterator, Mapping
 from functools import partial
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from nroy.findings import Finding, findings_in, worded
 from nroy.maths.space import Space
@@ -29,9 +31,10 @@ from nroy.report.wording import (
 from nroy.storage.folders import WaveFolder
 
 if TYPE_CHECKING:  # the terminal need not wait for what searched for it
-    from nroy.diagnostics.best import Best
+    from nroy.diagnostics.best import Best, BestField
+    from nroy.diagnostics.fields import FieldSummary
+    from nroy.report.summary import Summary
 
-Summary = Mapping[str, Any]
 _NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
 _UNSEEN = 0.0005  # a change that rounds to 0.0%
 _NAMED = 8  # parameters or runs in a sentence
@@ -67,28 +70,28 @@ def rival(summary: Summary) -> str:
     return "default" if summary.get("default") else "median run"
 
 
-def targets(summary: Summary) -> list[str]:
+def targets(summary: Summary) -> dict[str, BestField]:
     """The outputs that have an RMSE and count for the best setting. A range has only a distance."""
-    return [
-        name
-        for name, each in summary["best"]["fields"].items()
+    return {
+        name: each
+        for name, each in (summary["best"]["fields"] if summary["best"] else {}).items()
         if each["weight"] and each["reference"] and not _is_range(summary["fields"][name])
-    ]
+    }
 
 
-def _is_range(about: Mapping[str, Any]) -> bool:
+def _is_range(about: FieldSummary) -> bool:
     return "range" in about and about["range"]["observed"] is None
 
 
 def _ratios(summary: Summary, rmse: Mapping[str, float]) -> tuple[float, dict[str, float]]:
     """These RMSEs over the rival's: their weighted mean, and each."""
-    fields = {name: summary["best"]["fields"][name] for name in targets(summary)}
+    fields = targets(summary)
     ratios = {name: rmse[name] / each["reference"] for name, each in fields.items()}
     total = sum(each["weight"] for each in fields.values())
     return sum(each["weight"] * ratios[name] for name, each in fields.items()) / total, ratios
 
 
-def _leads_with_sigmas(summary: Summary, best: "Best") -> bool:
+def _leads_with_sigmas(summary: Summary, best: Best) -> bool:
     """Modellers think in RMSE. But a number's RMSE may be next to nothing, and a ratio to it is then wild."""
     if best["by"] != "likelihood":
         return False
@@ -96,13 +99,13 @@ def _leads_with_sigmas(summary: Summary, best: "Best") -> bool:
     return gain < _UNSEEN or any(summary["fields"][name]["cells"] == 1 for name in targets(summary))
 
 
-def _misses(best: "Best") -> str:
+def _misses(best: Best) -> str:
     words = f"miss the observations by {number(best['misfit'])} sigma"
     default = best["default_misfit"]
     return words if default is None else f"{words}, and the default by {number(default)}"
 
 
-def _gain(summary: Summary, best: "Best") -> str:
+def _gain(summary: Summary, best: Best) -> str:
     """The headline's first sentence."""
     if not targets(summary):
         runs = len(best["acceptable_runs"] or ())
@@ -118,7 +121,7 @@ def _gain(summary: Summary, best: "Best") -> str:
 
 
 def _label(summary: Summary, name: str) -> str:
-    return (summary["fields"].get(name) or summary["predictions"][name]).get("label") or name
+    return summary["fields"][name].get("label") or name
 
 
 def _changes(summary: Summary, rmse: Mapping[str, float]) -> str:
@@ -143,7 +146,7 @@ def decision(summary: Summary) -> list[str]:
     return [*lines, *_confirmation(summary)]
 
 
-def _setting(summary: Summary, best: "Best") -> str:
+def _setting(summary: Summary, best: Best) -> str:
     """Of many parameters, those whose change buys most."""
     space = Space.from_dict(summary["ranges"])
     names = list(space.names)
@@ -158,7 +161,7 @@ def _setting(summary: Summary, best: "Best") -> str:
     return f"{start} the first row of best.csv: {spoken(values, _NAMED)}."
 
 
-def _forecast(summary: Summary, best: "Best") -> Iterator[str]:
+def _forecast(summary: Summary, best: Best) -> Iterator[str]:
     """What the headline left out."""
     first, outputs = best["tradeoffs"]["candidates"][0], targets(summary)
     if len(outputs) > 1 and first["beats_default"]:
@@ -171,7 +174,7 @@ def _forecast(summary: Summary, best: "Best") -> Iterator[str]:
         yield "The default is expected to do as well or better."
 
 
-def _others(summary: Summary, best: "Best") -> Iterator[str]:
+def _others(summary: Summary, best: Best) -> Iterator[str]:
     """A candidate that gives nothing up, and real runs that need no emulator to vouch for them."""
     first, *others = best["tradeoffs"]["candidates"]
     safe = [each for each in others if each["beats_default"] and each["nroy"]]
@@ -195,7 +198,7 @@ def _others(summary: Summary, best: "Best") -> Iterator[str]:
 
 def misfit_name(summary: Summary) -> str:
     """What the numbers in `summary.campaign` are."""
-    if summary["best"]["by"] == "likelihood":
+    if summary["best"] and summary["best"]["by"] == "likelihood":
         return "misfit in sigmas"
     return f"RMSE over the {rival(summary)}'s"
 
@@ -268,7 +271,7 @@ def _predictions(summary: Summary) -> Iterator[str]:
         if left := each["nroy"]:
             after, before = (interval(part["lower_95"], part["upper_95"]) for part in (left, each["box"]))
             words = (
-                f"{_label(summary, name)} is predicted to be {quantity(after, each['units'])} in what is"
+                f"{each.get('label', name)} is predicted to be {quantity(after, each['units'])} in what is"
                 f" left (95%), against {before} before."
             )
             if ends := [one for one in candidates if one["field"] == name and "prediction" in one]:
@@ -323,12 +326,13 @@ def trust(summary: Summary) -> str:
     return words
 
 
-def terminal_lines(summary: Summary, folder: WaveFolder, brief: bool) -> list[str]:
+def terminal_lines(stored: Mapping[str, Any], folder: WaveFolder, brief: bool) -> list[str]:
     """The page's verdict, less what it rests on. A `brief` one is for a scenario."""
+    summary = cast("Summary", stored)
     if brief:
         return [f"Scenario {folder.scenario}, wave {folder.wave}: {space_left(summary)}"]
     report = f"Report: {folder.file('report.html')}"
-    if "next_step" not in summary:  # formats 1 and 2
+    if "next_step" not in stored:  # formats 1 and 2
         return [f"Wave {folder.wave}: {space_left(summary)}", report]
     urgent = tuple(each.text for each in findings_in(summary) if each.kind in _URGENT)  # never cut short
     shorten = partial(textwrap.shorten, width=220, placeholder=" ...")

@@ -1,12 +1,17 @@
 """Numbers, names and lists, as the page, the figures and the terminal all write them."""
 
+from __future__ import annotations
+
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING
 
 from nroy.errors import listing
 from nroy.maths.space import Space, Value
+
+if TYPE_CHECKING:
+    from nroy.diagnostics.summary import Extent
 
 _LARGE = ((1e12, " trillion"), (1e9, " billion"), (1e6, " million"))
 
@@ -128,16 +133,16 @@ def values_between(space: Space, name: str, low: float, high: float) -> str:
     return f"{first} to {last}"
 
 
-def values_left(space: Space, name: str, left: Mapping[str, Any], most: bool) -> str:
+def values_left(space: Space, name: str, left: Extent, most: bool) -> str:
     """All of a parameter's values in NROY space, or `most` of them. `left` is its entry in the summary."""
     if name in space.categories:
         shares = sorted(left["values"].items(), key=lambda item: -item[1])
         return ", ".join(f"{label} {percent(part)}" if most else label for label, part in shares if part)
-    low, high = ("lower_95", "upper_95") if most else ("min", "max")
-    return values_between(space, name, left[low], left[high])
+    low, high = (left["lower_95"], left["upper_95"]) if most else (left["min"], left["max"])
+    return values_between(space, name, low, high)
 
 
-def breadth(left: Mapping[str, Any]) -> float:
+def breadth(left: Extent) -> float:
     """The share of a parameter's values that hold 95% of NROY space."""
     if "values" not in left:
         return left["share_95"]

@@ -1,5 +1,7 @@
 """The best setting beside the default, what each change buys, and the other candidates."""
 
+from __future__ import annotations
+
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,7 +63,7 @@ def section(wave: Wave, figures: Figures) -> page.Block:
     return page.section("Best", *blocks, *_tradeoffs(wave, figures), anchor="best")
 
 
-def _introduction(wave: Wave, best: "Best") -> str:
+def _introduction(wave: Wave, best: Best) -> str:
     """The criterion, in the words that suit this wave's kinds of output."""
     ranges = sum(output.range is not None for output in wave.outputs.values())
     if best["by"] == "likelihood":
@@ -88,7 +90,7 @@ def _introduction(wave: Wave, best: "Best") -> str:
     )
 
 
-def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
+def _parameters(wave: Wave, best: Best) -> list[page.Block]:
     """Each value with its interval, beside the default and the truth where they are known."""
     space, rows = wave.space, []
     others = [kind for kind in ("default", "truth") if kind in wave.settings]
@@ -105,7 +107,7 @@ def _parameters(wave: Wave, best: "Best") -> list[page.Block]:
                 parameter_cell(wave, name),
                 value_text(space, name, best["parameters"][name]),
                 words,
-                *(value_text(space, name, wave.summary[kind]["parameters"][name]) for kind in others),
+                *(value_text(space, name, wave.judged[kind]["parameters"][name]) for kind in others),
                 page.Cell(bars=bars, marks={kind: point[j] for kind, point in wave.points.items()}),
                 range_text(space, j),
                 page.Cell(text=f"at its {limit}imum" if limit else "", tone="bad"),
@@ -148,7 +150,7 @@ def _gained(output: Output, gain: float) -> page.Cell:
     return page.Cell(text=text, tone={"+": "good", "-": "bad"}.get(text[0], "quiet"))
 
 
-def _moves(wave: Wave, best: "Best") -> list[page.Block]:
+def _moves(wave: Wave, best: Best) -> list[page.Block]:
     """What would be lost, in each output, by putting one parameter back."""
     space, bought = wave.space, wave.bought
     largest = {name: max(abs(each[name]) for each in bought.values()) for name in best["fields"]}
@@ -188,11 +190,11 @@ def _extrapolated(wave: Wave) -> str | None:
     return None
 
 
-def _weight_header(best: "Best") -> str | None:
+def _weight_header(best: Best) -> str | None:
     return "Weight" if len({each["weight"] for each in best["fields"].values()}) > 1 else None
 
 
-def _fields(wave: Wave, best: "Best") -> page.Block:
+def _fields(wave: Wave, best: Best) -> page.Block:
     """A forecast beside a real run, which needs no emulator to vouch for it."""
     run, rows = best["best_run"], []
     for output in wave.gridded:
@@ -213,7 +215,7 @@ def _fields(wave: Wave, best: "Best") -> page.Block:
     return page.table(sentences(caption, _extrapolated(wave)), header, rows)
 
 
-def _metrics(wave: Wave, best: "Best") -> page.Block:
+def _metrics(wave: Wave, best: Best) -> page.Block:
     """A number is easier to judge by its value than by its RMSE."""
     kinds, rows = [kind for kind in ("best", "default") if kind in wave.points], []
     chances = wave.chances(wave.settings["best"][None])
@@ -278,7 +280,7 @@ def _tradeoffs(wave: Wave, figures: Figures) -> list[page.Block]:
     return [page.heading("Other candidates, and trade-offs"), *blocks] if blocks else []
 
 
-def _remark(wave: Wave, candidate: "Candidate") -> str:
+def _remark(wave: Wave, candidate: Candidate) -> str:
     """A prediction is pushed as far as the emulators allow, so it comes with their doubt."""
     remarks = []
     if "prediction" in candidate:
@@ -294,7 +296,7 @@ def _remark(wave: Wave, candidate: "Candidate") -> str:
     return "; ".join(remarks)
 
 
-def _candidates(wave: Wave, best: "Best") -> list[page.Block]:
+def _candidates(wave: Wave, best: Best) -> list[page.Block]:
     """What each is expected to give, and then its parameters."""
     candidates = best["tradeoffs"]["candidates"]
     chances = wave.chances(np.array([wave.space.row(each["parameters"]) for each in candidates]))

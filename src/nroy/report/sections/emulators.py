@@ -1,5 +1,6 @@
 """Whether the emulators can be trusted, and the bases that they predict."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -119,12 +120,12 @@ def _field(output: Output, figures: Figures) -> list[page.Block]:
     ]
 
 
-def _validation_table(about: dict[str, Any]) -> page.Block:
+def _validation_table(about: Mapping[str, Any]) -> page.Block:
     """From the mildest test to the hardest."""
     checks = about["validation"]
     folds, loo = checks["cross_validation"], checks["leave_one_out"]
 
-    def pooled(scores: dict[str, Any]) -> list[Any]:
+    def pooled(scores: Mapping[str, np.ndarray]) -> list[str]:
         return [
             f"{np.mean(scores['coverage']):.0%}",
             f"{np.sqrt(np.mean(np.square(scores['standardised_rms']))):.2f}",
@@ -145,7 +146,7 @@ def _validation_table(about: dict[str, Any]) -> page.Block:
     )
 
 
-def _bounds_table(about: dict[str, Any]) -> list[page.Block]:
+def _bounds_table(about: Mapping[str, Any]) -> list[page.Block]:
     """The bound in use, beside those that could have been."""
     rows = [
         [f"{kind} (used)" if kind == about["rule"]["kind"] else kind, f"{rate:.1%}"]

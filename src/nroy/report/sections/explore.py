@@ -3,7 +3,6 @@
 import base64
 import json
 from dataclasses import asdict, replace
-from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -30,6 +29,9 @@ from nroy.report.wording import parameter_title, with_units
 from nroy.storage.files import plain
 from nroy.storage.rmse import squared_error
 
+Json = dict[str, object]  # for the page's scripts; nothing here reads it back
+_Runs = dict[tuple[float, ...], int]  # each run's place in the page's list, by its inputs
+
 # These are judgements.
 MOST_BYTES = 8_000_000  # of emulators, so that the page can still be sent by mail
 MOST_WORK = 1e10  # multiplications to factorise them, which a browser does in some seconds
@@ -40,6 +42,7 @@ _ROOM = 830  # beside the sliders
 
 
 def section(wave: Wave) -> page.Block:
+    """Only a sentence, if the page would be too heavy."""
     fields = [output for each in wave.campaign for output in each.outputs.values()]
     work = sum(_work(output.emulators) for output in (*fields, *wave.unmatched.values()))
     stored = _emulated(wave) if work <= MOST_WORK else None
@@ -66,71 +69,77 @@ def _work(emulators: Processes) -> float:
     return distinct * runs**2 * (runs / 6 + 3 * inputs)
 
 
-def _packed(matrix: np.ndarray) -> dict[str, Any]:
+def _packed(matrix: np.ndarray) -> Json:
     """As `unpack` in explorer.js reads it."""
     return {"packed": base64.b64encode(matrix.astype("<f8").tobytes()).decode(), "columns": matrix.shape[1]}
 
 
-def _emulated(wave: Wave) -> dict[str, Any]:
-    """Each run's inputs are stored once, however many emulators were fitted to it."""
-    runs: dict[tuple[float, ...], int] = {}
-
-    def emulators(output: Output) -> dict[str, Any]:
-        own = output.emulators
-        inputs = own.encoding(own.x)
-        common = {
-            "runs": [runs.setdefault(tuple(row), len(runs)) for row in inputs.tolist()],
-            "former": len(own.encoding.former),
-        }
-        if isinstance(own, SharedEmulators):
-            return common | {
-                "outputs": _packed((own.y @ own.turn).T),
-                "kernel": asdict(own.kernel),
-                "turn": _packed(own.turn),
-                "nugget": own.nugget,
-                "scale": own.scale,
-            }
-        distinct = 1 if own.joint else None
-        return common | {
-            "outputs": _packed(own.y.T),
-            "beta": own.beta[:distinct],
-            "nugget": own.nugget[:distinct],
-            "terms": estimable(trend(inputs, own.linear)),
-            "joint": own.joint,
-            "covariance": own.covariance,
-        }
-
-    def field(output: Output, last: bool, together: dict[str, Any] | None) -> dict[str, Any]:
-        about, projection = output.about, output.reduced.projection()
-        needs_rmse = "range" not in about and (last or about["rmse"]["at_most"] is not None)
-        square = squared_error(output.maps) if needs_rmse else None
-        return {
-            "name": output.name,
-            "emulators": emulators(output),
-            "target": projection.target,
-            "noise": _packed(projection.noise),
-            "error": projection.error,
-            "rule": about["rule"],
-            "power": together["powers"].get(output.name, 0) if together else 0,
-            "square": square and asdict(square) | {"gram": _packed(square.gram)},
-            "rmse": about["rmse"] if needs_rmse else None,
-        }
-
-    def judge(each: Wave) -> dict[str, Any]:
-        rule = (each.summary.get("together") or {}).get("rule")
-        return {
-            "tolerate": each.summary["tolerate"],
-            "coverage": _coverage(each),
-            "together": rule and rule | {"mixture": LONG_TAILED},
-            "fields": [field(own, each is wave, rule) for own in each.outputs.values()],
-        }
-
-    waves = list(map(judge, wave.campaign))
-    unmatched = [{"emulators": emulators(output)} for output in wave.unmatched.values()]
+def _emulated(wave: Wave) -> Json:
+    """Every wave so far. Each run's inputs are stored once, however many emulators were fitted to it."""
+    runs: _Runs = {}
+    waves = [_judge(each, runs, last=each is wave) for each in wave.campaign]
+    unmatched = [{"emulators": _emulators(output, runs)} for output in wave.unmatched.values()]
     return plain({"waves": waves, "unmatched": unmatched, "runs": list(runs)})
 
 
-def _coverage(wave: Wave) -> dict[str, Any]:
+def _judge(wave: Wave, runs: _Runs, last: bool) -> Json:
+    """One wave's fields, and how their verdicts are joined."""
+    rule = together["rule"] if (together := wave.summary.get("together")) else None
+    powers = rule["powers"] if rule else {}
+    return {
+        "tolerate": wave.summary["tolerate"],
+        "coverage": _coverage(wave),
+        "together": rule and {**rule, "mixture": LONG_TAILED},
+        "fields": [_field(output, runs, last, powers.get(name, 0)) for name, output in wave.outputs.items()],
+    }
+
+
+def _field(output: Output, runs: _Runs, last: bool, power: float) -> Json:
+    """What matching.js needs to score it. An earlier wave's RMSE matters only if it has a limit."""
+    about, projection = output.about, output.reduced.projection()
+    needs_rmse = "range" not in about and (last or about["rmse"]["at_most"] is not None)
+    square = squared_error(output.maps) if needs_rmse else None
+    return {
+        "name": output.name,
+        "emulators": _emulators(output, runs),
+        "target": projection.target,
+        "noise": _packed(projection.noise),
+        "error": projection.error,
+        "rule": about["rule"],
+        "power": power,
+        "square": square and asdict(square) | {"gram": _packed(square.gram)},
+        "rmse": about["rmse"] if needs_rmse else None,
+    }
+
+
+def _emulators(output: Output, runs: _Runs) -> Json:
+    """What emulators.js needs to fit them again, which is far less than their factors."""
+    own = output.emulators
+    inputs = own.encoding(own.x)
+    common: Json = {
+        "runs": [runs.setdefault(tuple(row), len(runs)) for row in inputs.tolist()],
+        "former": len(own.encoding.former),
+    }
+    if isinstance(own, SharedEmulators):
+        return common | {
+            "outputs": _packed((own.y @ own.turn).T),
+            "kernel": asdict(own.kernel),
+            "turn": _packed(own.turn),
+            "nugget": own.nugget,
+            "scale": own.scale,
+        }
+    distinct = 1 if own.joint else None
+    return common | {
+        "outputs": _packed(own.y.T),
+        "beta": own.beta[:distinct],
+        "nugget": own.nugget[:distinct],
+        "terms": estimable(trend(inputs, own.linear)),
+        "joint": own.joint,
+        "covariance": own.covariance,
+    }
+
+
+def _coverage(wave: Wave) -> Json:
     """Where the wave judges, by the parameters' places and on the unit scale. An open end is None."""
     coverage, names = Coverage.of_summary(wave.summary), wave.space.names
     lower, upper = ([end if np.isfinite(end) else None for end in ends] for ends in coverage.bounds)
@@ -147,7 +156,8 @@ def _coverage(wave: Wave) -> dict[str, Any]:
     }
 
 
-def _shown(wave: Wave) -> dict[str, Any]:
+def _shown(wave: Wave) -> Json:
+    """The controls, the table and the pictures."""
     space, best = wave.space, wave.summary["best"]
     presets = {
         kind.title(): wave.settings[kind] for kind in ("best", "default", "truth") if kind in wave.settings
@@ -198,11 +208,12 @@ def _shown(wave: Wave) -> dict[str, Any]:
     )
 
 
-def _output(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
+def _output(wave: Wave, output: Output, rival: np.ndarray) -> Json:
+    """A row of the table, with a picture for a field and a value for a metric."""
     maps = output.maps
-    shown: dict[str, Any] = {"name": output.name, "label": output.title}
+    shown: Json = {"name": output.name, "label": output.title}
     if output.matched and not output.range:
-        best = (wave.summary["best"] or {}).get("fields", {}).get(output.name)
+        best = wave.best["fields"].get(output.name) if wave.best else None
         shown["reference"] = best["reference"] if best else np.median(list(output.runs.rmse.values()))
     if not output.is_scalar:
         return shown | {"picture": _picture(wave, output, rival)}
@@ -225,7 +236,7 @@ def _frame(figure: Figure) -> str:
     return base64.b64encode(png(figure)).decode()
 
 
-def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
+def _picture(wave: Wave, output: Output, rival: np.ndarray) -> Json:
     """Two frames with nothing in them, for the bias and for its change, and the vectors to paint there."""
     maps, fields = output.maps, wave.gridded
     view = output.views[0].thinned(
@@ -258,7 +269,7 @@ def _picture(wave: Wave, output: Output, rival: np.ndarray) -> dict[str, Any]:
     ]
     values = np.vstack([bias[view.cells.ravel()], maps.vectors[:VECTORS_SHOWN, view.cells.ravel()]])
     steps = np.maximum(np.abs(values).max(1), 1e-300) / 32767
-    picture = {
+    picture: Json = {
         "title": f"The emulated {output.name}",
         "width": width,
         "height": height,

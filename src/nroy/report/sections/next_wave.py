@@ -1,5 +1,7 @@
 """Whether another wave is worth its cost, how to run it, and the campaign so far."""
 
+from __future__ import annotations
+
 import json
 import re
 import shlex
@@ -59,7 +61,8 @@ def _yaml(words: str) -> str:
 
 def _reopening(wave: Wave) -> list[page.Block]:
     """For the fields that emptied the space, if learning their discrepancy is still to be tried."""
-    blamed = wave.summary.get("advice", {}).get("fields") or wave.outputs
+    advice = wave.summary.get("advice")
+    blamed = (advice and advice["fields"]) or list(wave.outputs)
     lines = [
         f"  {_yaml(name)}:\n    error: {{discrepancy: learn}}"
         for name, output in wave.outputs.items()
@@ -79,7 +82,7 @@ def _reopening(wave: Wave) -> list[page.Block]:
 def _progress(wave: Wave) -> page.Block:
     """The numbers of the figure of that name."""
 
-    def measured(result: "Result | None") -> str | None:
+    def measured(result: Result | None) -> str | None:
         if not result:
             return None
         return (
@@ -103,27 +106,28 @@ def _progress(wave: Wave) -> page.Block:
     return page.table(caption, header, rows)
 
 
+def _campaign_row(wave: Wave, judged: list[str]) -> list[object]:
+    """`judged` names the settings whose fate is shown."""
+    summary, left, before = wave.summary, wave.summary["nroy_fraction"], wave.summary["previous_fraction"]
+    fates = {kind: "kept" if each["nroy"] else "ruled out" for kind, each in wave.judged.items()}
+    return [
+        summary["wave"],
+        summary["runs"],
+        listing(summary["fields"], 4),
+        share(left),
+        share(min(1, left / before)) if before else None,
+        *map(fates.get, judged),
+        share(summary["campaign_level"]),
+        len(summary["warnings"]),
+    ]
+
+
 def _campaign(wave: Wave, figures: Figures) -> list[page.Block]:
     """From wave 2: what the runs have bought, and what each wave left."""
     if len(wave.campaign) < 2:
         return []
-    summaries = [each.summary for each in wave.campaign]
-    judged = [kind for kind in ("default", "truth") if wave.summary.get(kind)]
-    rows = [
-        [
-            each["wave"],
-            each["runs"],
-            listing(each["fields"], 4),
-            share(each["nroy_fraction"]),
-            share(min(1, each["nroy_fraction"] / each["previous_fraction"]))
-            if each["previous_fraction"]
-            else None,
-            *(("kept" if each[kind]["nroy"] else "ruled out") if each.get(kind) else None for kind in judged),
-            share(each.get("campaign_level", each["level"])),
-            len(each["warnings"]),
-        ]
-        for each in summaries
-    ]
+    judged = [kind for kind in wave.judged if kind != "best"]
+    rows = [_campaign_row(each, judged) for each in wave.campaign]
     header = [
         "Wave",
         "Runs",

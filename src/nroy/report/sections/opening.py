@@ -1,8 +1,15 @@
 """The verdict, at the top of the page."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from nroy.report import page, verdict
 from nroy.report.results import Wave
 from nroy.report.wording import share
+
+if TYPE_CHECKING:
+    from nroy.report.summary import Summary
 
 _WARNINGS_SHOWN = 3
 
@@ -22,7 +29,7 @@ def section(wave: Wave) -> page.Block:
     )
 
 
-def _meaning(summary: verdict.Summary) -> str:
+def _meaning(summary: Summary) -> str:
     """For a reader who is new to history matching."""
     low, high = summary["nroy_fraction_interval"]
     size = f"lies between {share(low)} and {share(high)} (95% confidence)" if low else "is empty"

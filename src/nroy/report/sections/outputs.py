@@ -57,7 +57,7 @@ def _together(wave: Wave) -> list[page.Block]:
 
 def _blame(wave: Wave) -> list[page.Block]:
     """What each output rules out by itself. One that is part of a sum has only a loose test of its own."""
-    summed = (wave.summary.get("together") or {}).get("fields", ())
+    summed = together["fields"] if (together := wave.summary["together"]) else {}
     alone = [output for name, output in wave.outputs.items() if name not in summed]
     ranked = sorted(alone, key=lambda output: -output.about["rules_out"])
     if len(wave.outputs) == 1:
@@ -111,7 +111,7 @@ def _predictions(wave: Wave) -> page.Block:
 
 def _growth(wave: Wave) -> page.Block:
     """Only where nothing is left."""
-    growth = (wave.summary.get("advice") or {}).get("growth", [])
+    growth = advice["growth"] if (advice := wave.summary.get("advice")) else []
     rows = [
         [
             f"{each['factor']:g} times",
