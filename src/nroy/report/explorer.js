@@ -126,7 +126,7 @@ const COLUMNS = {
     if (!scalar) return "";
     const [low, middle, high] = scalarInterval(scalar, found);
     const digits = Math.min(7, Math.max(4, Math.ceil(Math.log10(Math.abs(middle) / (high - low) || 1)) + 1));
-    const spread = scalar.warp.width ? `(${rounded(low, digits)} to ${rounded(high, digits)})` : `± ${rounded(high - middle, 2)}`;
+    const spread = scalar.warp.width || !low || !high ? `(${rounded(low, digits)} to ${rounded(high, digits)})` : `± ${rounded(high - middle, 2)}`;
     return `${rounded(middle, digits)} ${spread}`;
   },
   target: ({ scalar }) => scalar?.target ?? "",

@@ -62,7 +62,9 @@ function deviance(field, moments) {
 function warpedDeviance({ rule }, { mean, covariance }, mixture) {
   const middle = rule.origin + rule.slope * mean[0], value = unwarped(rule, middle), sigma = rule.upper - rule.lower;
   const own = Math.abs(rule.inflation * rule.slope) * Math.sqrt(covariance[0][0]);
-  const variance = (own / (sigma * secant(rule, middle, rule.observed))) ** 2, miss = (value - rule.observed) / sigma;
+  const across = (own / (sigma * secant(rule, middle, rule.observed))) ** 2;
+  const variance = ((own * Math.hypot(rule.width, rule.observed - rule.centre)) / sigma) ** 2;
+  const miss = ((value - rule.observed) / sigma) * Math.sqrt((1 + variance) / (1 + across));
   return negativeLogSum(
     mixture.map(([a, b, weight]) => Math.log(weight) - (miss ** 2 / (a * variance + b) + Math.log(a * variance + b)) / 2),
   );
@@ -139,8 +141,9 @@ function judgeWave(wave, parameters, values) {
   return { fields, against: against.length ? against : ["the outputs together"], score, joint };
 }
 
-// A metric's 2.5%, 50% and 97.5% points, in the user's units.
-function scalarInterval({ origin, slope, warp }, { mean, covariance }) {
+// A metric's 2.5%, 50% and 97.5% points, in the user's units. None has a sign that no run has.
+function scalarInterval({ origin, slope, warp, sign }, { mean, covariance }) {
   const reach = 1.959964 * Math.abs(slope) * Math.sqrt(covariance[0][0]);
-  return [-reach, 0, reach].map((offset) => unwarped(warp, origin + slope * mean[0] + offset));
+  const values = [-reach, 0, reach].map((offset) => unwarped(warp, origin + slope * mean[0] + offset));
+  return values.map((value) => (sign * value < 0 ? 0 : value));
 }

@@ -171,7 +171,7 @@ class Output:
         return self.maps.mean + self.emulators.predict(point[None])[0][0] @ self.maps.vectors
 
     def value(self, point: np.ndarray) -> np.ndarray:
-        """A metric's 2.5%, 50% and 97.5% points, in users' units."""
+        """A metric's 2.5%, 50% and 97.5% points, in users' units. None has a sign that no run has."""
         mean, variance = (each[0, 0] for each in self.emulators.predict(point[None]))
         slope = self.maps.vectors[0, 0]
         values = (
@@ -179,7 +179,13 @@ class Output:
             + slope * mean
             + abs(slope) * np.sqrt(variance) * np.array([-1, 0, 1]) * NORMAL_95
         )
-        return self.maps.warp.inverse(values)
+        values = self.maps.warp.inverse(values)
+        return np.where(self.sign * values < 0, 0.0, values)
+
+    @property
+    def sign(self) -> int:
+        """That of a metric's runs, or 0 if they have both."""
+        return 1 if self.runs.low[0] >= 0 else -1 if self.runs.high[0] <= 0 else 0
 
 
 @dataclass

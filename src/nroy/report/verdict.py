@@ -121,7 +121,7 @@ def _gain(summary: Summary, best: Best) -> str:
 
 
 def _label(summary: Summary, name: str) -> str:
-    return summary["fields"][name].get("label") or name
+    return str(summary["fields"][name].get("label", name))
 
 
 def _changes(summary: Summary, rmse: Mapping[str, float]) -> str:

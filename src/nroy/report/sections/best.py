@@ -249,11 +249,11 @@ def _metrics(wave: Wave, best: Best) -> page.Block:
 
 
 def _value(output: Output, point: np.ndarray) -> page.Cell:
-    """On a warped scale the interval is lopsided, so both ends are given."""
+    """On a warped scale, or cut at zero, the interval is lopsided, so both ends are given."""
     low, middle, high = output.value(point)
     digits = min(6, digits_for(middle, 20 * (high - low)))
     spread = f"± {number(high - middle, 2)}"
-    if output.maps.warp:
+    if output.maps.warp or 0 in (low, high):
         spread = f"({number(low, digits)} to {number(high, digits)})"
     if output.range and not output.range[0] <= middle <= output.range[1]:
         return page.Cell(text=f"{number(middle, digits)} {spread}, outside", tone="bad")

@@ -124,12 +124,11 @@ def _validation_table(about: Mapping[str, Any]) -> page.Block:
     """From the mildest test to the hardest."""
     checks = about["validation"]
     folds, loo = checks["cross_validation"], checks["leave_one_out"]
+    leading = folds["vectors"]
 
     def pooled(scores: Mapping[str, np.ndarray]) -> list[str]:
-        return [
-            f"{np.mean(scores['coverage']):.0%}",
-            f"{np.sqrt(np.mean(np.square(scores['standardised_rms']))):.2f}",
-        ]
+        coverage, rms = (np.atleast_1d(scores[key])[:leading] for key in ("coverage", "standardised_rms"))
+        return [f"{coverage.mean():.0%}", f"{np.sqrt(np.mean(rms**2)):.2f}"]
 
     rows = [
         ["Coefficients, leave-one-out", *pooled(loo), ""],
@@ -140,7 +139,12 @@ def _validation_table(about: Mapping[str, Any]) -> page.Block:
         cells = held["fields"]
         rows.append([f"Cells, {held['runs']} validation runs", *pooled(cells), cells["error_per_cell"]])
     return page.table(
-        "Whether the emulators know how wrong they are. A field error of 1 equals the error allowed for.",
+        sentences(
+            "Whether the emulators know how wrong they are. A field error of 1 equals the error allowed for.",
+            f"The coefficients are the first {leading}; the others hardly vary."
+            if leading < about["vectors"]
+            else None,
+        ),
         ["Test", "In the 95% interval", "Error over sd (ideally 1)", "Field error per cell"],
         rows,
     )

@@ -223,6 +223,7 @@ def _output(wave: Wave, output: Output, rival: np.ndarray) -> Json:
             "origin": maps.mean[0],
             "slope": maps.vectors[0, 0],
             "warp": asdict(maps.warp),
+            "sign": output.sign,
             "target": target,
         }
     }
