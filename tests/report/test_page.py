@@ -335,7 +335,7 @@ def test_a_range_is_worded_by_its_chance(latest):
 def test_the_headline_is_in_sigmas_only_where_a_ratio_of_rmses_would_mislead(latest):
     summary = copy.deepcopy(Wave(latest).summary)
     summary["best"] |= {"by": "likelihood", "misfit": 1.25, "default_misfit": 4.0}
-    assert "miss the observations by 1.25 sigma, and the default by 4." in verdict.headline(summary)
+    assert "miss the observations by 1.25 sigma, against the default's 4." in verdict.headline(summary)
     for name in ("balance", "flux"):
         summary["best"]["fields"][name]["weight"] = 0
     assert "less RMSE than the default" in verdict.headline(summary)

@@ -37,7 +37,7 @@ if TYPE_CHECKING:  # the terminal need not wait for what searched for it
 
 _NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
 _UNSEEN = 0.0005  # a change that rounds to 0.0%
-_NAMED = 8  # parameters or runs in a sentence
+_NAMED = 8  # parameters in a sentence
 _URGENT = {*BAD_RUN_KINDS, "unexplored", "tied_parameters", "contradicting_fields"}  # they undo the rest
 _ACTIONS = {
     "fix_runs": "Deal with the suspect runs first.",
@@ -102,7 +102,7 @@ def _leads_with_sigmas(summary: Summary, best: Best) -> bool:
 def _misses(best: Best) -> str:
     words = f"miss the observations by {number(best['misfit'])} sigma"
     default = best["default_misfit"]
-    return words if default is None else f"{words}, and the default by {number(default)}"
+    return words if default is None else f"{words}, against the default's {number(default)}"
 
 
 def _gain(summary: Summary, best: Best) -> str:
@@ -169,7 +169,7 @@ def _forecast(summary: Summary, best: Best) -> Iterator[str]:
     elif len(outputs) > 1 or (outputs and _leads_with_sigmas(summary, best)):
         yield f"Its expected RMSE against the {rival(summary)}'s: {_changes(summary, first['rmse'])}."
     if outputs and best["by"] == "likelihood" and not _leads_with_sigmas(summary, best):
-        yield f"It should {_misses(best)}; the errors alone make about 1."
+        yield f"It should {_misses(best)}; up to about 1 is within the errors."
     if best["default_misfit"] is not None and best["default_misfit"] <= best["misfit"]:
         yield "The default is expected to do as well or better."
 
@@ -191,7 +191,7 @@ def _others(summary: Summary, best: Best) -> Iterator[str]:
             f" real RMSE against {other}: {_changes(summary, run['rmse'])}."
         )
     if runs := best["acceptable_runs"]:
-        yield f"The runs that meet every range: {spoken(runs, _NAMED)}."
+        yield f"The runs that meet every range: {spoken(runs, 5)}."
     elif runs is not None and targets(summary):
         yield "No run meets every range yet."
 
@@ -242,9 +242,9 @@ def _default(summary: Summary) -> str:
         return ""
     if default["nroy"]:
         return "The default setting is not ruled out."
-    when = f" in wave {default['wave']}" if summary["wave"] > 1 else ""
+    when = f", first in wave {default['wave']}" if summary["wave"] > 1 else ""
     judges = spoken(default["ruled_out_by"]) or "the outputs together"
-    return f"The default setting is ruled out{when}, by {judges}."
+    return f"The default setting is ruled out by {judges}{when}."
 
 
 def _narrowed(summary: Summary) -> str:

@@ -72,7 +72,7 @@ def _introduction(wave: Wave, best: Best) -> str:
             if ranges == len(wave.outputs)
             else (
                 "is the likeliest: it has the least expected misfit, where a difference from the observations"
-                " counts in units of the errors (sigmas), and about 1 is as close as they allow"
+                " counts in units of the errors (sigmas), and up to about 1 is within them"
             )
         )
     elif ranges == len(wave.outputs):
@@ -280,25 +280,31 @@ def _tradeoffs(wave: Wave, figures: Figures) -> list[page.Block]:
     return [page.heading("Other candidates, and trade-offs"), *blocks] if blocks else []
 
 
-def _remark(wave: Wave, candidate: Candidate) -> str:
-    """A prediction is pushed as far as the emulators allow, so it comes with their doubt."""
+def _labels(labels: list[str]) -> page.Cell:
+    """One setting may serve several aims."""
+    first, *others = labels
+    return page.Cell(text=first, note=f"Also: {'; '.join(others)}" if others else "")
+
+
+def _remark(wave: Wave, aims: list[Candidate]) -> str:
+    """On one setting. A prediction is pushed as far as the emulators allow, so it comes with their doubt."""
     remarks = []
-    if "prediction" in candidate:
+    for candidate in (each for each in aims if "prediction" in each):
         output = wave.unmatched[str(candidate["field"])]
         point = wave.space.to_unit(wave.space.row(candidate["parameters"]))
         remarks.append(f"should give {quantity(_value(output, point)['text'], output.units)}")
         if not output.runs.low[0] <= candidate["prediction"] <= output.runs.high[0]:
             remarks.append("beyond every run")
-    if candidate["beats_default"] and len(wave.outputs) > 1:
+    if aims[0]["beats_default"] and len(wave.outputs) > 1:
         remarks.append("beats the default in every output")
-    if not candidate["nroy"]:
+    if not aims[0]["nroy"]:
         remarks.append("ruled out")
     return "; ".join(remarks)
 
 
 def _candidates(wave: Wave, best: Best) -> list[page.Block]:
     """What each is expected to give, and then its parameters."""
-    candidates = best["tradeoffs"]["candidates"]
+    candidates, aims = wave.candidates, best["tradeoffs"]["candidates"]
     chances = wave.chances(np.array([wave.space.row(each["parameters"]) for each in candidates]))
     ratios = {
         name: np.array([each["rmse"][name] / about["reference"] for each in candidates])
@@ -309,12 +315,12 @@ def _candidates(wave: Wave, best: Best) -> list[page.Block]:
     shown = [name for name in ratios if name in varied]
     rows = [
         [
-            each["label"],
+            _labels([aim["label"] for aim in aims if aim["row"] == each["row"]]),
             each["row"],
             f"{each['ratio']:.3f}",
             *(_change(ratios[name][k]) for name in shown),
             percent(min((chance[k] for chance in chances.values()), default=1)),
-            page.Cell(text=_remark(wave, each), tone="quiet"),
+            page.Cell(text=_remark(wave, [aim for aim in aims if aim["row"] == each["row"]]), tone="quiet"),
         ]
         for k, each in enumerate(candidates)
     ]
@@ -329,10 +335,10 @@ def _candidates(wave: Wave, best: Best) -> list[page.Block]:
     header += [wave.outputs[name].label for name in shown]
     table = page.table(caption, [*header, "Chance in its hardest range" if chances else None, ""], rows)
     settings = [
-        [name, *(value_text(wave.space, name, each["parameters"][name]) for each in wave.candidates)]
+        [name, *(value_text(wave.space, name, each["parameters"][name]) for each in candidates)]
         for name in wave.space.names
     ]
-    values = page.table("", ["Parameter", *(each["label"] for each in wave.candidates)], settings)
+    values = page.table("", ["Parameter", *(each["label"] for each in candidates)], settings)
     if len(rows) > _MOST_CANDIDATES:
         return [page.fold(f"{len(rows)} candidates and their parameters", table, values)]
     return [table, page.fold("The candidates' parameters", values)]

@@ -48,11 +48,17 @@ def _how_to_run(wave: Wave) -> list[page.Block]:
         page.text(f"If nroy runs your model, as a `simulator`, add `- {{runs: {runs}}}` instead. Then:"),
         page.command("snakemake --cores 2"),
     ]
-    return (
-        blocks
-        if action in ("another_wave", "longer_runs")
-        else [page.fold("If you want another wave all the same", *blocks)]
+    if action in ("another_wave", "longer_runs"):
+        return blocks
+    folded = page.fold("If you want another wave all the same", *blocks)
+    if action != "confirm_best":
+        return [folded]
+    words = (
+        "Copy best.csv to confirm.csv, keep its first row, and run that. To have the result set beside the"
+        " forecast, add this under `waves`:"
     )
+    lines = f"- design: confirm.csv\n  ensemble: {_yaml(output)}\n  include_earlier: all"
+    return [page.text(words), page.command(lines), folded]
 
 
 def _yaml(words: str) -> str:
