@@ -342,6 +342,28 @@ def test_the_headline_is_in_sigmas_only_where_a_ratio_of_rmses_would_mislead(lat
     assert "1.25 sigma" in verdict.decision(summary)[0]
 
 
+@pytest.mark.parametrize(
+    ("gave", "error", "words"),
+    [
+        (0.95, 0.01, "the gain is confirmed."),
+        (0.98, 0.01, "the gain cannot yet be told from weather."),
+        (1.01, 0.01, "the runs show no gain."),
+        (0.95, None, "The default's 2 runs gave 1."),
+    ],
+)
+def test_a_gain_is_confirmed_only_beyond_the_weather(latest, gave, error, words):
+    summary = copy.deepcopy(Wave(latest).summary)
+    summary["best"] |= {"by": "rmse", "misfit": gave, "default_misfit": 1.0, "weather_sd": 0.014}
+    summary["campaign"][-1] |= {
+        "forecast": {"misfit": 0.96, "sd": 0.02},
+        "result": {"misfit": gave, "error": error, "runs": ["a", "b"]},
+        "default": {"misfit": 1.0, "error": error, "runs": ["c", "d"]},
+    }
+    first, *_, last = verdict.decision(summary)
+    assert last.endswith(words) and "Weather alone moves a run's RMSE by 1.4% of the default's" in first
+    assert ("one run could not show this gain" in first) == (gave == 0.98)
+
+
 def test_a_safe_candidate_and_a_good_run_are_named_only_if_there_are_any(latest):
     summary = copy.deepcopy(Wave(latest).summary)
     candidates, run = summary["best"]["tradeoffs"]["candidates"], summary["best"]["best_run"]

@@ -11,6 +11,7 @@ from nroy.errors import NroyError, listing
 from nroy.example.model import LAT, LON, TRUTH, observation_noise, surface_temperature
 from nroy.reading.tables.designs import RUN_NAMES, with_run_ids
 from nroy.reading.tables.table import read_table
+from nroy.report.wording import count
 from nroy.storage.files import csv_bytes, write_bytes
 from nroy.storage.netcdf import Record, write_record
 
@@ -40,7 +41,7 @@ def toy(folder: str, design: str | None) -> str:
     if design is None:
         _write_table(Path(folder, "design.csv"), settings)
         _write_targets(Path(folder))
-    return f"Ran the toy {len(settings)} times, and wrote {listing(names)} in {folder}."
+    return f"Made {count(len(settings), 'run')} of the toy, and wrote {listing(names)} in {folder}."
 
 
 def _first_design() -> dict[str, dict[str, float]]:

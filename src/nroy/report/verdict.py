@@ -5,6 +5,7 @@ Whether to run more is decided in diagnostics/campaign.py. Nothing here may advi
 
 from __future__ import annotations
 
+import math
 import textwrap
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -32,11 +33,13 @@ from nroy.storage.folders import WaveFolder
 
 if TYPE_CHECKING:  # the terminal need not wait for what searched for it
     from nroy.diagnostics.best import Best, BestField
+    from nroy.diagnostics.campaign import Result
     from nroy.diagnostics.fields import FieldSummary
     from nroy.report.summary import Summary
 
 _NARROWED = 0.8  # of a parameter's range, holding 95% of NROY space; an unconstrained one needs 0.95
 _UNSEEN = 0.0005  # a change that rounds to 0.0%
+_CLEAR = 2  # standard errors, by which a gain is told from weather
 _NAMED = 8  # parameters in a sentence
 _URGENT = {*BAD_RUN_KINDS, "unexplored", "tied_parameters", "contradicting_fields"}  # they undo the rest
 _ACTIONS = {
@@ -172,6 +175,17 @@ def _forecast(summary: Summary, best: Best) -> Iterator[str]:
         yield f"It should {_misses(best)}; up to about 1 is within the errors."
     if best["default_misfit"] is not None and best["default_misfit"] <= best["misfit"]:
         yield "The default is expected to do as well or better."
+    if outputs and best["weather_sd"]:
+        yield _weather(summary, best, best["weather_sd"])
+
+
+def _weather(summary: Summary, best: Best, sd: float) -> str:
+    """The gain beside what chance alone does to a run."""
+    size = f"misfit by {number(sd, 2)} sigma"
+    if best["by"] == "rmse":
+        size = f"RMSE by {percent(sd)} of the {rival(summary)}'s"
+    hidden = best["default_misfit"] is not None and 0 < best["default_misfit"] - best["misfit"] < _CLEAR * sd
+    return f"Weather alone moves a run's {size}{', so one run could not show this gain' if hidden else ''}."
 
 
 def _others(summary: Summary, best: Best) -> Iterator[str]:
@@ -204,14 +218,26 @@ def misfit_name(summary: Summary) -> str:
 
 
 def _confirmation(summary: Summary) -> Iterator[str]:
-    """How the last forecast fared."""
+    """How the last forecast fared, and whether real runs show a gain over the default's."""
     row = summary["campaign"][-1]
     if (forecast := row["forecast"]) and (result := row["result"]) and targets(summary):
-        yield (
+        yield sentences(
             f"For wave {row['wave'] - 1}'s best setting, the {misfit_name(summary)} was forecast as"
             f" {with_error(forecast['misfit'], forecast['sd'])}, and {count(len(result['runs']), 'run')} of"
-            f" it gave {with_error(result['misfit'], result['error'])}."
+            f" it gave {with_error(result['misfit'], result['error'])}.",
+            row["default"] and _against_default(result, row["default"]),
         )
+
+
+def _against_default(result: Result, default: Result) -> str:
+    words = f"The default's {count(len(default['runs']), 'run')} gave"
+    words += f" {with_error(default['misfit'], default['error'])}"
+    if (gain := default["misfit"] - result["misfit"]) <= 0:
+        return f"{words}, so the runs show no gain."
+    if result["error"] is None or default["error"] is None:
+        return f"{words}."
+    clear = gain > _CLEAR * math.hypot(result["error"], default["error"])
+    return f"{words}, so the gain {'is confirmed' if clear else 'cannot yet be told from weather'}."
 
 
 def with_error(value: float, error: float | None) -> str:
