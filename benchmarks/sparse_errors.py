@@ -1,4 +1,4 @@
-"""The sparse route against the dense one, on a mesh of 5,000 cells: the table of docs/errors.md."""
+"""The sparse route against the dense one, on a mesh of 5,000 cells."""
 
 import numpy as np
 import pandas as pd

@@ -1,6 +1,6 @@
 """How often `discrepancy: learn` keeps the truth of a biased twin, and its cost where there is no bias.
 
-The table of docs/errors.md. The method was chosen on twins numbered under 1000.
+The method was chosen on twins numbered under 1000.
 """
 
 import argparse

@@ -24,7 +24,7 @@ from nroy.maths.matching.likelihood import (
     scores_at,
 )
 from nroy.maths.matching.matchers import FieldMatcher, WaveMatcher
-from nroy.maths.matching.together import Evidence, Observed, rules_for
+from nroy.maths.matching.together import Evidence, Observed, find_repeats, rules_for
 from nroy.maths.space import Encoding
 from nroy.storage.basis_file import Reduced
 
@@ -223,6 +223,21 @@ def test_the_sum_of_metrics_keeps_fresh_truths_at_its_level_in_less_space_than_e
     assert 0.92 < np.mean(kept) < 0.995 and left[0] < 0.8 * left[1]
     wave = together[0]
     np.testing.assert_array_equal(wave.score(pool, 1.0) < 1, wave.in_detail(pool).wave < 1)
+
+
+def test_a_map_in_other_units_is_a_repeat_but_another_map_of_the_same_drivers_is_not():
+    rng = np.random.default_rng(10)
+    x = rng.random((30, 4))
+    drivers = np.sin(3 * x)
+
+    def evidence(runs):
+        reduced, fit = fitted(x, runs, emulator=SHARED)  # observed as the first run, with no noise
+        field = matcher_for(reduced, fit, Criterion("coefficient", 0.9, 0, x))
+        return Evidence(field, fit, reduced.whitened, reduced.settings, range(30), np.ones(30, bool))
+
+    heat, rain = (drivers * sizes @ rng.normal(size=(4, 20)) for sizes in ([3, 2, 1, 1], [1, 1, 2, 3]))
+    fields = {"blurred": evidence(-heat / 2), "heat": evidence(heat), "rain": evidence(rain)}
+    assert find_repeats(fields) == {"blurred": "heat"}
 
 
 @pytest.mark.parametrize("tolerate", [0, 2])

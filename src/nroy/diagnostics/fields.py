@@ -124,6 +124,7 @@ class FieldSummary(FitSummary):
 def fit_summary(
     reduced: Reduced, matcher: FieldMatcher, level: float, chosen: list[str], rmse: RmseRecord | None
 ) -> FitSummary:
+    """For the workflow and for `Match`, which has no samples to add."""
     whitened, basis = reduced.whitened, reduced.basis
     field_bound = chi2_bound(whitened.cells, level)
     learnt = reduced.details.get("learnt")
@@ -197,6 +198,7 @@ def describe(
 
 
 def _validation(field: FieldState) -> Validation:
+    """Three tests of the emulators, from the most flattering to the strictest."""
     reduced, fit = field.reduced, field.fit
     emulators = fit.emulators
     result: Validation = {

@@ -123,6 +123,7 @@ def scaled_campaigns(
     }
 
     def loosened(name: str, field: FieldState, factor: float) -> FieldState:
+        """No emulator depends on the errors' size, so one is fitted only if `auto` picks another basis."""
         if isinstance(bound := field.matcher.bound, RangeBound):
             return replace(field, matcher=field.matcher.under(bound.loosened(factor)))
         reduced, emulators = field.reduced, field.fit.emulators

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
 from itertools import combinations
-from typing import Any, Self, TypedDict
+from typing import Self, TypedDict
 
 import numpy as np
 
@@ -33,7 +33,7 @@ class Contradiction(TypedDict):
 
 
 class TogetherSummary(TypedDict):
-    rule: dict[str, Any]  # a `Together`
+    rule: Mapping[str, object]  # a `Together`
     repeats: dict[str, str]  # each field that is not counted, and the one that it repeats
     fields: dict[str, Contribution]
     contradictions: list[Contradiction]  # the worst first

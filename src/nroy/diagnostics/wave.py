@@ -35,7 +35,7 @@ class Fitted:
     fit: Fit
     maps: Callable[[], Maps]
     data: Callable[[], Data]
-    checks: dict[str, Any] = field(default_factory=dict)
+    checks: Mapping[str, Any] = field(default_factory=dict)  # as the emulators' file holds them
     basis_path: str = ""
 
 

@@ -70,7 +70,7 @@ def sample_posterior(job: PosteriorJob, threads: int = 1) -> None:
     summary, record = read_json(folder.summary), Record()
     Path(folder.file("posterior")).mkdir(exist_ok=True)
     if summary["status"] == "empty":
-        result: dict[str, Any] = {"status": "empty"}
+        result: dict[str, object] = {"status": "empty"}
         blocks = [page.text("NROY space is empty, so there is no posterior.")]
     else:
         result, blocks = _sample(folder, summary, record, threads)
@@ -80,7 +80,7 @@ def sample_posterior(job: PosteriorJob, threads: int = 1) -> None:
 
 def _sample(
     folder: WaveFolder, summary: dict[str, Any], record: Record, threads: int
-) -> tuple[dict[str, Any], list[page.Block]]:
+) -> tuple[dict[str, object], list[page.Block]]:
     """posterior.json's entries and the section's blocks. The draws are added to `record`."""
     space, campaign = Space.from_dict(summary["ranges"]), read_campaign([*folder.earlier, folder])
     uniform = read_record(folder.samples)["nroy_parameters"]

@@ -14,7 +14,7 @@ from nroy.maths.covariance.ordering import coarse_to_fine, conditioning_sets, po
 from nroy.maths.covariance.terms import KERNELS, Covariance, Distance, KernelTerm
 from nroy.maths.covariance.vecchia import inverse_cholesky
 
-# These are judgements, which benchmarks/twins.py tests as a whole on biases that played no part in them.
+# These are judgements, which benchmarks/twins.py tests as a whole.
 FEWEST_CELLS = 30  # values to fit a correlation to
 VECTORS = 12  # with more, the many that hold little bias make the leading ones seem surer than they are
 KERNEL = "matern32"
@@ -125,6 +125,7 @@ def _likeliest(
         )
 
     def fit(logs: np.ndarray, steps: int) -> np.ndarray:
+        """By Vecchia's likelihood, with the neighbours that the lengths in `logs` give."""
         whole = Covariance(known.mask, (candidate(logs).term(directions),))
         sets = np.arange(len(shape))[:, None]
         if directions:

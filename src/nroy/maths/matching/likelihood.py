@@ -28,7 +28,8 @@ TAIL = 0.3  # the share of scores taken to follow an exponential tail
 PRIOR_RUNS = 40  # how many runs of that tail its usual scale is worth
 FEW_RUNS = 15  # fewer cannot show a tail
 GATE_SHARE = 0.1  # of the chance of a mistake
-_CROWD, _NEAR = 0.25, 0.01  # runs crowd if this share has a neighbour as near as that share of the pool has
+# Runs crowd if a quarter are as near to another as the nearest hundredth of the pool is to any. A judgement.
+_CROWD, _NEAR = 0.25, 0.01
 # Bias along the basis cannot be told from a change of parameters, so its size is unknown however well the
 # rest is learnt. Real biases lie mostly along the leading vectors, so large scales weigh most.
 # benchmarks/twins.py tests the scales and their weights.

@@ -92,14 +92,19 @@ def _in_sigmas(field: Evidence) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _follows(runs: np.ndarray, observed: np.ndarray, other_runs: np.ndarray, other: np.ndarray) -> bool:
-    """Whether one linear map of the other field gives both this field's runs and its observations."""
+    """Whether the other field, turned and scaled, gives both this field's runs and its observations.
+
+    Any linear map would be too much: a field with a vector for each run can be mapped to every other.
+    """
     if len(runs) < 3:
         return False
     centre, other_centre = runs.mean(0), other_runs.mean(0)
-    slopes = np.linalg.lstsq(other_runs - other_centre, runs - centre)[0]
-    unexplained = np.sum((runs - centre - (other_runs - other_centre) @ slopes) ** 2)
+    runs, other_runs = runs - centre, other_runs - other_centre
+    left, sizes, right = np.linalg.svd(other_runs.T @ runs, full_matrices=False)  # as in Procrustes' problem
+    slopes = left @ right * sizes.sum() / (np.sum(other_runs**2) or 1.0)
+    unexplained = np.sum((runs - other_runs @ slopes) ** 2)
     gap = np.sqrt(np.mean((observed - centre - (other - other_centre) @ slopes) ** 2))
-    return bool(unexplained < _SAME_RUNS * np.sum((runs - centre) ** 2) and gap < _SAME_OBSERVATIONS)
+    return bool(unexplained < _SAME_RUNS * np.sum(runs**2) and gap < _SAME_OBSERVATIONS)
 
 
 @dataclass(frozen=True)
