@@ -165,6 +165,7 @@ class _Parser:
         return left
 
     def operand(self, depth: int) -> Tree:
+        """A number, a name or a call; or brackets or a sign, with what they hold."""
         kind, word = self.tokens[0]
         if kind not in ("number", "name") and word not in ("(", "+", "-"):
             self.unexpected()
@@ -183,6 +184,7 @@ class _Parser:
         return self.node("neg", signed) if word == "-" else signed
 
     def call(self, name: str, depth: int) -> Tree:
+        """min and max of many numbers become a chain of pairs."""
         if name not in FUNCTIONS:
             self.refuse(f"has the unknown function '{name}'. {suggestion(name, FUNCTIONS)}")
         operands: list[Tree] = []

@@ -104,6 +104,8 @@ def test_a_tie_on_log_scales_is_found():
 def test_fractions_that_leave_a_remainder_are_found():
     points = cube(80)
     assert "constraints: [a + b < 1]" in surveyed(points[points[:, 0] + points[:, 1] < 1])[1]
+    per_cent = Space(BOX.names, BOX.lower, (100.0,) * 3, BOX.log)
+    assert "constraints: [a + b < 100]" in surveyed(points[points[:, 0] + points[:, 1] < 1], per_cent)[1]
 
 
 def test_runs_in_a_thin_nroy_space_are_not_tied():

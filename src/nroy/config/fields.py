@@ -71,6 +71,7 @@ class Observations(Section):
 
     @model_validator(mode="after")
     def _one_source(self) -> Self:
+        """Keys that belong to another kind of source would be ignored, so they are refused."""
         if sum((self.path is not None, self.run is not None, self.value is not None, self.is_range)) > 1:
             raise ValueError(_ONE_SOURCE)
         if self.run is not None and (self.variable or self.units):
@@ -156,6 +157,7 @@ class Field(Extraction):
     @field_validator("error")
     @classmethod
     def _fits_observations(cls, error: Error, about: ValidationInfo) -> Error:
+        """A range or a prediction has no values to learn from, or to take a share of."""
         observations = about.data.get("observations")
         needs_values = error.learns or any(term.sigma and term.sigma.relative for term in error.terms)
         if needs_values and observations and (observations.is_range or not observations.given):

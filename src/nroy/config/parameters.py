@@ -22,6 +22,7 @@ _ENOUGH = 100  # allowed points that show that the constraints leave room
 
 
 def _model_value(value: Any) -> Value:
+    """Only what a design's table can hold and give back unchanged."""
     if isinstance(value, str) and re.fullmatch(r"[+-]?(\d+\.?\d*|\.\d+)[eE][+-]?\d+", value):
         value = float(value)  # YAML hands 1e-3 over as text
     if hasattr(value, "item") and not getattr(value, "shape", ()):
@@ -146,6 +147,7 @@ def parameter_space(
 
 
 def _check(raw: Any, place: str, problems: Problems) -> Parameter | None:
+    """Its keys tell which kind of parameter it is."""
     forms: dict[str, type[Parameter]] = {
         "min": Range,
         "max": Range,
@@ -163,6 +165,7 @@ def _check(raw: Any, place: str, problems: Problems) -> Parameter | None:
 
 
 def _space(parameters: dict[str, Parameter]) -> Space:
+    """A choice is an axis of whole numbers, one for each place in its list."""
     varying = {name: each for name, each in parameters.items() if isinstance(each, Range | Choice)}
     axes = [
         (each.min, each.max, each.scale == "log")
@@ -261,6 +264,7 @@ def _constrained(
 
 
 def _has_room(space: Space) -> bool:
+    """Whether enough random points are allowed for designs to be drawn by rejection."""
     rng, found, batch = np.random.default_rng(0), 0, 10_000
     for _ in range(round(_ENOUGH / RAREST / batch)):
         if (

@@ -62,6 +62,7 @@ def survey(
 def survey_settings(
     space: Space, fields: Sequence[Tried], earlier: Coverage | None, entering: np.ndarray
 ) -> tuple[Coverage, list[Finding]]:
+    """As `survey`, from the settings alone, so that `nroy check` needs no fit."""
     box = space.sample(0, _REFERENCE) if space.constrained or not len(entering) else None
     entering = space.snap(box if box is not None and not len(entering) else entering[:_REFERENCE])
     runs = np.unique(np.vstack([field.points for field in fields]), axis=0)
@@ -235,14 +236,15 @@ def _numbers(space: Space, points: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _orders(space: Space, runs: np.ndarray, entering: np.ndarray) -> Iterator[str]:
-    """Pairs that always come in one order, or that never sum to more than 1, like fractions."""
+    """Pairs that always come in one order, or that never sum to more than 1 or 100, like shares."""
     ran, left = _numbers(space, runs), _numbers(space, entering)
     pairs, obeyed = list(combinations(ran, 2)), []
     for a, b in pairs:
+        whole = 1 if max(ran[a].max(), ran[b].max()) <= 1 else 100
         for text, (of_a, of_b, limit) in (
             (f"{a} <= {b}", (1, -1, 0)),
             (f"{b} <= {a}", (-1, 1, 0)),
-            (f"{a} + {b} <= 1", (1, 1, 1)),
+            (f"{a} + {b} <= {whole}", (1, 1, whole)),
         ):
             if (most := np.max(of_a * ran[a] + of_b * ran[b])) > limit + 1e-12:
                 continue

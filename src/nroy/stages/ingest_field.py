@@ -236,6 +236,7 @@ def _notes_of_change(job: IngestJob, outputs: dict[int, Output], encoding: Encod
 
 
 def _find_output(number: int, job: IngestJob) -> Output:
+    """An earlier wave may lack a field that joined later. Output finds nroy's own design by its ids."""
     about, name = job.waves[number], job.extraction.variable
     is_source = job.observations.run is not None and job.observations.wave == number
     may_lack = number != job.wave and not is_source
@@ -284,6 +285,7 @@ def _simulated(path: str, about: WaveRuns, job: IngestJob, may_lack: bool) -> Ou
 
 
 def _limit_missing(left_out: dict[str, str], expected: int, limit: float, output: Output) -> None:
+    """Refuses a wave that has lost more runs than `max_missing` allows."""
     if len(left_out) > missing_allowed(limit, expected) or len(left_out) == expected:
         strangers = sorted(output.strangers)
         raise NroyError(

@@ -3,7 +3,6 @@
 The observations have a say in how the runs are read: at which places, by which periods, over which months.
 """
 
-import math
 from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -24,6 +23,7 @@ from nroy.reading.grids.agreement import (
 )
 from nroy.reading.grids.align import Alignment, alignment, placement
 from nroy.reading.grids.coordinates import role_by_name
+from nroy.reading.grids.directions import Compass
 from nroy.reading.grids.pairing import in_common
 from nroy.reading.grids.remarks import Remarks
 from nroy.reading.grids.runs import Archive, Change, RunFiles
@@ -35,10 +35,7 @@ _Opened = TypeVar("_Opened")
 
 
 class Comparison:
-    """Gives each run, and the observations, on one grid and in one unit, before any average over space.
-
-    Directions come as unit vectors in the complex plane, so that they can be averaged and interpolated.
-    """
+    """Gives each run, and the observations, on one grid and in one unit, before any average over space."""
 
     def __init__(
         self,
@@ -130,15 +127,15 @@ class Comparison:
         run = next(_opened(archive.source, runs))[1]
         seen = records.source(observed) if observed else None
         is_direction = any(each.quantity.is_direction for each in (run, seen) if each)
-        self.turn = 2 * math.pi / (run.quantity.radians or math.pi / 180) if is_direction else None
-        if self.turn and (wanted.anomaly or wanted.transform):
+        self.compass = Compass(run.quantity) if is_direction else None
+        if is_direction and (wanted.anomaly or wanted.transform):
             raise NroyError(
                 f"{wanted.variable} is a direction, which wraps round, so it has no `anomaly` or `transform`."
                 " Remove them, or match its components."
             )
         shared: list[Change] = [with_years_as_dates] if dated else []
-        if self.turn:
-            shared.append(partial(_as_vectors, run.quantity.standard_name, self.turn))
+        if self.compass:
+            shared.append(self.compass.as_vectors)
         archive.changes = [*_filling(wanted.missing_as), *shared]
         records.changes = [*_filling(source.missing_as if source.path else wanted.missing_as), *shared]
         records = records.asking(
@@ -228,7 +225,7 @@ class Comparison:
                 " taken to agree. Give the other `units`, to be sure."
             )
             self.remarks.warn("units_unstated", text)
-        if self.turn:
+        if self.compass:
             return values
         scale, offset = own.to(usual)
         if own.opposes(usual):
@@ -265,22 +262,3 @@ def _filling(missing_as: float | None) -> list[Change]:
     if missing_as is None:
         return []
     return [partial(Source.changed, change=partial(xr.DataArray.fillna, value=missing_as))]
-
-
-def _as_vectors(facing: str, turn: float, source: Source) -> Source:
-    """`facing` is the runs' standard name, which says whether a direction is from or to."""
-    quantity = source.quantity
-    if quantity.units and not quantity.radians:
-        raise NroyError(f"a direction cannot be in '{quantity.units}'. State the true units with `units:`.")
-    ends = {name.rpartition("_direction")[0].rpartition("_")[2] for name in (facing, quantity.standard_name)}
-    if ends == {"from", "to"}:
-        source.remarks.note(
-            "directions are turned by 180 degrees, since one side gives where from and the other where to."
-        )
-    return source.changed(
-        partial(_vectors, quantity.radians or 2 * math.pi / turn, math.pi if ends == {"from", "to"} else 0)
-    )
-
-
-def _vectors(radians: float, turned: float, angles: xr.DataArray) -> xr.DataArray:
-    return angles.copy(data=np.exp(1j * (angles.values * radians + turned)))

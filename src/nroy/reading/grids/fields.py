@@ -18,7 +18,7 @@ from nroy.limits import MAX_CELLS, memory_available
 from nroy.reading.grids.agreement import Used
 from nroy.reading.grids.comparison import Comparison
 from nroy.reading.grids.runs import RunFiles
-from nroy.reading.grids.transform import as_angles, beside, transform_rows, typical_size, unwrap_runs
+from nroy.reading.grids.transform import transform_rows, typical_size
 from nroy.reading.marks import marked_runs
 
 # Judgements on masks. Losing under 2% of the cells is not worth a word, and where a fifth of the runs, and at
@@ -57,10 +57,10 @@ def read_fields(
     layout = reader.layout(np.isfinite(observations))
     values = values if layout.mask.all() else values[:, layout.mask.ravel()]
     observations = np.asarray(observations)[layout.mask].reshape(1, -1)
-    if comparison.turn:
+    if comparison.compass:
         stated = [each for each in (source.value, source.min, source.max) if each is not None]
         near = observations[0] if seen is not None else float(np.mean(stated)) if stated else None
-        if spread := unwrap_runs(values, near, comparison.turn):
+        if spread := comparison.compass.unwrap(values, near):
             text = (
                 f"The runs' directions wrap: at {spread:,} cells they spread over more than half the circle,"
                 " which no emulator can follow. Match the components instead."
@@ -94,7 +94,7 @@ class _Reader:
 
     def __init__(self, comparison: Comparison, runs: dict[str, RunFiles], extraction: Extraction) -> None:
         self._comparison, self._runs, self._extraction = comparison, runs, extraction
-        self._reference, cells = comparison.reference, comparison.grid.size
+        self._reference, self._compass, cells = comparison.reference, comparison.compass, comparison.grid.size
         needed = 3 * 8 * len(runs) * cells  # doubles, and two copies while they are cut and stored
         if cells > MAX_CELLS or needed > memory_available():
             raise NroyError(
@@ -145,7 +145,7 @@ class _Reader:
         if self._reference.over and cells.shape == self.common.shape:
             values = xr.DataArray(np.where(self.common, cells, np.nan), dims=self._reference.grid.dims)
             cells = values.weighted(self._weights).mean(self._reference.over).values
-        return as_angles(cells, self._comparison.turn) if self._comparison.turn else cells
+        return self._compass.angles(cells) if self._compass else cells
 
     def layout(self, observed: np.ndarray) -> Layout:
         """Of the cells that are `observed` and that every run has."""
@@ -182,7 +182,7 @@ class _Reader:
         cells = np.asarray(self.finished(values))[layout.mask].reshape(1, -1)
         if name := self._extraction.transform:
             transform_rows(cells, name, ["the observations"], layout.grid, layout.mask, size)
-        return beside(cells[0], middle, self._comparison.turn) if self._comparison.turn else cells[0]
+        return self._compass.beside(cells[0], middle) if self._compass else cells[0]
 
     def _judge_masks(self, masks: dict[str, np.ndarray]) -> None:
         """A run with few cells has crashed, unless the mask follows the parameters, as that of ice does."""

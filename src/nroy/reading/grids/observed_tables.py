@@ -95,7 +95,7 @@ def _times(table: Table, columns: list[str]) -> tuple[str, xr.Variable] | None:
         texts = np.array(table.labels(table.header.index(stamp), "time"))
         if dated := times.from_texts(texts, ""):
             return _dated(dated)
-        if not all(re.fullmatch(r"[\d.,eE+-]+", text) for text in texts):
+        if not all(re.fullmatch(r"[+-]?\d*[.,]?\d*([eE][+-]?\d+)?", text) for text in texts):
             raise NroyError(
                 f"{table.path}: {stamp} does not hold dates throughout. Write them as 1990-06-15."
             )

@@ -1,4 +1,4 @@
-"""The scale on which a field is matched: `transform` with its domain checked, and angles that wrap round."""
+"""The scale on which a field is matched: `transform`, with its domain checked."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -68,23 +68,3 @@ def typical_size(values: np.ndarray) -> float:
     """The greatest value of a usual row, so that a run which blew up excuses nothing."""
     tops = values.max(1)
     return float(np.median(tops[tops > 0])) if np.any(tops > 0) else 0.0
-
-
-def unwrap_runs(runs: np.ndarray, near: np.ndarray | float | None, turn: float) -> int:
-    """Shift angles (runs, cells) by whole turns, so that each cell's lie together and beside `near`.
-
-    Returns the number of cells in which they still spread over more than half a turn.
-    """
-    centre = as_angles(sum(np.exp(2j * np.pi * run / turn) for run in runs), turn)
-    runs[:] = beside(runs, centre if near is None else beside(centre, near, turn), turn)
-    return int(np.sum(np.ptp(runs, axis=0) > turn / 2))
-
-
-def as_angles(vectors: np.ndarray | complex, turn: float) -> np.ndarray:
-    """From the complex plane, between 0 and a turn."""
-    return np.asarray(np.angle(vectors) * turn / (2 * np.pi) % turn)
-
-
-def beside(angles: np.ndarray, near: np.ndarray | float, turn: float) -> np.ndarray:
-    """The same directions, within half a turn of `near`."""
-    return angles - turn * np.round((angles - near) / turn)

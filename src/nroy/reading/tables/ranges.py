@@ -53,6 +53,7 @@ def _wording(row: dict[str, str]) -> dict[str, str]:
 
 
 def _range(row: dict[str, str], numbers: dict[str, float]) -> dict[str, Any]:
+    """A row with a min and a max, as the configuration would give it."""
     given: dict[str, Any] = {key: number for key, number in numbers.items() if key not in _LIKELY}
     given["scale"] = "linear" if is_blank(row.get("scale", "")) else row["scale"].lower()
     if likely := [numbers[key] for key in _LIKELY if key in numbers]:
