@@ -51,10 +51,10 @@ _NEWER_KINDS = EDITIONS[2].each_field
 
 def _can_share(given: dict[str, Any]) -> bool:
     """Whether nothing in a field's section stands against one kernel for all its vectors."""
-    needed = {"basis": ("method", "svd"), "emulator": ("covariance", "shared")}
+    needed = [("basis", "method", "svd"), ("basis", "weighted", True), ("emulator", "covariance", "shared")]
     return all(
         given[section].get(key) in (None, value)
-        for section, (key, value) in needed.items()
+        for section, key, value in needed
         if isinstance(given.get(section), dict)
     )
 
