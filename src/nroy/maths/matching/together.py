@@ -41,7 +41,8 @@ from nroy.maths.matching.validation import trials_of
 # These were chosen on the first seeds of benchmarks/together.py, and are tested on its later ones.
 SHARED = 0.15  # the correlation between fields' stated errors that the threshold allows for
 SHARED_BIAS = 0.13  # and between learnt ones
-# A sum has more directions than one field, so its tail turns exponential later, and is steeper by then.
+# A sum of metrics is near chi-squared, whose tail turns exponential late, and is steeper by then. Maps keep
+# one field's tail: under this one, three of E3SM's kept 98.6% of truths.
 _TAIL = 0.1
 _STEEPER = 0.75  # on the usual scale, which then is within a seventh of chi-squared's for 2 to 8 directions
 # Judgements. Independent observations of one quantity come as close as this about one time in nine.
@@ -207,7 +208,7 @@ class Observed:
 
     def usual_scale(self, names: Sequence[str]) -> float:
         """Of the tail of S, for those of these fields whose errors are stated."""
-        return max(1.0, _STEEPER * self._product.usual_scale(self.counted(names), self._parameters))
+        return self._product.usual_scale(self.counted(names), self._parameters)
 
     def rule(self, names: Sequence[str], threshold: float) -> Together:
         """Learnt fields are averaged as the stated ones weigh the pool, which keeps Markov's bound."""
@@ -378,7 +379,9 @@ def rules_for(
     crowded = any(is_crowded(field.fit, field.inside, pool[:POOL]) for field in stated)
     for k, own, group in zip(tried, scores, counted, strict=True):
         mixed = group.sum() < len(groups[k])
-        trials = HeldOutScores(own + learnt if mixed else own, folds, observed.usual_scale(groups[k]), _TAIL)
+        trials = HeldOutScores(own + learnt if mixed else own, folds, observed.usual_scale(groups[k]))
+        if all(len(field.matcher.target) == 1 for field in stated):
+            trials = replace(trials, usual_scale=max(1.0, _STEEPER * trials.usual_scale), tail=_TAIL)
         trials = trials.standing(runs.x, runs.inside, crowded)
         rules[k] = replace(
             rules[k],
