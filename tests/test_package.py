@@ -288,6 +288,7 @@ def test_the_other_keys_are_shown_as_keys_on_their_own_page(page, models):
     shown = re.findall(r"`(?:\w+\.)*(\w+)[`:]", text) + re.findall(
         r"(\w+):", "".join(blocks(f"docs/{page}", "yaml"))
     )
+    shown += re.findall(r"discrepancy: (learn)", text)  # a key that is written as a value
     assert {key for model in models for key in model.model_fields} <= set(shown)
 
 
@@ -295,10 +296,13 @@ def test_troubleshooting_has_a_row_for_each_kind_of_finding_and_no_other():
     kinds = set()
     for path in (ROOT / "src").rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "Finding":
+            if isinstance(node, ast.Call) and ast.unparse(node.func).split(".")[-1] in ("Finding", "warn"):
                 kind = [*node.args, *(each.value for each in node.keywords if each.arg == "kind")][0]
-                assert isinstance(kind, ast.Constant), f"{path}:{node.lineno}: write the kind as a literal"
-                kinds.add(kind.value)
+                if ast.unparse(kind).split(".")[-1] != "kind":  # one that is only passed on
+                    assert isinstance(kind, ast.Constant), (
+                        f"{path}:{node.lineno}: write the kind as a literal"
+                    )
+                    kinds.add(kind.value)
     assert set(table_rows("troubleshooting.md", "Warnings")) == kinds | {UNCLASSIFIED}
 
 
