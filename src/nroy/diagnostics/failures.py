@@ -1,15 +1,17 @@
 """Runs that failed: where they lie, and whether the parameters foretell it.
 
-A crash says nothing of how well a setting would match, so it rules nothing out. It only steers designs.
+A crash says nothing of how well a setting would match, so it rules nothing out. It only steers designs and
+the best setting.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, NotRequired, TypedDict
 
 import numpy as np
+from scipy.special import expit, softmax
 
 from nroy.maths.space import Space, Value
 from nroy.storage.basis_file import Reduced, read_reduced
@@ -26,6 +28,7 @@ _LEAST_AUC = 0.7  # below it, avoiding the riskier runs would cost much space fo
 _CHANCE = 0.002  # that failures at random would be ranked as well
 _RISKS = (0.3, 0.4, 0.5, 0.6, 0.7)  # the first is avoided at which a third of the held-out runs failed
 _CUTS = 5  # independent tests that all the cuts of one parameter amount to, roughly
+_SAFE = 0.02  # the chance of a crash at which a cliff ends: nine times in ten, six runs there all finish
 
 
 class FailedRun(TypedDict):
@@ -49,7 +52,38 @@ class FailureSummary(TypedDict):
     predictable: bool  # whether designs keep away from likely failures
     parameters: list[Gathering]  # where failures gather by more than chance, the clearest first
     avoided_share: float  # of NROY space
+    cliff: NotRequired[str]  # the end of a range that is kept out of, such as "tau is below 0.7"
     text: str
+
+
+@dataclass(frozen=True)
+class _Cliff:
+    """One end of a parameter's range, where runs fail."""
+
+    column: int
+    sign: int  # 1 for the lower end, -1 for the upper
+    edge: float  # in the unit cube
+
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        return self.sign * points[:, self.column] < self.sign * self.edge
+
+
+def _safe_from(places: np.ndarray, failed: np.ndarray) -> float:
+    """Runs fail at low `places`. From where on does that cause under `_SAFE` of them to?
+
+    The last failure is no answer: a search would settle just beyond it, where runs still fail. So logistic
+    steps of any position, width and height, over any rate of other failures, are averaged by likelihood.
+    At most half of the finished runs are given up, since a gentle slope has no safe end.
+    """
+    grid, cell = np.unique(np.round(places * 200) / 200, return_inverse=True)
+    failures, successes = np.bincount(cell, failed), np.bincount(cell, ~failed)
+    positions, widths = np.linspace(grid[0] - 0.1, grid[-1], 100), np.geomspace(0.005, 0.16, 6)
+    shapes = np.array(list(product(positions, widths, (0.25, 0.5, 0.75, 0.99), (0.001, 0.01, 0.05, 0.25))))
+    position, width, height, other = shapes.T[..., None]
+    step = height * expit((position - grid) / width)
+    chance = other + (1 - other) * step
+    weights = softmax(np.log(chance) @ failures + np.log1p(-chance) @ successes)
+    return float(min(np.interp(-_SAFE, -weights @ step, grid), np.median(places[~failed])))
 
 
 @dataclass(frozen=True)
@@ -61,16 +95,35 @@ class Failures:
     failed: np.ndarray  # (runs,)
     runs: list[FailedRun]
     seed: int = 0
+    cautious: bool = False  # whether to keep clear of a cliff too
 
     def risk(self, points: np.ndarray) -> np.ndarray:
         """From 0 to 1, with failed and finished runs weighted alike; 0 if failure cannot be predicted."""
-        if self._skill[1] is None or not len(points):
-            return np.zeros(len(points))
-        return self._fitted.predict_proba(self.space.encoding(points))[:, 1]
+        risk = np.zeros(len(points))
+        if self._skill[1] is not None and len(points):
+            risk = self._fitted.predict_proba(self.space.encoding(points))[:, 1]
+        return np.where(self._cliff.holds(points), 1.0, risk) if self._cliff else risk
 
     def likely(self, points: np.ndarray) -> np.ndarray:
         """Which points a design should keep away from."""
-        return self.risk(points) >= (self._skill[1] or np.inf)
+        return self.risk(points) >= (self._skill[1] or 1.0)
+
+    @cached_property
+    def _cliff(self) -> _Cliff | None:
+        """Where failures gather most clearly, unless the trees foretell them better than that does.
+
+        A handful of failures can show one parameter's cliff long before trees can learn it.
+        """
+        if not self.cautious or (auc := self._skill[0]) is None or not (places := self._gatherings()):
+            return None
+        if (name := places[0]["name"]) in self.space.categories:
+            return None
+        column = self.space.names.index(name)
+        lower = float(np.mean(np.sign(self.x[~self.failed, column] - self.x[self.failed, column, None])))
+        if self._skill[1] is not None and auc > (1 + abs(lower)) / 2:  # the parameter's own AUC
+            return None
+        sign = 1 if lower > 0 else -1
+        return _Cliff(column, sign, sign * _safe_from(sign * self.x[:, column], self.failed))
 
     def _classifier(self) -> "ExtraTreesClassifier":
         """Trees, since models fail in corners, at both ends of a range, or under one scheme."""
@@ -117,7 +170,13 @@ class Failures:
             for each in places[:3]
         )
         text += f", above all where {', and where '.join(shown)}." if places else "."
-        if auc is None:
+        cliff = self._cliff and self._in_words(self._cliff)
+        if cliff:
+            text += (
+                f" To be safe, the best setting and the next design keep away from where {cliff}. In all,"
+                f" {avoided:.0%} of NROY space is avoided, but not ruled out."
+            )
+        elif auc is None:
             text += " That is too few to learn where runs fail, so the next design does not allow for it."
         elif cut is None:
             text += (
@@ -130,15 +189,22 @@ class Failures:
                 f" the next design keeps out of the {avoided:.0%} of NROY space where failure is likely. That"
                 " part is not ruled out."
             )
-        return FailureSummary(
+        summary = FailureSummary(
             runs=len(self.x),
             failed=self.runs,
             auc=auc,
-            predictable=cut is not None,
+            predictable=cut is not None or bool(cliff),
             parameters=places,
             avoided_share=avoided,
             text=text,
         )
+        if cliff:
+            summary["cliff"] = cliff
+        return summary
+
+    def _in_words(self, cliff: _Cliff) -> str:
+        edge = self.space.from_unit(np.full(len(self.space), cliff.edge))[cliff.column]
+        return f"{self.space.names[cliff.column]} is {'below' if cliff.sign > 0 else 'above'} {edge:.4g}"
 
     def _gatherings(self) -> list[Gathering]:
         """For each parameter, the category or side of a cut whose failures are least likely by chance."""
@@ -180,7 +246,7 @@ def _rounded(cut: float, column: np.ndarray, side: np.ufunc) -> str:
 
 
 def find_failures(
-    folder: WaveFolder, space: Space, seed: int, names: Sequence[str] | None = None
+    folder: WaveFolder, space: Space, seed: int, names: Sequence[str] | None = None, cautious: bool = False
 ) -> Failures:
     """Over this wave and those before it. `names` are this wave's fields, if it has no summary yet."""
     fields = (
@@ -188,10 +254,12 @@ def find_failures(
         for wave in (*folder.earlier, folder)
         for name in (names if names is not None and wave == folder else _fields(wave))
     )
-    return failures_among(fields, space, seed)
+    return failures_among(fields, space, seed, cautious)
 
 
-def failures_among(fields: Iterable[tuple[int, str, Reduced]], space: Space, seed: int) -> Failures:
+def failures_among(
+    fields: Iterable[tuple[int, str, Reduced]], space: Space, seed: int, cautious: bool = False
+) -> Failures:
     """From each wave's number, field's name and reduced runs.
 
     A run has failed if any field lacks it. Runs that the user excluded count neither way.
@@ -210,7 +278,7 @@ def failures_among(fields: Iterable[tuple[int, str, Reduced]], space: Space, see
             new = FailedRun(run=run, wave=wave, parameters=setting, fields=[])
             runs.setdefault((wave, run), new)["fields"].append(name)
     x = np.array(list(tried.values()))
-    return Failures(space, x, np.array([key in runs for key in tried]), list(runs.values()), seed)
+    return Failures(space, x, np.array([key in runs for key in tried]), list(runs.values()), seed, cautious)
 
 
 def _fields(folder: WaveFolder) -> list[str]:
