@@ -29,7 +29,10 @@ FIELDS = {
         "map": {
             "variable": "tas",
             "observations": "obs.nc",
-            "error": {"observation": [CORRELATED, {"sigma": "0.1%"}], "discrepancy": {"sigma": 0.2}},
+            "error": {
+                "observation": [CORRELATED, {"sigma": "0.1%"}, {"samples": "control.nc", "dimension": "run"}],
+                "discrepancy": {"sigma": {"value": 0.2, "regions": [{"lat": {"max": -40}, "value": 0.4}]}},
+            },
             "rmse_at_most": "default",
         },
         "zonal": {
@@ -38,7 +41,13 @@ FIELDS = {
             "select": {"lat": {"min": -60}},
             "transform": "log",
             "observations": "obs.nc",
-            "error": {"observation": {"sigma": 0.001}},
+            "error": {"observation": {"matrix": "matrix.npy"}},
+        },
+        "stations": {
+            "variable": "tas + offset",
+            "regrid": "linear",
+            "observations": {"path": "stations.csv", "variable": "t"},
+            "error": {"observation": {"sigma": 0.5}},
         },
         "figures": {"variable": "y", "observations": 0.32, "error": {"observation": {"sigma": 0.01}}},
         "y": {"observations": {"min": 0.29, "max": 0.31}},
@@ -68,10 +77,16 @@ def write_runs():
     maps += np.random.default_rng(0).normal(0, 0.05, maps.shape)
     metrics = {"y": 0.2 + 0.2 * table.a + 0.002 * np.log10(table.b) / 2, "burst": np.exp(7 * table.a - 2)}
     runs = xr.Dataset({"tas": maps} | {name: ("run", values) for name, values in metrics.items()})
+    runs["offset"] = xr.ones_like(maps).assign_attrs(units="K")
     table.to_csv("design.csv", index=False)
     runs.to_netcdf("ensemble.nc")
     helpers.observations().to_netcdf("obs.nc")
     (helpers.observations() * 0 + 0.5).to_netcdf("sigma.nc")
+    (0.1 * maps[:4]).to_netcdf("control.nc")
+    np.save("matrix.npy", 1e-6 * (0.9 * np.eye(7) + 0.1))
+    places = pd.DataFrame({"lat": [-45, -5, 12, 33, 61], "lon": [20, 100, 170, 250, 310]})
+    places["t"] = helpers.model(**helpers.TRUTH).interp(places.to_xarray()).values + 1
+    places.to_csv("stations.csv", index=False)
     return table, runs
 
 
@@ -104,6 +119,8 @@ def test_the_workflow_and_match_agree(here, edition):
             options = {"variable": name} | field
             if isinstance(observations := options.pop("observations"), str):
                 observations = xr.load_dataset(observations)
+            elif name == "stations":
+                observations, options["observed"] = pd.read_csv(observations["path"]), {"variable": "t"}
             options |= {"parameters": PARAMETERS, "constraints": CONSTRAINTS, "edition": edition}
             direct = Match(design, runs, observations, **options).evaluate(points)
             kept[name] = direct.nroy.values

@@ -32,7 +32,10 @@ _REFUSALS = (OSError, RuntimeError, TypeError, ValueError)
 
 
 class WorkerJobs(SchedulerPlugin):
-    """Keeps a number of batch jobs going. One whose workers never connect is never submitted again."""
+    """Keeps a number of batch jobs going. One whose workers never connect is never submitted again.
+
+    `cluster.adapt` counts the jobs that were asked for, so it does not replace one that reaches its walltime.
+    """
 
     def __init__(self, cluster: Any) -> None:
         self.cluster = cluster
