@@ -8,6 +8,7 @@ import pytest
 import xarray as xr
 from small_files import DJF, NOLEAP, assert_means, monthly, months, on_map, read, said, saved, series
 
+from nroy import Match
 from nroy.errors import NroyError
 from nroy.reading.grids.datasets import open_dataset
 from nroy.storage.basis_file import read_maps
@@ -133,3 +134,13 @@ def test_results_keep_attributes_whatever_the_dimensions_are_called(study, dim):
     assert (basis.depth.positive, basis.depth.long_name) == ("down", "depth of layer")
     assert maps.layout.grid.dims == ("depth", dim) and maps.layout.positive == "up"
     np.testing.assert_allclose(maps.observations, helpers.observations().values.ravel())
+
+
+@pytest.mark.parametrize(("shift", "crosses"), [(0, False), (-0.1, True)])
+def test_a_metrics_prediction_has_no_sign_that_no_run_has(shift, crosses):
+    design = helpers.design()
+    runs = xr.DataArray(np.maximum(design.c.values, 0) + shift, {"run": design.run.values}, name="y")
+    match = Match(design, runs, 1.0, parameters=helpers.RANGES, error={"observation": {"sigma": 0.1}})
+    predicted = match.predict(helpers.design(200, seed=2), draws=5)
+    for values in (predicted.y_mean, predicted.y_draws):
+        assert values.min() < shift if crosses else values.min() == 0

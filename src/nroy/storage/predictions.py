@@ -10,6 +10,7 @@ from nroy.limits import memory_available
 from nroy.maths.matching.matchers import Campaign, FieldMatcher
 from nroy.maths.matching.ranges import RangeBound
 from nroy.maths.space import Space
+from nroy.maths.warp import sign_limits
 from nroy.reading.tables.designs import Design
 from nroy.storage.basis_file import Maps
 from nroy.storage.netcdf import Record, variable_name
@@ -115,7 +116,12 @@ def predict_field(
             + rng.standard_normal((len(unit), draws, len(discarded))) @ discarded
         )
     result["mean"], result["sd"] = maps.warp.moments(result["mean"], result["sd"])
-    return result | ({"draws": maps.warp.inverse(result["draws"])} if draws else {})
+    if draws:
+        result["draws"] = maps.warp.inverse(result["draws"])
+    if len(maps.mean) == 1:  # as in the summary, a metric has no sign that no run has
+        limits = sign_limits(maps.warp.inverse(maps.mean + field.emulators.y @ maps.vectors))
+        result |= {key: values.clip(*limits) for key, values in result.items() if key != "sd"}
+    return result
 
 
 def add_prediction(record: Record, name: str, maps: Maps, prediction: dict[str, np.ndarray]) -> None:
