@@ -146,6 +146,14 @@ def test_good_settings_are_offered_at_both_ends_of_a_prediction(here):
         assert 2 + a + b == pytest.approx(warming, abs=0.1)
 
 
+def test_with_nothing_left_among_the_runs_the_best_setting_is_still_the_nearest(here):
+    table = design(24).eval("y = a + 0.2 * b")
+    run_stages(table_study(table, {"y": number(-0.7, 0.02)}, UNIT | {"b": {"min": -5, "max": 1}}))
+    best = summary()["best"]
+    assert summary()["status"] == "ok" and not best["nroy"] and "wherever there are runs" in best["notes"][0]
+    assert best["parameters"]["a"] < 0.05 and -0.5 < best["parameters"]["b"] < 0.1
+
+
 def test_the_campaign_sets_each_forecast_beside_its_run_and_says_when_to_stop(here):
     content = linear_study(next_design={"runs": 10})
     run_stages(content)

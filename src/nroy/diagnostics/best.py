@@ -151,7 +151,11 @@ def tune(
     if not earlier.keeps(entering[:16]).any():
         earlier = Campaign(())
     before = Region(earlier, wave.coverage, space, crashes)
-    region = Region(campaign, wave.coverage, space, crashes) if len(kept) else before
+    region = Region(campaign, wave.coverage, space, crashes)
+    if len(kept) and not wave.coverage.whole and not region.holds(region.pool(kept[:_POOL])).any():
+        kept = kept[:0]  # all that is left is where there are no runs
+    if not len(kept):
+        region = before
     uniform = (kept if len(kept) else entering)[:_POOL]
     pool = region.pool(uniform)
 
@@ -402,7 +406,7 @@ def _notes(best: Best, default: Default | None, fields: Mapping[str, FieldRmse],
     notes, last = [], best["tradeoffs"]["candidates"][-1]
     if not best["nroy"]:
         notes.append(
-            "NROY space is empty, so this is the setting that is expected to do best in"
+            "NROY space is empty wherever there are runs, so this is the setting expected to do best in"
             f" {f'what wave {earlier} left' if earlier else 'the whole box'}. It can be run from best.csv."
         )
     if default and not default["nroy"] and (best["default_misfit"] or np.inf) < best["misfit"]:

@@ -15,6 +15,7 @@ LEVEL = 0.9  # of the intervals
 WIDER = 0.5  # the density's power for exploiting rows, so that they surround the best setting
 _DRAWS = 600  # each end of an interval then has 30 beyond it
 _EFFORT = 6e7  # sweeps times the cost of a point. It binds only with dozens of fields of hundreds of runs
+_EDGE = 1e-12  # how far inside the cube a draw is kept while it moves, since some moves are in logit(x)
 _FEWEST_SWEEPS = 5  # one of each kind of move
 
 
@@ -84,11 +85,14 @@ class Region:
     def draws(self, log_density: Function, pool: np.ndarray, cost: float, seed: int) -> Draws:
         """From a uniform `pool`. `cost` is that of one point's density, in the units of `Comparison.cost`."""
         sweeps = int(np.clip(_EFFORT / cost, _FEWEST_SWEEPS, 10 + 2 * len(self.space)))
-        inside = pool.clip(1e-12, 1 - 1e-12)  # some moves are made in logit(x)
+        inside = pool.clip(_EDGE, 1 - _EDGE)
         tempering, found = Tempering(log_density, inside, np.random.default_rng([seed, 21]), self.holds), []
         for power in (WIDER, 1.0):
             tempering.raise_to(power, _DRAWS, max(sweeps // 2, _FEWEST_SWEEPS), sweeps)
-            found.append(self.space.snap(tempering.population.points))
+            points = tempering.population.points
+            found.append(
+                self.space.snap(np.where((points <= _EDGE) | (points >= 1 - _EDGE), points.round(), points))
+            )
         return Draws(wider=found[0], likely=found[1])
 
     def intervals(self, draws: np.ndarray) -> dict[str, list[Value]]:
