@@ -108,6 +108,14 @@ class Failures:
         """Which points a design should keep away from."""
         return self.risk(points) >= (self._skill[1] or 1.0)
 
+    @property
+    def bounds(self) -> np.ndarray:
+        """(2, d): the unit cube less any cliff. A search can slide along a bound, but stalls at a mask."""
+        ends = np.outer([0.0, 1.0], np.ones(len(self.space)))
+        if cliff := self._cliff:
+            ends[0 if cliff.sign > 0 else 1, cliff.column] = np.clip(cliff.edge, 0, 1)
+        return ends
+
     @cached_property
     def _cliff(self) -> _Cliff | None:
         """Where failures gather most clearly, unless the trees foretell them better than that does.
