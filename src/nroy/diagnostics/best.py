@@ -188,7 +188,7 @@ def tune(
         pairs=[Pair(fields=[names[a], names[b]], correlation=value) for value, a, b in pairs],
         candidates=listed,
     )
-    best = _best(points[0], ranking, ratios, region.intervals(draws.likely), campaign, tradeoffs)
+    best = _best(points[0], ranking, ratios, region, draws, campaign, tradeoffs)
     best["notes"] = _notes(best, default, fields, len(earlier.waves))
     return Tuning(default, points, best, ranking, draws)
 
@@ -285,7 +285,8 @@ def _best(
     point: np.ndarray,
     ranking: Ranking,
     ratios: ByRmse,
-    intervals: dict[str, list[Value]],
+    region: Region,
+    draws: Draws,
     campaign: Campaign,
     tradeoffs: Tradeoffs,
 ) -> Best:
@@ -295,11 +296,15 @@ def _best(
     means, weather = _replicated(ranking)
     trusted = means if weather else ranking.runs  # the best of many single runs is mostly the luckiest
     confirmed = {run for run, real in trusted.items() if real <= misfit * _AS_GOOD + sd}
+    if confirmed and region.crashes:  # a run that finished where others crash was lucky too
+        runs, points = sorted(confirmed), next(iter(ranking.used.values())).points
+        risky = region.crashes(np.array([points[run][: len(space)] for run in runs]))
+        confirmed = {run for run, likely in zip(runs, risky, strict=True) if not likely}
     return Best(
         by=ranking.by,
         cautious=ranking.cautious,
         parameters=first["parameters"],
-        intervals=intervals,
+        intervals=region.intervals(draws.likely),
         moves=_moves(point, fields, space),
         nroy=first["nroy"],
         score=float(campaign.score(point[None])[0]),

@@ -54,7 +54,7 @@ def choose_runs(job: DesignJob, validation: int = 0) -> np.ndarray:
     )
     failures = None
     if (summary.get("failures") or {}).get("predictable"):
-        failures = find_failures(folder, space, summary["seed"])
+        failures = find_failures(folder, space, summary["seed"], cautious="cliff" in summary["failures"])
         ground = _clear_of_crashes(ground, failures, runs)
     wanted, best = job.next_design, summary.get("best")
     if not best:

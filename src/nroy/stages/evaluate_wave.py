@@ -77,7 +77,7 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         )
         together = describe_sum(judged.added, wave, outside, before.fraction, inside, found.fraction)
         warnings += sum_findings(together)
-    failures = find_failures(folder, space, seed, list(job.fields))
+    failures = find_failures(folder, space, seed, list(job.fields), job.best.cautious)
     predicted = {name: read_metric_fit(folder, name) for name in predictions}
     tuning = tune(rmse, campaign, space, found.points, pool, job.best, seed, failures.likely, predicted)
     design_size = max(field.reduced.details["design_size"] for field in fields.values())
