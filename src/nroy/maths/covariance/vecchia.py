@@ -14,7 +14,8 @@ from nroy.maths.covariance.ordering import conditioning_sets, positions
 from nroy.maths.covariance.solver import Solver, checked_condition
 from nroy.maths.covariance.terms import KERNELS, Covariance
 
-NEIGHBOURS = (34, 14, 8)  # near, and from two coarser levels; benchmarks/sparse_errors.py measures what is lost
+# Near, and from two coarser levels. benchmarks/sparse_errors.py measures what is lost.
+NEIGHBOURS = (34, 14, 8)
 _CHUNK = 512  # regressions done side by side, one in each lane of the arrays
 
 

@@ -41,10 +41,9 @@ from nroy.maths.matching.validation import trials_of
 # These were chosen on the first seeds of benchmarks/together.py, and are tested on its later ones.
 SHARED = 0.15  # the correlation between fields' stated errors that the threshold allows for
 SHARED_BIAS = 0.13  # and between learnt ones
-# A sum of metrics is near chi-squared, whose tail turns exponential late, and is steeper by then. Maps keep
-# one field's tail: under this one, three of E3SM's kept 98.6% of truths.
-_TAIL = 0.1
+_TAIL = 0.1  # of a sum of metrics
 _STEEPER = 0.75  # on the usual scale, which then is within a seventh of chi-squared's for 2 to 8 directions
+_LONGER = 1.25  # for maps. With the usual scale, three of E3SM's keep 97% of truths in benchmarks/bounds.py
 # Judgements. Independent observations of one quantity come as close as this about one time in nine.
 _SAME_RUNS = 0.01  # the most of a repeat's variance that its original may leave unexplained
 _SAME_OBSERVATIONS = 0.2  # and the most, in sigmas, by which it may miss the repeat's observations
@@ -351,6 +350,17 @@ def _held_out_scores(
     return scores.transpose(0, 2, 1), folds[:, 0]
 
 
+def _with_tail(trials: HeldOutScores, fields: Sequence[Evidence]) -> HeldOutScores:
+    """A sum of metrics is near chi-squared, whose tail turns exponential late, and is steeper by then.
+
+    Maps miss the same runs, each in many directions. Their tail is longer, as their bulk already shows.
+    """
+    if all(len(field.matcher.target) == 1 for field in fields):
+        return replace(trials, usual_scale=max(1.0, _STEEPER * trials.usual_scale), tail=_TAIL)
+    bulk = float(np.ptp(np.quantile(trials.scores, [0.7, 0.9])))
+    return replace(trials, usual_scale=max(trials.usual_scale, _LONGER * bulk))
+
+
 def rules_for(
     fields: Mapping[str, Evidence], groups: Sequence[Sequence[str]], level: float, pool: np.ndarray, seed: int
 ) -> list[Together]:
@@ -380,9 +390,7 @@ def rules_for(
     for k, own, group in zip(tried, scores, counted, strict=True):
         mixed = group.sum() < len(groups[k])
         trials = HeldOutScores(own + learnt if mixed else own, folds, observed.usual_scale(groups[k]))
-        if all(len(field.matcher.target) == 1 for field in stated):
-            trials = replace(trials, usual_scale=max(1.0, _STEEPER * trials.usual_scale), tail=_TAIL)
-        trials = trials.standing(runs.x, runs.inside, crowded)
+        trials = _with_tail(trials.standing(runs.x, runs.inside, crowded), stated)
         rules[k] = replace(
             rules[k],
             threshold=trials.threshold(level) + float(group @ allowances),
