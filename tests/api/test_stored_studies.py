@@ -21,7 +21,8 @@ EPSILON = np.finfo(float).eps
 def stored(tmp_path_factory):
     """Each format's folder. Format 1 has two waves of the small study, in two scenarios.
 
-    Format 2 adds a learnt map, an RMSE limit, metrics of each kind and a category.
+    Format 2 adds a learnt map, an RMSE limit, metrics of each kind and a category. Format 3 has shared
+    emulators, summed evidence, replicates, a prior, a formula, a constraint and a gap in the runs.
     """
     folders = {}
     for path in sorted(helpers.ROOT.glob("tests/data/format*.tar.xz")):
@@ -62,22 +63,37 @@ def test_results_of_format_2_still_open(stored, wave):
         np.testing.assert_allclose(found[name], then[name], rtol=rtol, atol=atol, err_msg=name)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("wave", [1, 2])
+def test_results_of_format_3_still_open(stored, wave):
+    study = nroy.Study(stored[3] / "results", wave=wave)
+    found, then = answers(study, str(stored[3] / "points.csv")), xr.load_dataset(stored[3] / f"wave{wave}.nc")
+    assert study.summary["format"] == 3 and {"score_together", "tas_rmse", "tas_sd"} <= set(then)
+    assert 0 < then.nroy.sum() < then.sizes["point"]
+    for name in then.drop_vars("run"):
+        np.testing.assert_allclose(found[name], then[name], rtol=1e-5, atol=1e-8, err_msg=name)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_has_a_best_setting_a_table_and_a_repr(stored, version):
     study = nroy.Study(stored[version] / "results")
     points = pd.read_csv(stored[version] / "results/default/wave2/next_design.csv")
+    fields = ["balance", "tas"] if version == 3 else ["tas"]
     table, full = study.table(points), study.evaluate(points)
     assert table.index.tolist() == points.run.tolist()
-    assert list(table) == ["nroy", "score", "tas_score", "tas_rmse"]
+    assert list(table) == [
+        "nroy",
+        "score",
+        *(f"{name}_{kind}" for name in fields for kind in ("score", "rmse")),
+    ]
     for name in table:
         np.testing.assert_array_equal(table[name], full[name])
     assert (table.tas_score <= table.score).all()
     best = study.table(study.best)
     assert best.nroy.item() and best.tas_rmse.item() <= table.tas_rmse.min() + 1e-9
-    assert "wave 2" in repr(study) and "fields tas" in repr(study)
+    assert "wave 2" in repr(study) and f"fields {', '.join(fields)}" in repr(study)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_gives_figures_that_can_be_saved_as_vectors(stored, version, tmp_path):
     study = nroy.Study(stored[version] / "results")
     assert {"pairs", "tas_match"} <= set(study.figures)
@@ -89,7 +105,7 @@ def test_every_format_gives_figures_that_can_be_saved_as_vectors(stored, version
         study.plot("pears")
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_format_exports_its_best_setting_and_replaces_no_file(stored, version, here, capsys):
     results = stored[version] / "results"
     command = ["export", "best", "--results", str(results), "--wave", "2", "--format", "json"]

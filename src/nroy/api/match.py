@@ -159,7 +159,8 @@ class Match(Results):
             settings, judged = self._settings, self._judged
             whole = Entering(self._entering, fraction=1.0, error=0.0)
             found = explore(self._campaign, whole, settings.matching.samples, settings.seed, 1, {})
-            crashes = failures_among([(1, self._name, self._reduced)], self._space, settings.seed).likely
+            tried = [(1, self._name, self._reduced)]
+            crashes = failures_among(tried, self._space, settings.seed, settings.best.cautious).likely
             pool = judged.criterion.pool
             tuning = tune(
                 judged.rmse,

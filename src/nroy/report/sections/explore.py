@@ -3,6 +3,7 @@
 import base64
 import json
 from dataclasses import asdict, replace
+from typing import cast
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -85,7 +86,7 @@ def _emulated(wave: Wave) -> Json:
 def _judge(wave: Wave, runs: _Runs, last: bool) -> Json:
     """One wave's fields, and how their verdicts are joined."""
     rule = together["rule"] if (together := wave.summary.get("together")) else None
-    powers = rule["powers"] if rule else {}
+    powers = cast(dict[str, float], rule["powers"]) if rule else {}
     return {
         "tolerate": wave.summary["tolerate"],
         "coverage": _coverage(wave),
