@@ -138,11 +138,13 @@ def tune(
     seed: int,
     crashes: Function | None = None,
     predicted: Mapping[str, FittedMetric] | None = None,
+    safe: np.ndarray | None = None,
 ) -> Tuning:
     """`kept` holds uniform points of NROY space. If there are none, the search is among `entering`.
 
     Those are uniform in what the earlier waves left or, if that is nothing, in the whole box.
-    `crashes` masks the points where a run is likely to fail. `predicted` has the unmatched metrics.
+    `crashes` masks the points where a run is likely to fail, and `safe` bounds the search clear of a cliff.
+    `predicted` has the unmatched metrics.
     """
     default, wave = _default(campaign, space), campaign.waves[-1]
     if not any(field.weight for field in fields.values()):
@@ -150,8 +152,8 @@ def tune(
     earlier = Campaign(campaign.waves[:-1])
     if not earlier.keeps(entering[:16]).any():
         earlier = Campaign(())
-    before = Region(earlier, wave.coverage, space, crashes)
-    region = Region(campaign, wave.coverage, space, crashes)
+    before = Region(earlier, wave.coverage, space, crashes, safe)
+    region = Region(campaign, wave.coverage, space, crashes, safe)
     if len(kept) and not wave.coverage.whole and not region.holds(region.pool(kept[:_POOL])).any():
         kept = kept[:0]  # all that is left is where there are no runs
     if not len(kept):

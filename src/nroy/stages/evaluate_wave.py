@@ -79,7 +79,9 @@ def evaluate_wave(job: EvaluateJob, compute: Compute, threads: int = 1) -> None:
         warnings += sum_findings(together)
     failures = find_failures(folder, space, seed, list(job.fields), job.best.cautious)
     predicted = {name: read_metric_fit(folder, name) for name in predictions}
-    tuning = tune(rmse, campaign, space, found.points, pool, job.best, seed, failures.likely, predicted)
+    tuning = tune(
+        rmse, campaign, space, found.points, pool, job.best, seed, failures.likely, predicted, failures.bounds
+    )
     design_size = max(field.reduced.details["design_size"] for field in fields.values())
     summaries = [read_json(each.summary) for each in folder.earlier]
     rows = campaign_rows(summaries, design_size, found.fraction, tuning)

@@ -35,6 +35,7 @@ class Region:
     coverage: Coverage
     space: Space
     crashes: Function | None = None  # masks the points where a run is likely to fail
+    safe: np.ndarray | None = None  # (2, d): bounds that leave out an end of a range where runs fail
 
     def holds(self, points: np.ndarray) -> np.ndarray:
         """Crashes aside, since they say nothing of where the truth is."""
@@ -58,6 +59,9 @@ class Region:
         if self.crashes and not (likely := self.crashes(pool)).all():
             pool = pool[~likely]
         bounds = None if self.coverage.whole else self.coverage.bounds
+        if self.safe is not None:
+            lower, upper = np.clip(bounds or self.safe, *self.safe)
+            bounds = lower, upper
         return Search(terms, score or self._score, self.space, pool, self._avoided, pull, bounds)
 
     def _score(self, points: np.ndarray) -> np.ndarray:
