@@ -10,8 +10,9 @@ from scipy.stats import qmc
 import nroy
 from nroy.diagnostics.coverage import Tried, survey_settings
 from nroy.maths.coverage import Coverage
-from nroy.maths.sampling.first_design import first_design
+from nroy.maths.matching.matchers import Campaign
 from nroy.maths.sampling.next_design import Ground, next_design
+from nroy.maths.sampling.rejection import tally_chunk
 from nroy.maths.space import Space
 
 from common import COORDS, EXAMPLE, SPACE, print_table, toy_ensemble
@@ -51,11 +52,6 @@ def constrained(d, runs, rng):
     return space, space.sample(int(rng.integers(2**32)), runs), None
 
 
-def first_with_prior(d, runs, rng):
-    space = box(d, constraints=("p0 < p1",), likely={"p0": (2.0, 4.0), "p1": (4.0, 7.0)})
-    return space, first_design(space, runs, rng), None
-
-
 def later_wave(d, runs, rng):
     """nroy's next design in a tilted slab that holds a tenth of the box."""
     points = rng.random((30_000, d))
@@ -73,21 +69,27 @@ def has_finding(space, runs, left):
 
 def false_findings():
     rng, rows = np.random.default_rng(SEED), []
-    for design in (independent, hypercube, with_integers, constrained, first_with_prior, later_wave):
-        waves = WAVES // 10 if design in (first_with_prior, later_wave) else WAVES
+    for design in (independent, hypercube, with_integers, constrained, later_wave):
+        waves = WAVES // 10 if design is later_wave else WAVES
         counts = [sum(has_finding(*design(*size, rng)) for _ in range(waves)) for size in SIZES]
         share = sum(counts) / (waves * len(SIZES))
         rows.append([design.__name__.replace("_", " "), waves, *counts, f"{share:.2%}"])
     print_table(["design", "waves of each size", *(f"d {d}, n {n}" for d, n in SIZES), "share"], rows)
 
 
-def cost_of_constraints(points=10**6, batch=16_384):
-    """CPU seconds, the best of three, to judge points with the example's 62 runs, as a wave does."""
+def seconds(wave):
+    """Of CPU, to tally a million points as `evaluate_wave` does."""
+    start = time.process_time()
+    tally_chunk(Campaign((wave,)), SEED, 0, 10**6, len(SPACE))
+    return time.process_time() - start
+
+
+def cost_of_constraints():
+    """With the example's 62 runs; the best of five."""
     x, runs, observed = toy_ensemble((62,))
     ids, grid = np.arange(len(x)), tuple(COORDS)
     design = {"run": ids} | dict(zip(SPACE.names, SPACE.from_unit(x).T, strict=True))
     ensemble = xr.DataArray(runs, COORDS | {"run": ids}, ("run", *grid), "tas")
-    batches = np.array_split(np.random.default_rng(SEED).random((points, len(SPACE))), points // batch)
     rows = []
     for edition in (2, 3):
         keys = {
@@ -100,15 +102,7 @@ def cost_of_constraints(points=10**6, batch=16_384):
         )
         (bound,) = match._campaign.waves
         free = replace(bound, coverage=Coverage(SPACE))
-
-        def seconds(wave):
-            start = time.process_time()
-            for each in batches:
-                space = wave.coverage.space
-                wave.score(each[space.allows(each)] if space.constrained else each, 1.0)
-            return time.process_time() - start
-
-        without, under = np.min([[seconds(free), seconds(bound)] for _ in range(3)], axis=0)
+        without, under = np.min([[seconds(free), seconds(bound)] for _ in range(5)], axis=0)
         rows.append([edition, f"{without:.2f}", f"{under:.2f}", f"{under / without - 1:+.1%}"])
     print_table(["edition", "seconds without", f"with {len(CONSTRAINTS)} constraints", "added"], rows)
 

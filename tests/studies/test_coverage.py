@@ -113,3 +113,10 @@ def test_runs_in_a_thin_nroy_space_are_not_tied():
     left = rng.random((4000, 3))
     left[:, 2] = 0.5 * left[:, 0] + rng.uniform(0, 0.005, 4000)
     assert not surveyed(left[-30:], earlier=Coverage(BOX), entering=left)[1]
+
+
+def test_a_design_that_follows_a_prior_leaves_its_tails_open_and_obeys_no_order():
+    space = Space.from_dict(BOX.as_dict() | {"likely": {"a": (0.1, 0.4), "b": (0.45, 0.75)}})
+    for seed in range(5):
+        words = surveyed(space.to_prior(cube(150, seed)), space)[1]
+        assert "a above" in words and "tied_parameters" not in words

@@ -75,7 +75,9 @@ def survey_settings(
             unrun=sorted({*coverage.unrun, *_unrun(space, field)}),
         )
     coverage = _with_pairs_apart(coverage, runs)
-    ties = [*_linear_ties(space, runs, entering)] or [*_orders(space, runs, entering)]
+    # A first design follows the prior, which may itself put two parameters in order.
+    expected = space.to_prior(entering) if space.likely and earlier is None else entering
+    ties = [*_linear_ties(space, runs, entering)] or [*_orders(space, runs, expected[space.allows(expected)])]
     findings = [Finding("unexplored", text) for text in _gaps_in_words(coverage, entering)]
     return coverage, findings + [Finding("tied_parameters", text) for text in ties]
 
