@@ -15,7 +15,7 @@ FORMATS = ("namelist", "yaml", "json")
 
 _NAME = r"[A-Za-z]\w*"
 _ELEMENT = rf"{_NAME}(\([\d:, -]+\))?"  # of an array; `%` joins the parts of a derived type
-_RUN = {"run": "best", "directory": ".", "output": "output.nc", "threads": 1}  # for a simulator's template
+_RUN: Setting = {"run": "best", "directory": ".", "output": "output.nc", "threads": 1}  # for a template
 
 
 def in_format(setting: Setting, form: str, group: str = "parameters") -> bytes:
