@@ -2,7 +2,7 @@
 
 python benchmarks/gcm.py FOLDER [SEED ...]
 
-It needs gfortran, make and pip. A campaign takes some 20 core-minutes. Whatever FOLDER holds is kept, so an
+It needs gfortran, make and pip. A campaign takes some 25 core-minutes. Whatever FOLDER holds is kept, so an
 interrupted benchmark goes on from where it stopped.
 """
 
