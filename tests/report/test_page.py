@@ -362,6 +362,11 @@ def test_a_gain_is_confirmed_only_beyond_the_weather(latest, gave, error, words)
     first, *_, last = verdict.decision(summary)
     assert last.endswith(words) and "Weather alone moves a run's RMSE by 1.4% of the default's" in first
     assert ("one run could not show this gain" in first) == (gave == 0.98)
+    summary["best"]["best_run"] |= {"run": "a", "as_good": True}
+    crashed, other = summary["failures"]["failed"][-1], summary["best"]
+    assert verdict.decision(summary, other)[-1] == last and "Run a," in str(verdict.decision(summary, other))
+    lines = verdict.decision(summary, other | {"parameters": crashed["parameters"]})
+    assert lines[-1].endswith("Another 1 failed, so nothing is confirmed.") and "Run a," not in str(lines)
 
 
 def test_a_safe_candidate_and_a_good_run_are_named_only_if_there_are_any(latest):

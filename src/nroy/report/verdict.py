@@ -13,7 +13,7 @@ from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, cast
 
 from nroy.findings import Finding, findings_in, worded
-from nroy.maths.space import Space
+from nroy.maths.space import Space, Value
 from nroy.reading.bad_runs import BAD_RUN_KINDS
 from nroy.report.wording import (
     breadth,
@@ -29,6 +29,7 @@ from nroy.report.wording import (
     value_text,
     values_left,
 )
+from nroy.storage.files import read_json
 from nroy.storage.folders import WaveFolder
 
 if TYPE_CHECKING:  # the terminal need not wait for what searched for it
@@ -141,12 +142,28 @@ def _changes(summary: Summary, rmse: Mapping[str, float]) -> str:
     )
 
 
-def decision(summary: Summary) -> list[str]:
-    """What to set, what that gains, and what else would do."""
+def decision(summary: Summary, previous: Best | None = None) -> list[str]:
+    """What to set, what that gains, and what else would do. `previous` is the last wave's best setting."""
     if not (best := summary["best"]) or summary["status"] == "empty":
         return []
-    lines = [sentences(_setting(summary, best), *_forecast(summary, best)), *_others(summary, best)]
-    return [*lines, *_confirmation(summary)]
+    crashes = _crashes(summary, previous) if previous else 0
+    result = summary["campaign"][-1]["result"]
+    unsafe = result["runs"] if result and crashes else []
+    lines = [sentences(_setting(summary, best), *_forecast(summary, best)), *_others(summary, best, unsafe)]
+    return [*lines, *_confirmation(summary, crashes)]
+
+
+def _crashes(summary: Summary, best: Best) -> int:
+    """How many runs of that setting failed. A design's file may have rounded it."""
+
+    def same(a: Value, b: Value | None) -> bool:
+        return math.isclose(a, b, rel_tol=1e-5) if isinstance(a, float) and isinstance(b, float) else a == b
+
+    failed = summary["failures"]["failed"] if summary["failures"] else []
+    return sum(
+        all(same(value, best["parameters"].get(name)) for name, value in run["parameters"].items())
+        for run in failed
+    )
 
 
 def _setting(summary: Summary, best: Best) -> str:
@@ -188,8 +205,8 @@ def _weather(summary: Summary, best: Best, sd: float) -> str:
     return f"Weather alone moves a run's {size}{', so one run could not show this gain' if hidden else ''}."
 
 
-def _others(summary: Summary, best: Best) -> Iterator[str]:
-    """A candidate that gives nothing up, and real runs that need no emulator to vouch for them."""
+def _others(summary: Summary, best: Best, unsafe: list[str]) -> Iterator[str]:
+    """A candidate that gives nothing up, and real runs, but not `unsafe` ones, whose setting can crash."""
     first, *others = best["tradeoffs"]["candidates"]
     safe = [each for each in others if each["beats_default"] and each["nroy"]]
     if safe and targets(summary) and not first["beats_default"]:
@@ -198,7 +215,7 @@ def _others(summary: Summary, best: Best) -> Iterator[str]:
             f"“{pick['label']}”, in row {pick['row']}, is expected to beat the default in every output:"
             f" {_changes(summary, pick['rmse'])}."
         )
-    if (run := best["best_run"]) and run["as_good"] and targets(summary):
+    if (run := best["best_run"]) and run["as_good"] and run["run"] not in unsafe and targets(summary):
         other = "that expected of the default" if summary["default"] else "the median run's"
         yield (
             f"Run {run['run']}, which is already made, is as good as the forecast for the best setting. Its"
@@ -217,7 +234,7 @@ def misfit_name(summary: Summary) -> str:
     return f"RMSE over the {rival(summary)}'s"
 
 
-def _confirmation(summary: Summary) -> Iterator[str]:
+def _confirmation(summary: Summary, crashes: int) -> Iterator[str]:
     """How the last forecast fared, and whether real runs show a gain over the default's."""
     row = summary["campaign"][-1]
     if (forecast := row["forecast"]) and (result := row["result"]) and targets(summary):
@@ -225,8 +242,12 @@ def _confirmation(summary: Summary) -> Iterator[str]:
             f"For wave {row['wave'] - 1}'s best setting, the {misfit_name(summary)} was forecast as"
             f" {with_error(forecast['misfit'], forecast['sd'])}, and {count(len(result['runs']), 'run')} of"
             f" it gave {with_error(result['misfit'], result['error'])}.",
-            row["default"] and _against_default(result, row["default"]),
+            f"Another {crashes} failed, so nothing is confirmed."
+            if crashes
+            else row["default"] and _against_default(result, row["default"]),
         )
+    elif crashes:
+        yield f"Wave {row['wave'] - 1}'s best setting failed in {count(crashes, 'run')}."
 
 
 def _against_default(result: Result, default: Result) -> str:
@@ -367,9 +388,10 @@ def terminal_lines(stored: Mapping[str, Any], folder: WaveFolder, brief: bool) -
     ]
     if len(warnings) > 4:
         warnings[3:] = [f"{len(warnings) - 3} more warnings are in the report."]
+    previous = read_json(folder.earlier[-1].summary).get("best") if folder.earlier else None
     lines = [
         f"Wave {folder.wave}: {headline(summary)}",
-        *decision(summary),
+        *decision(summary, previous),
         summary["next_step"]["text"],
         *what_is_left(summary),
         *([summary["failures"]["text"]] if summary["failures"] else []),
