@@ -364,8 +364,10 @@ def test_a_gain_is_confirmed_only_beyond_the_weather(latest, gave, error, words)
     assert ("one run could not show this gain" in first) == (gave == 0.98)
     summary["best"]["best_run"] |= {"run": "a", "as_good": True}
     crashed, other = summary["failures"]["failed"][-1], summary["best"]
-    assert verdict.decision(summary, other)[-1] == last and "Run a," in str(verdict.decision(summary, other))
-    lines = verdict.decision(summary, other | {"parameters": crashed["parameters"]})
+    assert verdict.decision(summary, [other])[-1] == last and "Run a," in str(
+        verdict.decision(summary, [other])
+    )
+    lines = verdict.decision(summary, [other | {"parameters": crashed["parameters"]}])
     assert lines[-1].endswith("Another 1 failed, so nothing is confirmed.") and "Run a," not in str(lines)
 
 

@@ -160,7 +160,7 @@ class Match(Results):
             whole = Entering(self._entering, fraction=1.0, error=0.0)
             found = explore(self._campaign, whole, settings.matching.samples, settings.seed, 1, {})
             tried = [(1, self._name, self._reduced)]
-            crashes = failures_among(tried, self._space, settings.seed, settings.best.cautious).likely
+            failures = failures_among(tried, self._space, settings.seed, settings.best.cautious)
             pool = judged.criterion.pool
             tuning = tune(
                 judged.rmse,
@@ -170,7 +170,8 @@ class Match(Results):
                 pool,
                 settings.best,
                 settings.seed,
-                crashes,
+                failures.likely,
+                safe=failures.bounds,
             )
             self._best = best_setting(tuning.best)
         return dict(self._best)

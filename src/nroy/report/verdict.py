@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, cast
@@ -142,15 +142,15 @@ def _changes(summary: Summary, rmse: Mapping[str, float]) -> str:
     )
 
 
-def decision(summary: Summary, previous: Best | None = None) -> list[str]:
-    """What to set, what that gains, and what else would do. `previous` is the last wave's best setting."""
+def decision(summary: Summary, earlier: Sequence[Best | None] = ()) -> list[str]:
+    """What to set, what that gains, and what else would do. `earlier` holds the earlier waves' best."""
     if not (best := summary["best"]) or summary["status"] == "empty":
         return []
-    crashes = _crashes(summary, previous) if previous else 0
-    result = summary["campaign"][-1]["result"]
-    unsafe = result["runs"] if result and crashes else []
+    crashes = [_crashes(summary, each) if each else 0 for each in earlier]
+    results = (row["result"] for row, failed in zip(summary["campaign"][1:], crashes, strict=False) if failed)
+    unsafe = [run for result in results if result for run in result["runs"]]
     lines = [sentences(_setting(summary, best), *_forecast(summary, best)), *_others(summary, best, unsafe)]
-    return [*lines, *_confirmation(summary, crashes)]
+    return [*lines, *_confirmation(summary, crashes[-1] if crashes else 0)]
 
 
 def _crashes(summary: Summary, best: Best) -> int:
@@ -215,7 +215,8 @@ def _others(summary: Summary, best: Best, unsafe: list[str]) -> Iterator[str]:
             f"“{pick['label']}”, in row {pick['row']}, is expected to beat the default in every output:"
             f" {_changes(summary, pick['rmse'])}."
         )
-    if (run := best["best_run"]) and run["as_good"] and run["run"] not in unsafe and targets(summary):
+    run = best["best_run"]
+    if run and run["as_good"] and targets(summary) and run["run"].partition(" of wave ")[0] not in unsafe:
         other = "that expected of the default" if summary["default"] else "the median run's"
         yield (
             f"Run {run['run']}, which is already made, is as good as the forecast for the best setting. Its"
@@ -388,10 +389,9 @@ def terminal_lines(stored: Mapping[str, Any], folder: WaveFolder, brief: bool) -
     ]
     if len(warnings) > 4:
         warnings[3:] = [f"{len(warnings) - 3} more warnings are in the report."]
-    previous = read_json(folder.earlier[-1].summary).get("best") if folder.earlier else None
     lines = [
         f"Wave {folder.wave}: {headline(summary)}",
-        *decision(summary, previous),
+        *decision(summary, [read_json(each.summary).get("best") for each in folder.earlier]),
         summary["next_step"]["text"],
         *what_is_left(summary),
         *([summary["failures"]["text"]] if summary["failures"] else []),

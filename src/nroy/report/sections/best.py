@@ -280,10 +280,11 @@ def _tradeoffs(wave: Wave, figures: Figures) -> list[page.Block]:
     return [page.heading("Other candidates, and trade-offs"), *blocks] if blocks else []
 
 
-def _labels(labels: list[str]) -> page.Cell:
+def _named(wave: Wave, aims: list[Candidate]) -> page.Cell:
     """One setting may serve several aims."""
-    first, *others = labels
-    return page.Cell(text=first, note=f"Also: {'; '.join(others)}" if others else "")
+    first, *others = (each["label"] for each in aims)
+    notes = [_remark(wave, aims), *(f"also “{label}”" for label in others)]
+    return page.Cell(text=first, note="; ".join(filter(None, notes)))
 
 
 def _remark(wave: Wave, aims: list[Candidate]) -> str:
@@ -315,12 +316,11 @@ def _candidates(wave: Wave, best: Best) -> list[page.Block]:
     shown = [name for name in ratios if name in varied]
     rows = [
         [
-            _labels([aim["label"] for aim in aims if aim["row"] == each["row"]]),
+            _named(wave, [aim for aim in aims if aim["row"] == each["row"]]),
             each["row"],
             f"{each['ratio']:.3f}",
             *(_change(ratios[name][k]) for name in shown),
             percent(min((chance[k] for chance in chances.values()), default=1)),
-            page.Cell(text=_remark(wave, [aim for aim in aims if aim["row"] == each["row"]]), tone="quiet"),
         ]
         for k, each in enumerate(candidates)
     ]
@@ -333,7 +333,7 @@ def _candidates(wave: Wave, best: Best) -> list[page.Block]:
     )
     header = ["Candidate", "Row", "Mean ratio" if len(shown) > 1 else None]
     header += [wave.outputs[name].label for name in shown]
-    table = page.table(caption, [*header, "Chance in its hardest range" if chances else None, ""], rows)
+    table = page.table(caption, [*header, "Chance in its hardest range" if chances else None], rows)
     settings = [
         [name, *(value_text(wave.space, name, each["parameters"][name]) for each in candidates)]
         for name in wave.space.names

@@ -16,10 +16,10 @@ _WARNINGS_SHOWN = 3
 
 def section(wave: Wave) -> page.Block:
     summary, misfits = wave.summary, verdict.reasons(wave.summary, by_field=True)
-    previous = wave.campaign[-2].best if wave.folder.earlier else None
+    earlier = [each.best for each in wave.campaign[:-1]]
     return page.section(
         "Verdict",
-        *map(page.text, verdict.decision(summary, previous)),
+        *map(page.text, verdict.decision(summary, earlier)),
         page.text(summary["next_step"]["text"], "step"),
         *_warnings(verdict.ranked_warnings(summary)),
         *map(page.text, verdict.what_is_left(summary)),
