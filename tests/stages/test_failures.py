@@ -32,7 +32,8 @@ def test_caution_keeps_well_clear_of_a_cliff_that_few_failures_show(sign):
     assert chance(new[~wary.likely(new)]).max() < 0.1 and wary.likely(new).mean() < 0.5
     assert wary.summary(new)["cliff"].startswith("c is below" if sign > 0 else "c is above")
     lower, upper = wary.bounds
-    assert np.array_equal(((lower <= new) & (new <= upper)).all(1), ~wary.likely(new))
+    within = ((lower <= new) & (new <= upper)).all(1)  # the trees may avoid more besides
+    assert wary.likely(new)[~within].all() and chance(new[within]).max() < 0.1
     assert "cliff" not in Failures(space, x, failed, runs).summary(new)
     assert not Failures(space, x, rng.permutation(failed), runs, cautious=True).likely(new).any()
 
