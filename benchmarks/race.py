@@ -1,6 +1,6 @@
 """How near the true climate a tuned model comes for the same model runs: nroy against three peers.
 
-python benchmarks/race.py errors [PROBLEM ...]   # needs `pip install iterative_ensemble_smoother DFO-LS`
+python benchmarks/race.py errors [PROBLEM ...]   # needs the extra `race`
 python benchmarks/race.py truths [PROBLEM ...]   # truths from the whole box: are they kept, and covered?
 python benchmarks/race.py workflow PROBLEM       # the same campaign through Snakemake
 """
@@ -138,7 +138,7 @@ def errors(names, seeds, waves, **keys):
         ratios.append([own[count - 1] / min(peers[count][:2]) for count in judged])
         print(name, "by wave:", own.round(2), flush=True)
         for count, theirs in peers.items():
-            ours = [own[count - 1], own[count - 1] / min(theirs[:2])] if count <= waves else [np.nan] * 2
+            ours = [own[count - 1], own[count - 1] / min(theirs[:2])] if count <= waves else []
             rows.append([name, count * problem.runs, *(f"{each:.2f}" for each in (*theirs, *ours))])
     print_table(["problem", "runs", *PEERS, "nroy", "ratio"], rows)
     print("Ratios after", judged, "waves:", gmean(ratios).round(3))
