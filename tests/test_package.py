@@ -45,6 +45,7 @@ def installed(folder, source):
 
     def shell(script, cwd):
         environment = os.environ | {"PATH": f"{folder / 'bin'}{os.pathsep}{os.environ['PATH']}"}
+        environment.pop("PYTHONPATH", None)  # it would hide what was installed
         done = subprocess.run(
             ["bash", "-ec", script], cwd=cwd, env=environment, capture_output=True, text=True, timeout=400
         )
