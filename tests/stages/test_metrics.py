@@ -54,7 +54,7 @@ def test_a_metric_is_paired_with_the_design_by_run(tables, form):
     assert data.observations.tolist() == [0.9] and len(data.ids) == 23 and len(data.designed) == 24
     assert (
         list(data.details["failed"]) == ["5"]
-        and "Run 5 is left out: it failed" in data.details["warnings"][0]
+        and "Run 5 is left out: it failed" in data.details["warnings"][0].text
     )
 
 
@@ -168,7 +168,7 @@ def test_a_skewed_metric_observed_as_a_number_keeps_a_truth_in_its_tail(tables):
     assert verdicts.carbon_implausibility[close].max() < 9 < verdicts.carbon_implausibility[real < 4000].min()
     assert "20000 ± 2000" in Path("results/default/wave1/report.html").read_text()
     data = helpers.ingested(content(carbon=field) | {"matching": {"bound": "field"}}, "carbon")
-    assert not data.warp and "far from Gaussian" in data.details["warnings"][-1]
+    assert not data.warp and "far from Gaussian" in data.details["warnings"][-1].text
 
 
 @pytest.mark.slow
