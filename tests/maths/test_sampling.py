@@ -11,6 +11,7 @@ from scipy import stats
 from scipy.spatial.distance import pdist
 
 from nroy.diagnostics.exploration import Entering, search, search_within
+from nroy.maths.coverage import Coverage
 from nroy.maths.emulators.gp_fit import fit_emulators
 from nroy.maths.emulators.sensitivity import sobol_indices
 from nroy.maths.matching.bounds import ImplausibilityBound
@@ -101,6 +102,7 @@ class Ball:
     radius: float
     misleads: bool = False
     fields = MappingProxyType({})
+    coverage = Coverage()
 
     def score(self, points, ceiling=np.inf):
         distance = np.linalg.norm(points - 0.5, axis=1) / self.radius

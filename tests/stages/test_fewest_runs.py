@@ -101,6 +101,7 @@ def test_only_a_slope_that_the_runs_vouch_for_takes_a_parameter_to_its_limit(her
     run_stages(table_study(table, {"y": number(1.6, 0.25)}, parameters, best={"by": by}))
     best = summary()["best"]
     assert best["parameters"]["a"] > 0.9 and set(best["at_limit"]) <= {"a"}
+    assert best["intervals"]["a"][0] < best["parameters"]["a"] <= best["intervals"]["a"][1]
     assert all(np.ptp(best["intervals"][name]) > 0.6 for name in "bcdef")
 
 

@@ -306,7 +306,7 @@ def _best(
         by=ranking.by,
         cautious=ranking.cautious,
         parameters=first["parameters"],
-        intervals=region.intervals(draws.likely),
+        intervals=region.intervals(draws.likely, point),
         moves=_moves(point, fields, space),
         nroy=first["nroy"],
         score=float(campaign.score(point[None])[0]),

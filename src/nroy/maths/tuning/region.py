@@ -99,9 +99,10 @@ class Region:
             )
         return Draws(wider=found[0], likely=found[1])
 
-    def intervals(self, draws: np.ndarray) -> dict[str, list[Value]]:
-        """In users' units. Where the runs stop short of a range's end, its interval goes on to that end."""
+    def intervals(self, draws: np.ndarray, best: np.ndarray) -> dict[str, list[Value]]:
+        """In users' units. Each goes on to the `best` setting, and to an end that the runs stop short of."""
         space, ends = self.space, np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
+        ends = np.array([np.minimum(ends[0], best), np.maximum(ends[1], best)])
         if not self.coverage.whole:
             ends = np.where(np.isfinite(self.coverage.bounds), [[0.0], [1.0]], ends)
         intervals = {
