@@ -1,12 +1,9 @@
-"""Emulators of wide tables: how honest their intervals and skill are, and their cost. For docs/metrics.md.
+"""Emulators of wide tables: how honest their intervals and skill are. For docs/metrics.md.
 
-python benchmarks/intervals.py jules [SPLITS [FIRST]]
-python benchmarks/intervals.py wide [METRICS]
+python benchmarks/intervals.py [SPLITS [FIRST]]
 """
 
-import resource
 import sys
-import time
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,9 +11,7 @@ from together import EDITIONS, FIRST, fitted_wave, in_unit_cube, jules_runs, scr
 
 from nroy.diagnostics.ranges import read_metric_fit
 from nroy.maths.matching.validation import NORMAL_95, cross_validation
-from nroy.stages.evaluate_wave import evaluate_wave
 
-import made_up
 from common import print_table
 
 
@@ -44,7 +39,7 @@ def on_new_runs(metric, x, values):
     )
 
 
-def jules(splits=2, first=FIRST):
+def main(splits=2, first=FIRST):
     """Means over its 13 metrics. All the runs that did not train are new."""
     (x, metrics), rows = jules_runs(), []
     for runs in (100, 200):
@@ -64,25 +59,6 @@ def jules(splits=2, first=FIRST):
     print_table(["runs", "edition", "new runs in 95% intervals", "real skill", "reported skill"], rows)
 
 
-def wide(count=30):
-    """A whole wave of 500 runs and 45 parameters, in CPU seconds. A small one compiles first."""
-    rows, rng = [], np.random.default_rng(FIRST)
-    small, large = made_up.metric_table(40, 3, 4, rng), made_up.metric_table(500, 45, count, rng)
-    for edition in EDITIONS[::-1]:  # the peak memory only ever grows
-        for x, metrics in (small, large):
-            with scratch():
-                start = time.process_time()
-                plan, job = fitted(x, metrics, edition)
-                middle = time.process_time()
-                evaluate_wave(job, plan.config.compute)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
-        rows.append(
-            [edition, *(f"{each:.0f}" for each in (middle - start, time.process_time() - middle, peak))]
-        )
-        print(*rows[-1], file=sys.stderr)
-    print_table(["edition", "seconds to fit", "to evaluate", "peak MB so far"], rows)
-
-
 if __name__ == "__main__":
     with threadpool_limits(1):
-        {"jules": jules, "wide": wide}[sys.argv[1]](*map(int, sys.argv[2:]))
+        main(*map(int, sys.argv[1:]))

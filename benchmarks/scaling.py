@@ -46,6 +46,7 @@ SIZES = {
     "wide": {
         "500 runs, 45 parameters, 30 metrics": WIDE,
         "the same in release 0.2": WIDE | {"commit": "c900f0d"},
+        "the same in edition 3": WIDE | {"edition": 3},
     },
 }
 RULES = ["ingest_field", "find_basis", "fit_emulators", "evaluate_wave", "report_wave"]
@@ -93,7 +94,7 @@ def wave(fields=1, error=ONE_TERM, **size):
         return snakemake(Path(folder), config)
 
 
-def table_wave(metrics, runs, parameters, commit=None):
+def table_wave(metrics, runs, parameters, commit=None, edition=2):
     """A made-up model: each metric bends with ten parameters, leans a little on all, and has weather."""
     rng = np.random.default_rng(0)
     points = np.vstack([rng.random((runs, parameters)), np.full(parameters, 0.4)]) - 0.5
@@ -103,7 +104,7 @@ def table_wave(metrics, runs, parameters, commit=None):
         column += np.tanh(active @ rng.normal(size=(10, 3))).sum(1) + 2 * active[:, 0] * active[:, 1]
     names, outputs = [f"p{k}" for k in range(parameters)], [f"m{k}" for k in range(metrics)]
     config = {
-        "edition": 2,
+        "edition": edition,
         "parameters": {name: {"min": -0.5, "max": 0.5} for name in names},
         "waves": [{"design": "runs.csv", "ensemble": "runs.csv"}],
         "fields": {
@@ -152,8 +153,9 @@ def main():
     ]
     print_table(["", *RULES, "whole wave", "ratio", "largest job"], rows)
     if set(SIZES["wide"]) <= set(runs):
-        now, then = (runs[name].seconds for name in SIZES["wide"])
+        now, then, third = (runs[name].seconds for name in SIZES["wide"])
         print(f"The wide study takes {now / then:.2f} times as long as in release 0.2; the goal is 1.5.")
+        print(f"Edition 3 takes {third / now:.2f} times as long as edition 2; the goal is 1.")
 
 
 if __name__ == "__main__":
