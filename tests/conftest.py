@@ -6,6 +6,12 @@ from threadpoolctl import threadpool_limits
 import helpers
 
 
+def pytest_collection_modifyitems(items):
+    """Files with slow tests go first, so that quick ones even out the workers' ends."""
+    slow = {item.path for item in items if item.get_closest_marker("slow")}
+    items.sort(key=lambda item: item.path not in slow)
+
+
 @pytest.fixture(scope="session")
 def unavailable():
     """Call it to skip, except in CI, which provides everything."""
